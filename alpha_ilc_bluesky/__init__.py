@@ -1,0 +1,1 @@
+"""Commutation-angle iterative learning control for piezo-steppers, in Bluesky."""

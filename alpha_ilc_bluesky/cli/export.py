@@ -1,0 +1,93 @@
+"""``alpha-ilc export``: write a run's tables and learner to files."""
+
+import argparse
+import re
+import sys
+import warnings
+from typing import Any
+
+from .runs import add_catalog_option, printable, say
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the sub-command."""
+    parser = subparsers.add_parser(
+        "export",
+        help="write a run's tables (CSV, NPZ) and learner (JSON)",
+        description="Write the four learned tables for one frequency, and the learner.",
+    )
+    parser.add_argument(
+        "run",
+        nargs="?",
+        default="-1",
+        metavar="RUN",
+        help="a uid, its beginning, or -1 (the newest; default)",
+    )
+    add_catalog_option(parser)
+    parser.add_argument(
+        "-f", "--frequency", type=float, metavar="HZ", help="negative is backward (default: the last trial's)"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        metavar="FILE",
+        help="a .csv, .npz or .json file; may be repeated (default: all three, named after the run)",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    dac = parser.add_argument_group("DAC codes in place of volts")
+    dac.add_argument("--dac-bits", type=int, metavar="N", help="the converter's resolution")
+    span = {"type": float, "nargs": 2, "metavar": ("FIRST", "LAST")}
+    dac.add_argument("--dac-range", **span, help="volts at the actuator for the lowest and highest code")
+    dac.add_argument("--dac-clamp-range", **span, help="the same for the clamps, if theirs differs")
+    dac.add_argument("--dac-signed", action="store_true", help="codes run from -2^(N-1), not from 0")
+    parser.set_defaults(func=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the files and print their names."""
+    from ..catalog import load_run, open_catalog
+    from ..report.export import check_target, export_run, last_frequency
+
+    dac = _dac(args)
+    paths = [check_target(path, args.overwrite) for path in dict.fromkeys(args.output or [])]
+    catalog = open_catalog(args.catalog, create=False, on_wait=say if sys.stderr.isatty() else None)
+    stored = load_run(catalog, args.run)
+    if not paths:
+        name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
+        hertz = last_frequency(stored) if args.frequency is None else args.frequency
+        tables = f"{name}-{abs(hertz):g}Hz{'-backward' if hertz < 0 else ''}{'-codes' if dac else ''}"
+        paths = [check_target(f"{tables}{suffix}", args.overwrite) for suffix in (".csv", ".npz")]
+        # The learner is the same for every frequency, so a second export need not write it again.
+        try:
+            paths.append(check_target(f"{name}-learner.json", args.overwrite))
+        except FileExistsError:
+            say(f"{name}-learner.json exists, and is left as it is.")
+
+    # Tables first: they can be refused, and then nothing has been written.
+    paths.sort(key=lambda path: path.suffix.lower() == ".json")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for path in paths:
+            export_run(stored, path, frequency=args.frequency, dac=dac, overwrite=args.overwrite)
+            print(printable(str(path)))
+        notes = [str(warning.message) for warning in caught]
+        if not stored.learner.updates:
+            notes.append("this run's learner has learned nothing, so its tables are the standard ones")
+    if stored.stop is None or stored.stop["exit_status"] != "success":
+        notes.append(f"run {stored.uid[:8]} ended early; this is what it had learned by then")
+    for note in dict.fromkeys(notes):
+        say(f"Warning: {note}")
+    return 0
+
+
+def _dac(args: argparse.Namespace) -> Any:
+    from ..report.export import Dac
+
+    if args.dac_bits is None and not (args.dac_range or args.dac_clamp_range or args.dac_signed):
+        return None
+    if args.dac_bits is None or args.dac_range is None:
+        raise ValueError(
+            "DAC codes need --dac-bits and --dac-range, as in --dac-bits 16 --dac-range -200 200"
+        )
+    return Dac(args.dac_bits, args.dac_range, args.dac_clamp_range, args.dac_signed)

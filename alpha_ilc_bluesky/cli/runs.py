@@ -1,0 +1,110 @@
+"""``alpha-ilc runs``: list and filter the stored runs."""
+
+import argparse
+import json
+import math
+import sys
+from typing import Any
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the sub-command."""
+    parser = subparsers.add_parser(
+        "runs", help="list stored runs", description="List the stored runs that meet every condition."
+    )
+    add_catalog_option(parser)
+    parser.add_argument(
+        "--where",
+        action="append",
+        default=[],
+        type=_condition,
+        metavar="KEY=VALUE",
+        help="metadata that the run must have, such as stage=x; may be repeated",
+    )
+    parser.add_argument("--since", metavar="TIME", help="began at or after this, such as 2025-03-01T14:00")
+    parser.add_argument("--until", metavar="TIME", help="began before this")
+    parser.add_argument("--frequency", type=float, metavar="HZ", help="has this drive frequency")
+    parser.add_argument("--max-rms", type=float, metavar="M", help="final RMS at most this, such as 2e-9")
+    parser.add_argument("--kind", choices=["learn", "verify", "identify"])
+    parser.add_argument("--status", choices=["success", "abort", "fail", "unfinished"])
+    parser.add_argument("--limit", type=int, metavar="N", help="list only the newest N")
+    parser.add_argument("--json", action="store_true", help="print a JSON list, with lengths in m")
+    parser.set_defaults(func=run)
+
+
+def add_catalog_option(parser: argparse.ArgumentParser) -> None:
+    """Add ``--catalog`` to a command that reads runs."""
+    parser.add_argument(
+        "--catalog",
+        default="./alpha-ilc-runs",
+        metavar="FOLDER_OR_URL",
+        help="where the runs are (default: %(default)s); a server's key goes in TILED_API_KEY",
+    )
+
+
+def say(text: str) -> None:
+    """Tell the user something on standard error, which leaves standard output to results."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would act on."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def run(args: argparse.Namespace) -> int:
+    """List the runs, newest first."""
+    from ..catalog import find_runs, open_catalog
+
+    where: dict[str, set[Any]] = {}
+    for key, values in args.where:
+        where.setdefault(key, set()).update(values)
+    names = ("since", "until", "frequency", "max_rms", "kind", "status", "limit")
+    catalog = open_catalog(args.catalog, create=False, on_wait=say if sys.stderr.isatty() else None)
+    rows = find_runs(catalog, where=where, **{name: getattr(args, name) for name in names}).to_dict("records")
+    if args.json:
+        print(json.dumps([{key: _plain(value) for key, value in row.items()} for row in rows], indent=2))
+    elif rows:
+        print(_table(rows))
+    else:
+        say(f"No run in {catalog.location} matches.")
+    return 0
+
+
+def _condition(text: str) -> tuple[str, set[Any]]:
+    """Read KEY=VALUE. The shell does not say whether 12 is a number or a name, so it matches both."""
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, as in stage=x")
+    try:
+        return key, {value, json.loads(value)}
+    except (ValueError, TypeError):
+        return key, {value}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return None
+    return value.isoformat() if hasattr(value, "isoformat") else value
+
+
+def _table(rows: list[dict[str, Any]]) -> str:
+    head = ["uid", "began", "kind", "status", "trials", "Hz", "first nm", "final nm", "metadata"]
+    cells = [head, *([printable(cell) for cell in _cells(row)] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    hertz = [f"{frequency:g}" for frequency in sorted(row["frequencies"])]
+    metadata = " ".join(f"{key}={value}" for key, value in row["metadata"].items())
+    return [
+        row["uid"][:8],
+        f"{row['time'].to_pydatetime().astimezone():%Y-%m-%d %H:%M}",
+        str(row["kind"]),
+        row["status"],
+        str(row["trials"]),
+        ",".join(hertz) if len(hertz) <= 3 else f"{hertz[0]}..{hertz[-1]}",
+        *("-" if math.isnan(row[key]) else f"{row[key] * 1e9:.2f}" for key in ("first_rms", "final_rms")),
+        metadata if len(metadata) <= 60 else metadata[:57] + "...",
+    ]

@@ -1,0 +1,179 @@
+"""Write a run's tables for a controller that Bluesky does not drive, or its learner as JSON."""
+
+import io
+import json
+import math
+import os
+import uuid
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..catalog import Run
+from ..core import Waveforms
+from ..core.waveforms import CHANNELS
+
+FORMATS = (".csv", ".npz", ".json")
+
+
+@dataclass(frozen=True)
+class Dac:
+    """A linear converter and its amplifier.
+
+    Parameters
+    ----------
+    bits
+        The resolution, 2 to 32.
+    shear, clamp
+        The volts at the actuator for the lowest code and for the highest; an inverting amplifier has them
+        in falling order. `clamp` is by default the same as `shear`.
+    signed
+        Whether codes run from −2ⁿ⁻¹ to 2ⁿ⁻¹ − 1, and not from 0 to 2ⁿ − 1.
+    """
+
+    bits: int
+    shear: tuple[float, float]
+    clamp: tuple[float, float] | None = None
+    signed: bool = False
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.bits, Integral) and 2 <= self.bits <= 32):
+            raise ValueError(f"the DAC has {self.bits!r} bits; give a whole number from 2 to 32")
+        for name, span in (("shear", self.shear), ("clamp", self._span("clamp"))):
+            if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] == span[1]:
+                raise ValueError(f"the DAC's {name} range is {span!r}; give two different finite voltages")
+
+    def scale(self, channel: str) -> tuple[float, float]:
+        """Return ``(volts per code, volts at code 0)`` for one of the four channels."""
+        first, last = self._span(channel)
+        step = (last - first) / (2 ** int(self.bits) - 1)
+        return step, first + (step * 2 ** (int(self.bits) - 1) if self.signed else 0.0)
+
+    def codes(self, channel: str, volts: NDArray[np.float64]) -> NDArray[np.int64]:
+        """Round a table to the nearest codes. One that does not fit is refused, never clipped."""
+        low, high = sorted(self._span(channel))
+        if volts.min() < low or volts.max() > high:
+            raise ValueError(
+                f"{channel} spans {volts.min():.6g} to {volts.max():.6g} V, outside the DAC's {low:g} to "
+                f"{high:g} V; give its range in volts at the actuator, after the amplifier"
+            )
+        step, zero = self.scale(channel)
+        return np.rint((volts - zero) / step).astype(np.int64)
+
+    def _span(self, channel: str) -> tuple[float, float]:
+        return self.clamp if self.clamp is not None and channel.startswith("clamp") else self.shear
+
+
+def export_run(
+    run: Run,
+    path: str | os.PathLike[str],
+    *,
+    frequency: float | None = None,
+    dac: Dac | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write what a run learned to one file, whose suffix chooses the format.
+
+    Parameters
+    ----------
+    run
+        What `load_run` returns.
+    path
+        ``.csv`` or ``.npz`` for the four tables; ``.json`` for the learner, which `load_learner` takes back.
+    frequency
+        The drive frequency that the tables are for, in Hz, negative backward. By default, the last trial's.
+    dac
+        Write this converter's codes in place of volts.
+    overwrite
+        Whether an existing file may be replaced.
+
+    Returns
+    -------
+    pathlib.Path
+        The file, which is either written whole or not at all.
+    """
+    path = check_target(path, overwrite)
+    if path.suffix.lower() == ".json":
+        content = json.dumps(run.learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
+    else:
+        frequency = last_frequency(run) if frequency is None else frequency
+        waveforms = run.learner.waveforms(frequency)
+        facts, tables = _tables(run, waveforms, frequency, dac)
+        encode = _csv if path.suffix.lower() == ".csv" else _npz
+        content = encode(facts, run.metadata, waveforms.angles, tables)
+    _write(path, content, overwrite)
+    return path
+
+
+def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Refuse a path that `export_run` would refuse, before any work is done."""
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in FORMATS:
+        raise ValueError(f"cannot tell a format from {str(path)!r}; end it in {', '.join(FORMATS)}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"there is no folder {str(path.parent)!r} to write {path.name!r} in")
+    if os.path.lexists(path) and not overwrite:
+        raise FileExistsError(f"{str(path)!r} exists; choose another name, or ask to overwrite it")
+    return path
+
+
+def last_frequency(run: Run) -> float:
+    """Return the drive frequency of a run's last trial, in Hz."""
+    if run.history.empty:
+        raise ValueError(f"run {run.uid[:8]} has no trial to take a frequency from; give one")
+    return float(run.history["ilc_frequency"].iloc[-1])
+
+
+def _tables(
+    run: Run, waveforms: Waveforms, frequency: float, dac: Dac | None
+) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    tables: dict[str, NDArray[Any]] = dict(zip(CHANNELS, waveforms.tables, strict=True))
+    facts = {
+        "uid": run.uid,
+        "status": run.stop["exit_status"] if run.stop else "unfinished",
+        "frequency_Hz": float(frequency),
+        "dwell_s": 1 / (math.fabs(frequency) * len(waveforms.angles)),
+        "order": "first row to last" if frequency > 0 else "first row and then from the last row upward",
+        "units": "code" if dac else "V",
+    }
+    if dac:
+        facts["dac_bits"] = dac.bits
+        for channel in CHANNELS:
+            facts[f"{channel}_V_per_code"], facts[f"{channel}_V_at_code_0"] = map(float, dac.scale(channel))
+            tables[channel] = dac.codes(channel, tables[channel])
+    return facts, tables
+
+
+def _csv(facts: dict[str, Any], metadata: dict[str, Any], angles: Any, tables: dict[str, Any]) -> bytes:
+    # Percent-encoding leaves no separator, quote or line break with which text could begin a cell of its
+    # own, so a spreadsheet never takes it for a formula.
+    notes = {**facts, **{f"md.{key}": value for key, value in metadata.items()}}
+    lines = ["# " + quote(f"{key}: {value}", safe=" :/") for key, value in notes.items()]
+    lines.append(",".join(["angle_rad", *(f"{channel}_{facts['units']}" for channel in tables)]))
+    rows = zip(*(column.tolist() for column in (angles, *tables.values())), strict=True)
+    lines.extend(",".join(map(repr, row)) for row in rows)
+    return "".join(f"{line}\n" for line in lines).encode("ascii")
+
+
+def _npz(facts: dict[str, Any], metadata: dict[str, Any], angles: Any, tables: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, angle_rad=angles, metadata=json.dumps(metadata, default=str), **tables, **facts)
+    return buffer.getvalue()
+
+
+def _write(path: Path, content: bytes, overwrite: bool) -> None:
+    target = path.with_name(f".{uuid.uuid4().hex}.part") if overwrite else path
+    file = target.open("xb")
+    try:
+        with file:
+            file.write(content)
+        if overwrite:
+            target.replace(path)
+    except BaseException:
+        target.unlink(missing_ok=True)  # half a table must never reach a controller
+        raise

@@ -1,0 +1,50 @@
+"""Notice an error that keeps growing."""
+
+import math
+
+import numpy as np
+
+from .values import Array
+
+_FREQUENCIES = 30
+_COLUMNS = 6
+
+#: Two rows for the directions, then one for each recent frequency.
+GUARD_SHAPE = (2 + _FREQUENCIES, _COLUMNS)
+
+
+def watch(tracks: Array, frequency: float, rms: float, samples: int) -> float | None:
+    """Record a trial's raw RMS in ``tracks``. If learning diverges, return the RMS it has grown from.
+
+    Growth must take at least three rises, and the largest does not count: one sudden change of the ripple is
+    something to learn, not divergence. A schedule that never repeats a frequency is watched by direction,
+    where growth counts only past the error that there was before any learning.
+    """
+    direction = tracks[int(frequency < 0)]
+    if not direction[0]:
+        direction[0] = rms
+    recent = tracks[2:]
+    found = np.flatnonzero(recent[:, 0] == frequency)
+    index = found[0] if found.size else len(recent) - 1
+    track = recent[index].copy() if found.size else np.zeros(_COLUMNS)
+    recent[1 : index + 1] = recent[:index].copy()
+    recent[0] = track
+    recent[0, 0] = frequency
+
+    threshold = math.log(1.5) + 3 / math.sqrt(samples)
+    here, anywhere = _grown(recent[0], rms) > threshold, _grown(direction, rms) > threshold
+    if here:
+        return float(recent[0, 1])
+    return float(direction[1]) if anywhere and rms > 2 * direction[0] else None
+
+
+def _grown(track: Array, rms: float) -> float:
+    """Extend or end a track's streak, and return the logarithm of its growth."""
+    _, base, last, peak, rises, largest = track
+    if not base or rms <= base or rms < 0.8 * peak:
+        track[1:] = rms, rms, rms, 0, 0
+        return 0.0
+    rises += rms > peak
+    largest = max(largest, math.log(rms / last))
+    track[2:] = rms, max(peak, rms), rises, largest
+    return math.log(rms / base) - largest if rises >= 3 else 0.0

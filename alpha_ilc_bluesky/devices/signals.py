@@ -1,0 +1,35 @@
+"""Soft signals and statuses that the devices share."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ophyd import Device, DeviceStatus, Signal
+
+
+class MeasuredSignal(Signal):
+    """A soft signal that describes its units and precision."""
+
+    def __init__(self, *, units: str, precision: int, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._description = {"units": units, "precision": precision}
+
+    def describe(self) -> dict[str, Any]:
+        return {key: {**entry, **self._description} for key, entry in super().describe().items()}
+
+
+class LiveSignal(MeasuredSignal):
+    """A signal that asks its ``source`` at every reading."""
+
+    source: Callable[[], float]
+
+    def get(self, **kwargs: Any) -> float:
+        self._metadata["timestamp"] = time.time()
+        self._readback = self.source()
+        return self._readback
+
+
+def finished(device: Device) -> DeviceStatus:
+    status = DeviceStatus(device)
+    status.set_finished()
+    return status

@@ -1,0 +1,100 @@
+"""Measure what a learner needs to know about an actuator."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from ..contract import PiezoDriver, PositionSensor
+from ..core import Actuator, AdaptiveILC, Identification, Walk, standard_waveforms
+from ..core.encoding import decode_settings
+from ..core.gauge import Gauge
+from ..core.identify import identify, probe
+from ..core.result import RESULT_ANGLES
+from ..core.values import finite, whole
+from ..core.waveforms import enhanced_waveforms, table_angles
+from .record import Record
+from .trials import Trials
+
+
+def identify_actuator(
+    driver: PiezoDriver,
+    sensor: PositionSensor,
+    actuator: Actuator | Mapping[str, Any],
+    *,
+    frequency: float = 20.0,
+    repeats: int = 2,
+    retries: int = 2,
+    timeout: float = 10.0,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Identification]:
+    """Measure h0 and the sensor's sign, delay and noise with a few probing steps.
+
+    After one standard step, pairs of steps add and subtract a probe of about 1% of a step: five steps in all
+    by default.
+
+    Parameters
+    ----------
+    driver
+        The waveform generator.
+    sensor
+        The position sensor.
+    actuator
+        Your best guess, or its fields as a mapping. It sets the voltages, so guess h0 high rather than low.
+    frequency
+        Drive frequency in Hz; negative probes backward. Delays up to a quarter of a step can be measured.
+    repeats
+        Pairs of probing steps.
+    retries
+        How often a faulty capture is retaken before the run fails.
+    timeout
+        Seconds to wait for a device, beyond the walk's own duration.
+    md
+        Metadata for the run.
+
+    Returns
+    -------
+    Identification
+        Its ``actuator`` is ready for a learner. The figures are also stored in the run's stream ``summary``.
+    """
+    if isinstance(actuator, Mapping):
+        actuator = decode_settings({"actuator": actuator})["actuator"]
+    if not isinstance(actuator, Actuator):
+        raise TypeError(f"actuator is {actuator!r}; give an Actuator(h0, slope)")
+    raw, frequency = replace(actuator, delay=0.0, sensor_sign=1), finite("frequency", frequency)
+    signs = [0] + [1, -1] * whole("repeats", repeats, 1, 100)
+    trials = Trials(
+        driver,
+        sensor,
+        [frequency] * len(signs),
+        Gauge(raw),
+        steps=1,
+        detectors=None,
+        retries=retries,
+        timeout=timeout,
+    )
+    yield from trials.check()
+    tables = {
+        sign: enhanced_waveforms(raw, sign * probe(raw, table_angles(raw.table_size))) for sign in (1, -1)
+    }
+    for waveforms in tables.values():
+        driver.drive_limits.check(waveforms, frequency)
+    tables[0] = standard_waveforms(raw)
+    start = trials.metadata("identify", "identify_actuator", AdaptiveILC(actuator), {"repeats": repeats}, md)
+
+    def body() -> MsgGenerator[Identification]:
+        measurements = []
+        for sign in signs:
+            applied = sign * probe(raw, RESULT_ANGLES)
+            measurements.append(
+                (yield from trials.measure(Walk(tables[sign], frequency), applied, {}, known=False))
+            )
+        found = identify(raw, frequency, signs[1:], measurements[1:])
+        yield from trials.summarise(
+            {key: getattr(found, key) for key in ("h0", "sign", "delay", "noise")}, Record("h0")
+        )
+        return found
+
+    uid, found = yield from trials.run(body(), start)
+    return replace(found, uid=uid)

@@ -1,0 +1,169 @@
+"""A simulated piezo-stepper with its sensor."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core import Walk, Waveforms
+from ..core.values import TWO_PI, Array, Frequency
+from ..core.walk import wrap
+from .faults import CAPTURE_FAULTS, corrupt
+from .mechanics import Misalignment, carry, grip, smooth_shape
+from .model import adjusted, preset_model
+
+MAX_PATH_POINTS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The true path of one walk: ``positions`` (m) at the unwrapped ``angles`` (rad), in the order walked."""
+
+    walk: Walk
+    angles: Array
+    positions: Array
+    began: float
+
+    def position(self, times: Array) -> Array:
+        """Return the true position at times since the walk began."""
+        sign = math.copysign(1, self.walk.ramp[0])
+        return np.interp(sign * self.walk.angle(times), sign * self.angles, self.positions)
+
+
+class SimulatedStepper:
+    """A stepper that knows nothing but the four tables that it is given.
+
+    Parameters
+    ----------
+    preset
+        ``"ideal"``, ``"paper"`` or ``"harsh"``.
+    seed
+        Chooses the actuator's ripple, the noise and the faults.
+    **effects
+        Fields of `StepperModel` to change from the preset.
+
+    Attributes
+    ----------
+    angle, position, outputs
+        The resting angle (rad), the mover's true position (m) and the four voltages (None before any table).
+    walks
+        How many walks have moved it.
+    dropped
+        Whether both clamps have ever been open at once.
+    largest_jump
+        The largest step, in V, that loading tables has given any output.
+    """
+
+    def __init__(self, preset: str = "paper", seed: int = 0, **effects: Any) -> None:
+        self.preset, self.seed = preset, seed
+        self.model = adjusted(preset_model(preset), **effects)
+        self._shapes, self._noise, self._readback, self._faults, self._wander = (
+            np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(5)
+        )
+        self._misalignment = Misalignment(self._shapes)
+        self.angle, self.position = 0.0, self.model.position
+        self.outputs: Array | None = None
+        self.walks, self.dropped, self.largest_jump = 0, False, 0.0
+        self._memory = np.ones(2)  # it last walked forward
+        self._clock = 0.0
+        self._captures = 0
+        self._pending: dict[int, str] = {}
+        self._previous = np.empty(0), np.empty(0)
+
+    def adjust(self, **effects: Any) -> None:
+        """Change effects from now on."""
+        self.model = adjusted(self.model, **effects)
+
+    def realign(self) -> None:
+        """Draw a new ripple, as if the actuator had been knocked."""
+        self._misalignment = Misalignment(self._shapes)
+
+    def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
+        """Spoil ``times`` captures in a row with one of `CAPTURE_FAULTS`, once ``after`` more have passed."""
+        if fault not in CAPTURE_FAULTS:
+            raise ValueError(f"there is no capture fault {fault!r}; choose from {', '.join(CAPTURE_FAULTS)}")
+        first = self._captures + after
+        self._pending.update(dict.fromkeys(range(first, first + times), fault))
+
+    def load(self, waveforms: Waveforms) -> None:
+        """Set the outputs to the tables' values at the resting angle. A step in them jerks the mover."""
+        outputs = waveforms.at(self.angle)
+        if self.outputs is not None and (jump := float(np.abs(outputs - self.outputs).max())) > 1e-12:
+            self.largest_jump = max(self.largest_jump, jump)
+            path = np.column_stack([self.outputs, outputs])
+            travel, self._memory = carry(self.model, path, self._memory, np.array([30.0]))
+            self.position += travel[-1]
+        self.outputs = outputs
+
+    def walk(self, walk: Walk, until: float | None = None) -> Motion:
+        """Walk to the end, or until stopped ``until`` seconds in."""
+        self.angle = wrap(walk.start)
+        self.load(walk.waveforms)
+        elapsed = walk.duration if until is None else min(max(until, 0.0), walk.duration)
+        end = walk.end if elapsed == walk.duration else float(walk.angle(elapsed))
+        angles, volts, travel, self._memory = self._path(walk, end, self._memory)
+        if self.model.wander:
+            slow = smooth_shape(self._wander, 0.8 * angles)
+            travel += self.model.wander * (slow - slow[0])
+        motion = Motion(walk, angles, self.position + travel, self._clock)
+        self.dropped |= bool((grip(self.model, volts[:2].max(axis=0)) == 0).any())
+        self.angle, self.position, self.outputs = wrap(end), float(motion.positions[-1]), volts[:, -1]
+        self._clock += elapsed
+        self.walks += 1
+        return motion
+
+    def measure(self, motion: Motion, times: Array) -> Array:
+        """Return what a faultless sensor reads at times since a walk began."""
+        return self._sense(motion.position(times - self.model.delay), motion.began + times, self._noise)
+
+    def capture(self, motion: Motion, times: Array) -> tuple[Array, Array]:
+        """Return a capture's times and readings, with any fault that is due."""
+        capture = times, self.measure(motion, times)
+        if fault := self._pending.pop(self._captures, None):
+            capture = corrupt(fault, *capture, self._previous, self._faults)
+        self._captures += 1
+        self._previous = capture
+        return capture
+
+    def read(self, walk: Walk | None = None, elapsed: float = 0.0) -> float:
+        """Return one sensor reading of the mover at rest, or ``elapsed`` seconds into a walk from here."""
+        position = self.position
+        if walk is not None:
+            position += self._path(walk, float(walk.angle(elapsed)), self._memory)[2][-1]
+        return float(self._sense(np.array([position]), self._clock, self._readback)[0])
+
+    def true_ripple(self, waveforms: Waveforms, frequency: Frequency, slope: float = 3e-7) -> float:
+        """Return the true RMS of position − slope·α about its mean, over one step of steady walking.
+
+        No sensor is involved and nothing moves. It is for judging learners, never for feeding them.
+        """
+        walk = Walk(waveforms, frequency)
+        memory = self._path(walk, walk.end, self._memory)[3]
+        angles, _, travel, _ = self._path(walk, walk.end, memory)
+        return float(np.std(travel - slope * angles))
+
+    def _path(self, walk: Walk, end: float, memory: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the angles of every table point passed, the voltages and travel there, and the new memory."""
+        pitch = TWO_PI / len(walk.waveforms.clamp1)
+        low, high = sorted((walk.start, end))
+        if (high - low) / pitch > MAX_PATH_POINTS:
+            raise ValueError(
+                f"{walk.steps:g} steps pass more than {MAX_PATH_POINTS} table points; walk fewer"
+            )
+        inside = np.arange(math.floor(low / pitch + 1e-6) + 1, math.ceil(high / pitch - 1e-6)) * pitch
+        angles = np.concatenate([[walk.start], inside if end > walk.start else inside[::-1], [end]])
+        first, last = walk.ramp
+        progress = (angles - walk.start) / (walk.end - walk.start)
+        frequency = np.copysign(np.sqrt(first**2 + (last**2 - first**2) * progress), first)
+        volts = walk.waveforms.at(angles)
+        travel, memory = carry(self.model, volts, memory, np.abs(frequency[1:]))
+        ripple = self._misalignment(self.model, walk.waveforms, angles, frequency)
+        return angles, volts, travel + ripple - ripple[0], memory
+
+    def _sense(self, positions: Array, clock: Array | float, rng: np.random.Generator) -> Array:
+        model = self.model
+        reading = positions + model.drift * clock + model.noise * rng.standard_normal(len(positions))
+        if model.quantum:
+            reading = np.round(reading / model.quantum) * model.quantum
+        return model.sensor_scale * reading

@@ -1,0 +1,33 @@
+import os
+
+# Before anything loads Channel Access, a plotting backend or BLAS.
+os.environ.update(
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_PVA_ADDR_LIST="127.0.0.1",
+    EPICS_PVA_AUTO_ADDR_LIST="NO",
+    EPICS_PVAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_PVAS_BEACON_ADDR_LIST="127.0.0.1",
+    EPICS_PVAS_AUTO_BEACON_ADDR_LIST="NO",
+    MPLBACKEND="Agg",
+    OPENBLAS_NUM_THREADS="1",  # the test workers already fill the cores
+)
+
+import pytest
+from bluesky import RunEngine
+from bluesky.utils import DuringTask
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def RE():
+    engine = RunEngine(call_returns_result=True, context_managers=[], during_task=DuringTask())
+    yield engine
+    if engine.state != "idle":
+        engine.halt()

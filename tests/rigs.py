@@ -1,0 +1,36 @@
+"""Shared ways to drive the simulator without Bluesky."""
+
+import warnings
+
+import numpy as np
+
+from alpha_ilc_bluesky.core import Actuator, DriveLimits, LearningWarning, Walk
+from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
+
+ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
+LIMITS = DriveLimits((-150, 150), (0, 150), 5e5)
+SCHEDULE = [f for f in (30, 35, 25, 28, 22, 20) for _ in range(4)]
+
+
+def tables(learner, frequency):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LearningWarning)
+        return learner.waveforms(frequency)
+
+
+def capture(stepper, learner, frequency, steps=1, rate=1e4):
+    walk = Walk(tables(learner, frequency), frequency, steps, linger=learner.actuator.delay)
+    times, positions = stepper.capture(stepper.walk(walk), sample_times(walk, rate))
+    return sample_angles(walk, times), positions
+
+
+def train(stepper, learner, schedule, **options):
+    return [learner.update(*capture(stepper, learner, f, **options), f) for f in schedule]
+
+
+def ripple(stepper, learner, frequency):
+    return stepper.true_ripple(tables(learner, frequency), frequency, learner.actuator.slope)
+
+
+def even_angles(count=333, steps=1):
+    return np.arange(1, count * steps + 1) * (2 * np.pi / count)

@@ -16,7 +16,7 @@ from tiled.client import Context, from_context
 from tiled.media_type_registration import default_serialization_registry
 from tiled.queries import KeyPresent
 from tiled.server.app import build_app
-from tiled.utils import ensure_uri
+from tiled.utils import ensure_uri, path_from_uri
 
 from .errors import CatalogError
 from .folder import ARRAYS, INDEX, TABLES
@@ -52,18 +52,19 @@ def serve(folder: Path) -> None:
     if folder in _servers:
         _servers.pop(folder)[1].context.close()
     index = folder / INDEX
-    arrays, tables = ensure_uri(folder / ARRAYS), f"sqlite:///{folder / TABLES}"
     (folder / ARRAYS).mkdir(exist_ok=True)
     if not index.exists():
         _create(folder)
     _upgrade(index)
-    _relocate(index, arrays, tables)
+    _relocate(index, folder)
 
     default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
     everything = from_uri(
         _uri(index),
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
-        writable_storage=[arrays, tables],
+        writable_storage=_storage(folder),
+        # Detectors write their own files anywhere. This server has no socket: only this process can ask it.
+        readable_storage=[folder.anchor],
     )
     # A recovered run arrives late, but db[-1] should still be the run that began last.
     tree = _FinishedRuns(everything.context, everything.node, sorting=[("start.time", 1)])
@@ -74,6 +75,11 @@ def serve(folder: Path) -> None:
 
 def _uri(index: Path) -> str:
     return f"sqlite+aiosqlite:///{index}"
+
+
+def _storage(folder: Path) -> list[str]:
+    """Return the URIs of the arrays and of the tables, as Tiled spells them."""
+    return [ensure_uri(folder / ARRAYS), ensure_uri(f"sqlite:///{folder / TABLES}")]
 
 
 def _create(folder: Path) -> None:
@@ -104,14 +110,15 @@ def _upgrade(index: Path) -> None:
     upgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, _uri(index), "head")
 
 
-def _relocate(index: Path, arrays: str, tables: str) -> None:
+def _relocate(index: Path, folder: Path) -> None:
     """Point the index at this folder. Tiled records absolute paths, and folders get moved and copied."""
+    arrays, tables = _storage(folder)
     with closing(sqlite3.connect(index, timeout=30)) as database, database:
         query = "SELECT data_uri FROM assets WHERE data_uri LIKE ? LIMIT 1"
-        row = database.execute(query, (f"sqlite:///%/{TABLES}",)).fetchone()
+        row = database.execute(query, (f"sqlite:%{TABLES}",)).fetchone()
         if row is None or row[0] == tables:
             return
-        before = ensure_uri(Path(row[0].removeprefix("sqlite:///")).with_name(ARRAYS)) + "/"
+        before = _storage(path_from_uri(row[0]).parent)[0] + "/"
         database.execute("UPDATE assets SET data_uri = ? WHERE data_uri = ?", (tables, row[0]))
         database.execute(
             "UPDATE assets SET data_uri = :now || substr(data_uri, length(:before)) "

@@ -42,9 +42,9 @@ class Recorder:
             if journal is not None and name in ("start", "stop"):
                 self._forget(journal)
                 journal.release()
+            kept = "" if name == "start" else " Its earlier documents are safe there."
             raise CatalogError(
-                f"Cannot write the run's {name} document in {self._folder}: {cause(error)}. "
-                "Earlier documents are safe there."
+                f"Cannot write the run's {name} document in {self._folder}: {cause(error)}.{kept}"
             ) from error
         if name == "stop":
             self._forget(journal)

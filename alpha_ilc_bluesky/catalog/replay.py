@@ -33,12 +33,15 @@ class _Column:
     """
 
     floats: bool = False
+    text: bool = False
     shortest: float = math.inf
     longest: int = 0
 
     def see(self, value: Any) -> None:
         if isinstance(value, float):
             self.floats = True
+        elif isinstance(value, str | dict):
+            self.text = True
         elif isinstance(value, list | np.ndarray):
             array = np.asarray(value)
             if array.ndim == 1 and array.dtype.kind in "biuf":
@@ -60,6 +63,8 @@ class _Column:
             return np.pad(
                 np.asarray(value, float), (0, max(self.longest, 1) - len(value)), constant_values=np.nan
             )
+        if self.text:
+            return "" if value is None else str(value)
         if self.floats and isinstance(value, int | None):
             return math.nan if value is None else float(value)
         return value

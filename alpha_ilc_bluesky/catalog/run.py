@@ -126,7 +126,8 @@ class Run:
     def learner(self) -> Learner:
         """A new learner in the state in which the run left it, however the run ended.
 
-        Its ``source`` is this run's uid. Pass it to a plan to carry on.
+        Pass it to a plan to carry on. Its ``source`` is this run's uid; that of a verification's learner
+        is the uid of the run that taught it.
         """
         if not self.start.get("ilc_learner_json"):
             raise CatalogError(f"Run {self.uid[:8]} ({self.kind}) holds no learner.")
@@ -135,7 +136,8 @@ class Run:
             events = self._events("primary")
             if events and "ilc_state" in events[-1]["data"]:
                 learner.state = np.array(events[-1]["data"]["ilc_state"])
-        learner.source = self.uid
+        if self.kind == "learn" or learner.source is None:
+            learner.source = self.uid
         return learner
 
     def documents(self) -> Iterator[Record]:

@@ -1,0 +1,53 @@
+"""``alpha-ilc ioc``: serve the simulator on a real EPICS IOC."""
+
+import argparse
+from typing import Any
+
+
+def add_parser(subparsers: Any) -> None:
+    """Add the command to the top-level parser."""
+    parser = subparsers.add_parser(
+        "ioc",
+        help="serve the simulator on a real EPICS IOC",
+        description="Serve the reference EPICS database, with the simulator behind it, until Ctrl-C.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    add = parser.add_argument
+    add("--prefix", default="ALPHA:", help="put before every PV name")
+    add(
+        "--interface", default="127.0.0.1", help="address to listen on; whoever reaches it can write every PV"
+    )
+    add("--port", type=int, default=5064, help="Channel Access port")
+    add("--rig", default="paper", help="simulator preset: ideal, paper or harsh")
+    add("--seed", type=int, default=0, help="chooses the ripple and the noise")
+    add("--gain", type=float, default=1.0, help="volts at the actuator per volt at the generator")
+    add("--scale", type=float, default=1.0, help="metres per raw unit of the sensor")
+    add("--sample-rate", type=float, default=10e3, help="of the digitiser, in Hz")
+    add("--table-size", type=int, default=4096, help="NELM of the tables")
+    add("--capture-size", type=int, default=200_000, help="NELM of the capture")
+    add("--float32", action="store_true", help="hold the tables in single precision")
+    add("--print-database", action="store_true", help="print the reference database, and serve nothing")
+    parser.set_defaults(func=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Serve until interrupted."""
+    from ..ioc import DATABASE, IocSettings
+    from ..ioc.server import serve
+
+    if args.print_database:
+        print(DATABASE.read_text(), end="")
+        return 0
+    settings = IocSettings(
+        prefix=args.prefix,
+        preset=args.rig,
+        seed=args.seed,
+        gain=args.gain,
+        scale=args.scale,
+        sample_rate=args.sample_rate,
+        table_size=args.table_size,
+        capture_size=args.capture_size,
+        float32=args.float32,
+    )
+    serve(settings, interface=args.interface, port=args.port)
+    return 0

@@ -1,0 +1,181 @@
+"""The checks of `check_devices`. Each returns what it saw, or raises ValueError."""
+
+import math
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await, short_uid
+
+from ..contract import PiezoDriver, PositionSensor
+from ..core import Actuator, Walk, standard_waveforms
+from ..core.handover import matches
+from ..core.values import TWO_PI, finite, positive
+from .walker import RawCapture, Walker
+
+FURTHEST = 6  # steps
+
+
+def _require(condition: Any, otherwise: str) -> None:
+    if not condition:
+        raise ValueError(otherwise)
+
+
+class Checks:
+    """The checks on one pair of devices, in the order in which to run them."""
+
+    def __init__(
+        self,
+        driver: PiezoDriver,
+        sensor: PositionSensor,
+        actuator: Actuator,
+        frequency: float,
+        timeout: float,
+    ) -> None:
+        self._driver, self._sensor, self._frequency, self._timeout = driver, sensor, frequency, timeout
+        self._tables, self._walker = (
+            standard_waveforms(actuator),
+            Walker(driver, sensor, actuator, [], timeout),
+        )
+        self._read, self._delay = self._walker.read, actuator.delay
+        self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
+        self.at_rest = (self.readings, self.signals, self.limits)
+        self.moving = (self.forward_step, self.backward_ramp, self.part_step, self.stop, self.restart)
+
+    def enlist_brake(self) -> MsgGenerator[None]:
+        yield from bps.abs_set(self._walker.brake, None, wait=True)
+
+    def brake(self) -> MsgGenerator[None]:
+        self._walker.brake.forced = True
+        yield Msg("stop", self._walker.brake)
+
+    def readings(self) -> MsgGenerator[str]:
+        for device in (self._driver, self._sensor):
+            for read, describe in (("read", "describe"), ("read_configuration", "describe_configuration")):
+                if hasattr(device, read):
+                    values, keys = (yield from _call(device, read)), (yield from _call(device, describe))
+                    _require(set(values) == set(keys), f"{device.name}.{read} and .{describe} differ in keys")
+                    arrays = [key for key in keys if keys[key]["shape"] or np.ndim(values[key]["value"])]
+                    _require(not arrays, f"{device.name}.{read} holds the array {arrays[:1]}; omit it there")
+        return "scalars only"
+
+    def signals(self) -> MsgGenerator[str]:
+        driver, sensor = self._driver, self._sensor
+        angle = finite(f"{driver.name}.angle", (yield from self._read(driver.angle)))
+        _require(0 <= angle < TWO_PI, f"{driver.name}.angle is {angle:g}; it must be in [0, 2π)")
+        rate = positive(f"{sensor.name}.sample_rate", (yield from self._read(sensor.sample_rate)))
+        position = finite(f"{sensor.name}.readback", (yield from self._read(sensor.readback)))
+        return f"angle {angle:.3f} rad, sample rate {rate:.6g} Hz, position {position:.6g} m"
+
+    def limits(self) -> MsgGenerator[str]:
+        yield Msg("null")
+        self._driver.drive_limits.check(self._tables, 1.5 * self._frequency)
+        return "the standard tables fit the drive limits"
+
+    def forward_step(self) -> MsgGenerator[str]:
+        return (yield from self._step_with_capture(self._frequency, linger=0.0))
+
+    def backward_ramp(self) -> MsgGenerator[str]:
+        ramp = (-self._frequency, -1.5 * self._frequency)
+        return (yield from self._step_with_capture(ramp, linger=0.3 / self._frequency))
+
+    def part_step(self) -> MsgGenerator[str]:
+        for start, frequency in ((0.0, self._frequency), (0.4 * TWO_PI, -self._frequency)):
+            walk = Walk(self._tables, frequency, 0.4, start)
+            before = yield from self._read(self._sensor.readback)
+            yield from self._walker._play(walk, [], self._walker.brake.interruptions)
+            yield from self._require_rest(walk.end)
+            travel = (yield from self._read(self._sensor.readback)) - before
+            self._require_travel("readback", travel, math.copysign(0.4, frequency))
+        return "0.4 of a step each way, with the sensor not armed"
+
+    def stop(self) -> MsgGenerator[str]:
+        driver, sensor, walker = self._driver, self._sensor, self._walker
+        walk, group = Walk(self._tables, self._frequency / 5, 2), short_uid("stop")
+        yield from walker._all("prepare", [driver, sensor], [walk], self._timeout)
+        for device in (driver, sensor):
+            walker.brake.pending.append((device, (yield Msg("trigger", device, group=group))))
+        yield from bps.sleep(0.3 * walk.duration)
+        try:
+            yield from self.brake()
+            angle, position = (yield from self._read(driver.angle)), (yield from self._read(sensor.readback))
+            yield Msg("wait", None, group=group, timeout=self._timeout)
+        except FailedStatus as error:
+            raise ValueError(
+                f"a status failed on stop(success=True), which would end a suspension: {error.__cause__}"
+            ) from None
+        except TimeoutError:
+            raise ValueError(f"a status was still pending {self._timeout:g} s after stop") from None
+        yield from bps.sleep(0.2 * walk.duration)
+        drift = ((yield from self._read(sensor.readback)) - position) / self._step
+        _require(abs(drift) < 0.1, f"the mover went on by {drift:.2f} steps after stop had returned")
+        yield from self._require_rest(angle)
+        return f"held at {angle:.3f} rad"
+
+    def restart(self) -> MsgGenerator[str]:
+        return (yield from self._step_with_capture(-self._frequency, linger=0.0))
+
+    def _step_with_capture(self, frequency: Any, linger: float) -> MsgGenerator[str]:
+        walk = Walk(self._tables, frequency, linger=linger + self._delay)
+        capture = yield from self._walker.capture(walk)
+        self._require_timing(walk, capture, (yield from self._read(self._sensor.sample_rate)))
+        positions = capture.positions[np.isfinite(capture.positions)]
+        _require(
+            len(positions) >= 0.9 * len(capture.positions), "over a tenth of the positions are not finite"
+        )
+        first, last = np.median(positions[:3]), np.median(positions[-3:])
+        self._require_travel("positions", last - first, math.copysign(1, walk.ramp[0]))
+        gap = ((yield from self._read(self._sensor.readback)) - last) / self._step
+        _require(
+            abs(gap) < 0.2, f"readback is {gap:.3g} steps from the capture's end; one is stale or not in m"
+        )
+        yield from self._require_rest(0.0)
+        return f"{len(capture.positions)} samples, {(last - first) * 1e6:+.3f} µm"
+
+    def _require_timing(self, walk: Walk, capture: RawCapture, rate: float) -> None:
+        times, count, span = capture.times, len(capture.positions), walk.duration + walk.linger
+        sizes = f"{count} positions, {len(times)} times and {len(capture.angles)} angles"
+        _require(count == len(times) == len(capture.angles), f"the capture has {sizes}")
+        _require(count > 10, f"the capture has {count} samples; trigger must not finish before they are in")
+        _require((np.diff(times) > 0).all(), "times do not rise throughout; is the array padded?")
+        _require(
+            abs(times[0]) < 0.05 * span and abs(times[-1] - span) < 0.05 * span,
+            f"times run from {times[0]:.4g} to {times[-1]:.4g} s; they must be s since this walk began, and "
+            f"cover its duration and linger, {span:.4g} s",
+        )
+        _require(
+            abs(count - span * rate) < 0.05 * span * rate + 16,
+            f"{count} samples in {span:.4g} s do not match a sample_rate of {rate:g} Hz",
+        )
+        during = times <= walk.duration
+        wrong = np.abs(capture.angles - walk.angle(times))[during].max()
+        _require(
+            wrong < 0.3, f"angles are up to {wrong:.3g} rad from the walk's; give them unwrapped, in rad"
+        )
+
+    def _require_travel(self, signal: str, travel: float, steps: float) -> None:
+        seen = f"{signal} changed by {travel:.3g} m where {steps * self._step:.3g} m was due"
+        ratio = travel / (steps * self._step)
+        _require(abs(ratio) > 0.4, f"{seen}; check the sensor's unit, the amplifier, and h0")
+        _require(abs(ratio) < 2.5, f"{seen}; check that it is in m, the amplifier's gain, and h0")
+        _require(ratio > 0, f"{seen}; the sensor's sign is reversed, or it gave the previous capture")
+
+    def _require_rest(self, due: float) -> MsgGenerator[None]:
+        driver = self._driver
+        angle = yield from self._read(driver.angle)
+        _require(
+            0 <= angle < TWO_PI and abs(math.remainder(angle - due, TWO_PI)) < 1e-3,
+            f"{driver.name}.angle is {angle:.4f} rad where {due % TWO_PI:.4f} rad was due",
+        )
+        if (signal := getattr(driver, "outputs", None)) is not None:
+            outputs, wanted = np.asarray((yield from self._read(signal))), self._tables.at(angle)
+            _require(
+                outputs.shape == (4,) and matches(outputs, wanted),
+                f"{driver.name}.outputs are {outputs} V where the tables give {wanted} V at the actuator",
+            )
+
+
+def _call(device: Any, method: str) -> MsgGenerator[Any]:
+    """Call a method, plain or asynchronous, for which there is no message."""
+    (task,) = yield from bps.wait_for([lambda: maybe_await(getattr(device, method)())])
+    return task.result()

@@ -1,0 +1,9 @@
+"""Drivers and sensors that reach their hardware over Channel Access."""
+
+from .driver import EpicsPiezoDriver
+from .meascomp_driver import MeasCompDriver
+from .meascomp_sensor import MeasCompSensor
+from .sensor import EpicsPositionSensor
+from .signals import EpicsError
+
+__all__ = ["EpicsError", "EpicsPiezoDriver", "EpicsPositionSensor", "MeasCompDriver", "MeasCompSensor"]

@@ -1,0 +1,193 @@
+"""What the EPICS devices share: a worker thread, bounded waits, stopping, and PV names."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from epics import ca
+from ophyd import Component, Device, DeviceStatus
+
+from .settings import Setting
+from .signals import EpicsError, Pv, disconnected, not_connected, read
+
+
+class Renamable(Component):
+    """A component whose PV the device's ``pvs`` argument can replace."""
+
+    def maybe_add_prefix(self, instance: "EpicsDevice", kw: str, suffix: Any) -> Any:
+        if kw == "suffix" and self.attr in instance.pvs:
+            return instance.pvs[self.attr]
+        return super().maybe_add_prefix(instance, kw, suffix)
+
+
+class Stopped(Exception):
+    """``stop`` cut a job short."""
+
+
+class EpicsDevice(Device):
+    """A device whose ``prepare`` and ``trigger`` run in turn on a thread of its own."""
+
+    def __init__(
+        self,
+        prefix: str,
+        *,
+        name: str,
+        settings: Mapping[str, Any],
+        timeout: float,
+        pvs: Mapping[str, str] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if not 0 < timeout < math.inf:
+            raise ValueError(f"timeout must be positive and finite, not {timeout}")
+        self.timeout, self.pvs = timeout, dict(pvs or {})
+        known = [key for key in self.component_names if isinstance(getattr(type(self), key), Renamable)]
+        if unknown := sorted(set(self.pvs) - set(known)):
+            raise ValueError(f"pvs has no key {unknown[0]!r}; the keys are: {', '.join(known) or 'none'}")
+        # Refuse bad settings first: ophyd can crash if signals are dropped while they connect.
+        for key, value in settings.items():
+            Setting(name=f"{name}_{key}", **getattr(type(self), key).kwargs).check_value(value)
+        super().__init__(prefix, name=name, connection_timeout=timeout, **kwargs)
+        for key, value in settings.items():
+            getattr(self, key).put(value)
+        self._channels = [walk.item for walk in self.walk_signals() if isinstance(walk.item, Pv)]
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix=name)
+        self._thread: threading.Thread | None = None
+        self._changed = threading.Event()
+        self._stops: list[bool] = []  # of the jobs now queued: the `success` of each stop since
+        self._job_stops = self._stops
+        self._lost: str | None = None
+        self._used = False  # since the last stop
+        for pv in self._channels:
+            pv.patience = timeout
+            pv.subscribe(self._on_connection, event_type=pv.SUB_META, run=False)
+
+    def stage(self) -> list[object]:
+        """Connect, so that a wrong prefix shows before the run opens."""
+        self._connect()
+        return super().stage()
+
+    def unstage(self) -> list[object]:
+        """Stop: this is all that a device which was only triggered hears of an abort."""
+        try:
+            if self._used:
+                self.stop(success=True)
+        finally:
+            unstaged = super().unstage()
+        return unstaged
+
+    def stop(self, *, success: bool = False) -> None:
+        """Stop the hardware, and return once it has stopped or its IOC is known to be gone.
+
+        Pending statuses finish well if ``success`` is true, and fail otherwise.
+        """
+        self._used = False
+        self._stops.append(success)
+        self._stops = []
+        self._changed.set()
+        try:
+            if threading.current_thread() is self._thread:  # called back by one of our statuses
+                self._halt()
+            else:
+                self._worker.submit(self._halt).result()
+        except EpicsError as error:
+            if self.connected:
+                raise
+            self.log.warning("%s could not be told to stop: %s", self.name, error)
+
+    def destroy(self) -> None:
+        """Disconnect, and end the worker thread."""
+        self._stops.append(False)
+        self._changed.set()
+        self._worker.shutdown()
+        super().destroy()
+        ca.flush_io()
+
+    def _halt(self) -> None:
+        """Bring the hardware to rest. Runs on the worker, after any job that was cut."""
+        raise NotImplementedError
+
+    def _submit(self, job: Callable[[], None]) -> DeviceStatus:
+        status, stops = _JobStatus(self), self._stops
+        self._used = True
+
+        def run() -> None:
+            self._thread, self._job_stops = threading.current_thread(), stops
+            try:
+                self._raise_if_stopped()
+                job()
+            except Stopped:
+                if stops[0]:
+                    status.set_finished()
+                else:
+                    status.set_exception(RuntimeError(f"{self.name} was stopped before it had finished"))
+            except Exception as error:
+                status.set_exception(error)
+            else:
+                status.set_finished()
+
+        self._worker.submit(run)
+        return status
+
+    def _raise_if_stopped(self) -> None:
+        if self._job_stops:
+            raise Stopped
+
+    def _wake_on(self, *pvs: Pv) -> None:
+        """Let monitors end the pauses of ``_wait``. Their values, which may be stale, are not used."""
+        for pv in pvs:
+            pv.subscribe(lambda **_: self._changed.set(), run=False)
+
+    def _on_connection(self, *, obj: Pv, connected: bool, **_: Any) -> None:
+        if not connected:
+            self._lost = obj.pvname
+            self._changed.set()
+
+    def _connect(self) -> None:
+        """Wait for every PV, and count disconnections from now on."""
+        self._connect_channels()
+        self._lost = None
+
+    def _connect_channels(self) -> None:
+        deadline = time.monotonic() + self.timeout
+        while missing := [pv.pvname for pv in self._channels if not pv.connected]:
+            if time.monotonic() > deadline:
+                others = f" and {len(missing) - 1} more" if missing[1:] else ""
+                raise not_connected(missing[0] + others, self.timeout)
+            time.sleep(0.01)
+
+    def _check_link(self, pv: Pv) -> None:
+        """Raise if an IOC went away since ``_connect``. If it is back, it has forgotten the walk."""
+        if lost := (self._lost if pv.connected else pv.pvname):
+            raise disconnected(lost)
+
+    def _wait(
+        self,
+        pv: Pv,
+        test: Callable[[Any], bool],
+        what: str,
+        *,
+        after: float = 0.0,
+        stoppable: bool = True,
+        poll: float = 0.1,
+    ) -> None:
+        """Wait until a fresh read of ``pv`` passes ``test``, at most ``after`` plus the time-out."""
+        deadline = time.monotonic() + after + self.timeout
+        while True:
+            late = time.monotonic() > deadline
+            self._changed.clear()
+            if stoppable:
+                self._raise_if_stopped()
+            self._check_link(pv)
+            if test(*read(pv)):
+                return
+            if late:
+                raise EpicsError(f"{pv.pvname} did not {what} within {after + self.timeout:.3g} s")
+            self._changed.wait(poll)
+
+
+class _JobStatus(DeviceStatus):
+    def _handle_failure(self) -> None:
+        """Leave stopping to the job: ophyd would call ``stop``, which waits for this very thread."""

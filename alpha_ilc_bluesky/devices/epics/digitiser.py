@@ -1,0 +1,98 @@
+"""What the sensors share: scale, sign and delay, and turning raw samples into a capture."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ophyd import Component, DeviceStatus, Signal
+
+from ...core import Walk
+from ...core.walk import sample_angles
+from ..signals import LiveSignal
+from .base import EpicsDevice
+from .generator import RATE_TOLERANCE, Generator
+from .settings import Setting
+from .signals import EpicsError, Pv
+
+
+class Digitiser(EpicsDevice):
+    """A position signal, sampled at a fixed rate from the start of a walk."""
+
+    scale = Component(
+        Setting, test=lambda scale: scale > 0, must="positive, in m per raw unit", kind="config"
+    )
+    sign = Component(Setting, test=lambda sign: abs(sign) == 1, must="1 or -1", kind="config")
+    delay = Component(Setting, test=lambda delay: 0 <= delay <= 1, must="from 0 to 1 s", kind="config")
+
+    positions = Component(Signal, value=np.empty(0), kind="omitted")
+    times = Component(Signal, value=np.empty(0), kind="omitted")
+    angles = Component(Signal, value=np.empty(0), kind="omitted")
+    readback = Component(LiveSignal, units="m", precision=10)
+
+    def __init__(self, prefix: str, *, driver: Generator | None, **kwargs: Any) -> None:
+        if not (driver is None or isinstance(driver, Generator)):
+            raise TypeError(f"driver must be an EPICS driver of this library or None, not {driver!r}")
+        super().__init__(prefix, **kwargs)
+        self.readback.source = self._read_position
+        self._driver = driver
+        self._armed_for: Walk | None = None
+
+    def prepare(self, walk: Walk) -> DeviceStatus:
+        """Forget the last capture, and arm for this walk."""
+
+        def job() -> None:
+            self._armed_for = None
+            for signal in (self.positions, self.times, self.angles):
+                signal.put(np.empty(0))
+            self._connect()
+            self._arm(walk)
+            self._armed_for = walk
+
+        return self._submit(job)
+
+    def trigger(self) -> DeviceStatus:
+        """Wait for the capture of the prepared walk."""
+
+        def job() -> None:
+            walk, self._armed_for = self._armed_for, None
+            if walk is None:
+                raise RuntimeError(f"{self.name} is not armed; call prepare(walk) before each trigger")
+            self._collect(walk)
+
+        return self._submit(job)
+
+    def _arm(self, walk: Walk) -> None:
+        raise NotImplementedError
+
+    def _collect(self, walk: Walk) -> None:
+        raise NotImplementedError
+
+    def _read_raw(self) -> float:
+        raise NotImplementedError
+
+    def _read_position(self) -> float:
+        return float(self._read_raw() * self.scale.get() * self.sign.get())
+
+    def _samples(self, walk: Walk, rate: float) -> int:
+        """Count the samples that cover the walk, however the generator rounds its frequency."""
+        return math.ceil((walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()) * rate) + 1
+
+    def _check_triggered(self, pv: Pv, walk: Walk) -> None:
+        """Raise if the capture that ``pv`` announces is in too soon to be of this walk."""
+        if self._driver is None:
+            return
+        started = self._driver.started
+        if started is None or time.monotonic() - started < 0.9 * walk.duration:
+            raise EpicsError(
+                f"{pv.pvname} shows a capture before the walk could have ended; "
+                "check that only the generator starts the digitiser"
+            )
+
+    def _publish(self, raw: NDArray[Any], rate: float, played: Walk) -> None:
+        times = np.arange(raw.size) / rate - self.delay.get()
+        during = (times > 1e-6 / rate) & (times <= played.duration + played.linger + 1e-6 / rate)
+        self.times.put(times[during])
+        self.angles.put(sample_angles(played, times[during]))
+        self.positions.put(raw[during].astype(float) * (self.scale.get() * self.sign.get()))

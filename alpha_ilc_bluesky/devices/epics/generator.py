@@ -1,0 +1,171 @@
+"""What the drivers share: amplifier gains, limits, and outputs that never jump."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from ophyd import Component, DeviceStatus, Signal
+
+from ...core import DriveLimits, Walk
+from ...core.values import Array
+from ...core.waveforms import CHANNELS
+from ..signals import LiveSignal, MeasuredSignal
+from .base import EpicsDevice
+from .settings import Setting
+from .signals import EpicsError, Setpoint, ask, write
+
+RATE_TOLERANCE = 0.01  # a reported rate further than this from the one asked for was not merely rounded
+
+_GLIDE_STEP = 2.0  # V at the actuator
+_SAME_VOLTAGE = 1e-3
+_SAME_ANGLE = 1e-4
+
+
+def _gain() -> Component:
+    return Component(Setting, test=lambda gain: gain != 0, must="finite and not zero", kind="config")
+
+
+class Generator(EpicsDevice):
+    """Four waveform outputs, each behind an amplifier."""
+
+    gain_clamp1, gain_clamp2, gain_shear1, gain_shear2 = _gain(), _gain(), _gain(), _gain()
+    frequency = Component(MeasuredSignal, value=math.nan, units="Hz", precision=4)  # as reported
+    outputs = Component(LiveSignal, value=np.zeros(4), units="V", precision=3, kind="omitted")
+
+    angle: Signal
+    _resting: Sequence[Setpoint]
+
+    def __init__(
+        self,
+        prefix: str,
+        *,
+        gain: float | Sequence[float],
+        drive_limits: DriveLimits,
+        settings: dict[str, float],
+        **kwargs: Any,
+    ) -> None:
+        if np.shape(gain) not in ((), (4,)):
+            raise ValueError(f"gain must be one number, or four for {', '.join(CHANNELS)}; not {gain!r}")
+        if not isinstance(drive_limits, DriveLimits):
+            raise TypeError(f"drive_limits must be a DriveLimits, not {drive_limits!r}")
+        gains = zip(CHANNELS, np.broadcast_to(gain, 4).tolist(), strict=True)
+        super().__init__(prefix, settings={f"gain_{key}": value for key, value in gains} | settings, **kwargs)
+        self.outputs.source = self._read_outputs
+        self.drive_limits = drive_limits
+        self.played: Walk | None = None
+        self.started: float | None = None
+        self._loaded: Walk | None = None
+
+    def prepare(self, walk: Walk) -> DeviceStatus:
+        """Check and load a walk, and bring the outputs gently to its first voltages."""
+
+        def job() -> None:
+            self._loaded = self.played = self.started = None
+            self.drive_limits.check(walk.waveforms, walk.frequency)
+            self._connect()
+            self._check_start(walk, self._require_idle())
+            self._check_range(walk)
+            self._load(walk)
+            self._glide(walk)
+            self._loaded = walk
+
+        return self._submit(job)
+
+    def trigger(self) -> DeviceStatus:
+        """Play the prepared walk, once."""
+
+        def job() -> None:
+            walk, self._loaded = self._loaded, None
+            if walk is None:
+                raise RuntimeError(f"{self.name} has no walk to play; call prepare(walk) before each trigger")
+            self._check_link(self._resting[0])
+            self.started = time.monotonic()
+            self._play(walk)
+
+        return self._submit(job)
+
+    def _require_idle(self) -> float:
+        """Raise unless the generator is at rest, and give its angle."""
+        raise NotImplementedError
+
+    def _load(self, walk: Walk) -> None:
+        raise NotImplementedError
+
+    def _play(self, walk: Walk) -> None:
+        raise NotImplementedError
+
+    def _gains(self) -> Array:
+        return np.array([getattr(self, f"gain_{channel}").get() for channel in CHANNELS])
+
+    def _read_outputs(self) -> Array:
+        self._connect_channels()
+        replies = ask(*self._resting)
+        # An output that nobody has written yet is undefined to EPICS, and at 0 V.
+        return np.array([r.value if r.alarm == "UDF" else r.valid() for r in replies]) * self._gains()
+
+    def _output_range(self, pv: Setpoint) -> tuple[float, float]:
+        low, high = pv.limits
+        return (low, high) if low < high else (-math.inf, math.inf)
+
+    def _check_start(self, walk: Walk, angle: float) -> None:
+        if not same_angle(walk.start, angle):
+            raise ValueError(
+                f"the walk starts at {walk.start:.4f} rad but {self.name} rests at {angle:.4f} rad, "
+                "so the outputs would jump; start it at the driver's angle"
+            )
+
+    def _check_range(self, walk: Walk) -> None:
+        for channel, table, gain, pv in zip(
+            CHANNELS, walk.waveforms.tables, self._gains(), self._resting, strict=True
+        ):
+            low, high = self._output_range(pv)
+            for volts in (table.min() / gain, table.max() / gain):
+                if not low - 1e-9 <= volts <= high + 1e-9:
+                    raise EpicsError(
+                        f"{channel} needs {volts:.6g} V from the generator at a gain of {gain:g}, but "
+                        f"{pv.pvname} gives {low:g} to {high:g} V; check the gain, or lower the voltages"
+                    )
+
+    def _glide(self, walk: Walk) -> None:
+        """Take the outputs to the walk's start in small steps, closing a clamp before opening one."""
+        start, target, gains = self._read_outputs(), walk.waveforms.at(walk.start), self._gains()
+        if np.abs(target - start).max() <= _SAME_VOLTAGE:
+            return
+        clamps = walk.waveforms.tables[:2]
+        closing = clamps[:, 0] - clamps.mean(axis=1)  # both clamps hold at angle 0
+        held = target.copy()
+        held[:2] = np.where((start - target)[:2] * closing > 0, start[:2], target[:2])
+        for origin, goal in pairwise((start, held, target)):
+            steps = math.ceil(np.abs(goal - origin).max() / _GLIDE_STEP)
+            for volts in np.linspace(origin, goal, steps + 1)[1:]:
+                self._raise_if_stopped()
+                write(dict(zip(self._resting, volts / gains, strict=True)))
+                time.sleep(_GLIDE_STEP / self.drive_limits.slew)
+
+    def _report(self, played: Walk) -> None:
+        self.played = played
+        self.frequency.put(sum(played.ramp) / 2)
+
+
+def retimed(walk: Walk, factor: float) -> Walk:
+    """Give the walk as played by a clock that runs ``factor`` times as fast as was asked."""
+    first, last = walk.ramp
+    return replace(walk, frequency=(first * factor, last * factor))
+
+
+def same_angle(first: float, second: float) -> bool:
+    """Tell whether two angles are the same place in the tables."""
+    return abs(math.remainder(first - second, 2 * math.pi)) <= _SAME_ANGLE
+
+
+def check_rounding(pvname: str, reported: float, asked: float) -> None:
+    """Raise unless the hardware's rate is the one asked for, give or take rounding."""
+    if not abs(reported - asked) <= RATE_TOLERANCE * abs(asked):
+        raise EpicsError(
+            f"{pvname} reports {reported:.6g} Hz where {asked:.6g} Hz was asked for, more than "
+            f"{RATE_TOLERANCE:.0%} off; choose a rate that the hardware can make"
+        )

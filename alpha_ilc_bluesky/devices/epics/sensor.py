@@ -1,0 +1,103 @@
+"""A triggered digitiser or encoder capture behind the reference PV interface."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...core import Walk
+from .base import Renamable
+from .digitiser import Digitiser
+from .driver import EpicsPiezoDriver
+from .signals import EpicsError, Readback, Setpoint, read, write
+
+
+class EpicsPositionSensor(Digitiser):
+    """The sensor of the device contract, on the ``Cap:`` records of the reference database.
+
+    Parameters
+    ----------
+    prefix : str
+        The database's ``P``.
+    name : str
+    driver : EpicsPiezoDriver or None
+        The generator that triggers it. Angles then follow the frequency which that reports.
+        With None, for a driver of your own, they follow the frequency asked for.
+    scale : float
+        Metres per raw unit.
+    sign : int
+        -1 if the raw value falls as the mover walks forward.
+    delay : float
+        Seconds by which readings lag the mover; taken off ``times``. Each run records
+        ``scale``, ``sign`` and ``delay``.
+    pvs : mapping, optional
+        Full PV names to use in place of the reference ones, by component name.
+    timeout : float
+        Seconds to wait for a connection, a reply, or a capture that should be in.
+    """
+
+    sample_rate = Renamable(Readback, "Cap:Rate_RBV", kind="config")
+
+    rate = Renamable(Setpoint, "Cap:Rate", kind="omitted")
+    points = Renamable(Setpoint, "Cap:Points", kind="omitted")
+    arm = Renamable(Setpoint, "Cap:Arm", kind="omitted")
+
+    raw = Renamable(Readback, "Cap:Position", kind="omitted")
+    armed = Renamable(Readback, "Cap:Armed", kind="omitted")
+    data = Renamable(Readback, "Cap:Data", kind="omitted")
+    length = Renamable(Readback, "Cap:Length", kind="omitted")
+    count = Renamable(Readback, "Cap:Count", kind="omitted")
+
+    def __init__(
+        self,
+        prefix: str,
+        *,
+        name: str,
+        driver: EpicsPiezoDriver | None,
+        scale: float = 1.0,
+        sign: int = 1,
+        delay: float = 0.0,
+        pvs: Mapping[str, str] | None = None,
+        timeout: float = 5.0,
+        **kwargs: Any,
+    ) -> None:
+        settings = {"scale": scale, "sign": sign, "delay": delay}
+        super().__init__(
+            prefix, name=name, driver=driver, settings=settings, pvs=pvs, timeout=timeout, **kwargs
+        )
+        self._captures, self._rate = 0.0, math.nan
+        self._wake_on(self.armed, self.count)
+
+    def _arm(self, walk: Walk) -> None:
+        # Nothing is posted while disarmed, so the next count will belong to this walk.
+        armed, self._captures, self._rate = read(self.armed, self.count, self.sample_rate)
+        if armed:
+            self._halt()
+            (self._captures,) = read(self.count)
+        if not 0 < self._rate < math.inf:
+            raise EpicsError(f"{self.sample_rate.pvname} reports {self._rate:g} Hz; set {self.rate.pvname}")
+        write({self.points: self._samples(walk, self._rate)})
+        self.arm.send(1)
+        self._wait(self.armed, bool, "rise", stoppable=False)
+
+    def _collect(self, walk: Walk) -> None:
+        points = self._samples(walk, self._rate)
+        span = points / self._rate
+        self._wait(self.count, lambda count: count != self._captures, "count a capture", after=span)
+        self._check_triggered(self.count, walk)
+        data, length, count = read(self.data, self.length, self.count, count=points)
+        if count != self._captures + 1:
+            raise EpicsError(f"{self.count.pvname} counted more than one capture for one walk")
+        played = self._driver.played if self._driver else None
+        # The length, not the array, says where the samples end: the rest is padded with zeros.
+        self._publish(np.atleast_1d(data)[: int(length)], self._rate, played or walk)
+
+    def _halt(self) -> None:
+        self._armed_for = None
+        self.arm.send(0)
+        self._lost = None
+        self._wait(self.armed, lambda armed: not armed, "fall", stoppable=False)
+
+    def _read_raw(self) -> float:
+        return self.raw.get()

@@ -1,0 +1,23 @@
+"""A generator and a digitiser behind the reference database, piezo_stepper.db.
+
+As it stands it talks to ``alpha-ilc ioc``. For your own rig, change the prefix, the limits, the gain and
+the scale, then run ``check_devices``.
+"""
+
+from alpha_ilc_bluesky.core import DriveLimits
+from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor
+
+driver = EpicsPiezoDriver(
+    "ALPHA:",
+    name="piezo_driver",
+    drive_limits=DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5),  # V and V/s at the actuator
+    gain=1.0,  # V at the actuator per V at the generator
+)
+sensor = EpicsPositionSensor(
+    "ALPHA:",
+    name="piezo_sensor",
+    driver=driver,
+    scale=1.0,  # m per raw unit
+    sign=1,
+    delay=0.0,  # s
+)

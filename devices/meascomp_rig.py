@@ -1,0 +1,28 @@
+"""Two Measurement Computing boards under the EPICS measComp module, wired as in docs/epics.md.
+
+These devices have run only against a simulation of that module, never on a physical board. Set the
+limits, the gain and the scale to your rig's, and watch the first walks on an oscilloscope with the
+actuator unplugged.
+"""
+
+from alpha_ilc_bluesky.core import DriveLimits
+from alpha_ilc_bluesky.devices import MeasCompDriver, MeasCompSensor
+
+driver = MeasCompDriver(
+    clamp_board="USB1808A:",
+    shear_board="USB1808B:",  # its first timer is the clock
+    name="piezo_driver",
+    drive_limits=DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5),  # V and V/s at the actuator
+    gain=16.0,  # V at the actuator per V at the board
+    rate=50e3,  # points per second
+)
+sensor = MeasCompSensor(
+    "USB1808B:",
+    name="piezo_sensor",
+    driver=driver,
+    channel=1,
+    input_range=10.0,  # V, as Ai1Range is set
+    scale=4e-6,  # m/V
+    sign=1,
+    delay=0.0,  # s
+)

@@ -1,0 +1,202 @@
+"""The EPICS devices at work on the reference IOC."""
+
+import math
+import threading
+import time
+
+import epics
+import numpy as np
+import pytest
+from bluesky.utils import RunEngineInterrupted
+from rigs import ACTUATOR, LIMITS, SCHEDULE
+
+from alpha_ilc_bluesky.catalog import load_run
+from alpha_ilc_bluesky.core import Actuator, AlphaILC, Walk, standard_waveforms
+from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor
+from alpha_ilc_bluesky.ioc import simulated_ioc
+from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
+
+TABLES = standard_waveforms(ACTUATOR)
+CLOCK = 1e5  # so coarse that the rounding of rates shows
+
+
+@pytest.fixture(scope="module")
+def ioc():
+    with simulated_ioc(gain=15.0, scale=-1e-9, float32=True, clock=CLOCK, sample_rate=9_800.0) as running:
+        yield running
+
+
+@pytest.fixture
+def rig(ioc, kept, play):
+    driver = kept(EpicsPiezoDriver(ioc.prefix, name="driver", drive_limits=LIMITS, gain=15, timeout=20))
+    sensor = kept(
+        EpicsPositionSensor(ioc.prefix, name="sensor", driver=driver, scale=1e-9, sign=-1, timeout=20)
+    )
+    driver.wait_for_connection()
+    sensor.wait_for_connection()
+    yield driver, sensor
+    if angle := driver.angle.get():
+        play(Walk(TABLES, -30, angle / (2 * math.pi), angle), driver)
+
+
+def test_the_first_run_on_a_fresh_ioc_has_the_right_shapes_and_learns(RE, documents, ioc, rig, pv):
+    """pyepics/pyepics#14. This test must stay the first to use the IOC."""
+    assert pv(f"{ioc.prefix}Cap:Data.NORD").get() == 0
+    RE(learn_waveforms(*rig, SCHEDULE[:16], AlphaILC(ACTUATOR)))
+    keys = next(doc for name, doc in documents if name == "descriptor")["data_keys"]
+    events = [doc["data"] for name, doc in documents if name == "event"]
+    for event in events:
+        assert {key: list(np.shape(value)) for key, value in event.items()} == {
+            key: list(entry["shape"]) for key, entry in keys.items()
+        }
+    assert [event["ilc_accepted"] for event in events] == [True] * 16
+    assert events[0]["ilc_n_samples"] == 333
+    assert events[0]["ilc_rms"] / events[15]["ilc_rms"] >= 35
+    # From 0 V at power-on, too, the outputs moved in small steps.
+    assert 0 < pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
+    assert not pv(f"{ioc.prefix}Sim:Dropped").get()
+
+
+def test_a_run_records_the_settings(RE, documents, rig):
+    rig[1].delay.put(2e-5)
+    RE(learn_waveforms(*rig, [30], AlphaILC(ACTUATOR)))
+    configuration = next(doc for name, doc in documents if name == "descriptor")["configuration"]
+    assert list(configuration["driver"]["data"].values()) == [15.0] * 4
+    assert configuration["sensor"]["data"] == {
+        "sensor_scale": 1e-9,
+        "sensor_sign": -1,
+        "sensor_delay": 2e-5,
+        "sensor_sample_rate": CLOCK / 10,
+    }
+
+
+def test_the_devices_meet_the_contract(RE, documents, rig):
+    RE(check_devices(*rig, ACTUATOR, move=True, timeout=30))
+    assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
+
+
+def test_times_and_angles_follow_the_rates_that_the_hardware_reports(rig, play):
+    driver, sensor = rig
+    play(Walk(TABLES, 193.0, steps=20), *rig)
+    frequency = CLOCK / round(CLOCK / 193)
+    assert frequency - 193 > 0.04
+    assert driver.frequency.get() == pytest.approx(frequency, rel=1e-12)
+    times = sensor.times.get()
+    np.testing.assert_allclose(times, np.arange(1, len(times) + 1) / 10_000)  # asked for 9,800 Hz
+    np.testing.assert_allclose(sensor.angles.get(), 2 * np.pi * frequency * times)
+
+
+def test_the_delay_is_taken_off_the_times(rig, play):
+    sensor, walk = rig[1], Walk(TABLES, 20)
+    sensor.delay.put(1.25e-3)
+    play(walk, *rig)
+    times = sensor.times.get()
+    assert times[0] == pytest.approx(13e-4 - 1.25e-3)
+    assert times[-1] == pytest.approx(walk.duration, abs=1e-4)
+    assert sensor.positions.get()[0] == pytest.approx(-1e-9 * sensor.data.get()[13], abs=1e-15)
+
+
+@pytest.mark.parametrize("size", [256, 4096])
+def test_a_table_up_to_nelm_uploads_in_float32(ioc, rig, play, pv, size):
+    """bluesky/ophyd#1206."""
+    tables = standard_waveforms(Actuator(h0=1e-8, slope=3e-7, table_size=size))
+    play(Walk(tables, 30), *rig)
+    held = pv(f"{ioc.prefix}Gen:Shear1").get()
+    assert held.dtype == np.float32
+    np.testing.assert_array_equal(held, (tables.shear1 / 15).astype(np.float32))
+
+
+def test_zero_padding_never_reaches_the_learner(RE, documents, ioc, rig, monkeypatch):
+    """epics-extensions/ca-gateway#16: a gateway asks the IOC for NELM elements, and gets zeros."""
+    plain, tails = epics.ca.get_with_metadata, []
+
+    def through_a_gateway(channel, count=None, **options):
+        return plain(channel, count=epics.ca.element_count(channel), **options)
+
+    def complete(channel, count=None, complete=epics.ca.get_complete_with_metadata, **options):
+        found = complete(channel, **options)
+        if epics.ca.name(channel).endswith("Cap:Data"):
+            tails.append(found["value"][1000:])
+        return found
+
+    monkeypatch.setattr(epics.ca, "get_with_metadata", through_a_gateway)
+    monkeypatch.setattr(epics.ca, "get_complete_with_metadata", complete)
+    RE(learn_waveforms(*rig, [20, 35], AlphaILC(ACTUATOR)))
+    assert [(len(tail), tail.any()) for tail in tails] == [(199_000, False)] * 2
+    events = [doc["data"] for name, doc in documents if name == "event"]
+    assert [event["ilc_n_samples"] for event in events] == [500, 285]
+    assert min(np.nanmin(event["ilc_position"]) for event in events) > 2e-3
+
+
+def test_a_capture_that_is_cut_short_ends_at_its_length(ioc, kept, rig, play, pv):
+    """Also shows that a PV can be given another name."""
+    driver = rig[0]
+    names = {"length": f"{ioc.prefix}Cap:Length.HOPR"}
+    pv(names["length"]).set(101).wait(20)
+    sensor = kept(EpicsPositionSensor(ioc.prefix, name="short", driver=driver, pvs=names, timeout=20))
+    play(Walk(TABLES, 30), driver, sensor)
+    assert len(sensor.positions.get()) == 100
+
+
+def test_a_capture_of_100_000_samples_arrives(RE, documents, rig):
+    """pyepics/pyepics#84."""
+    sensor = rig[1]
+    sensor.rate.set(1e5).wait(20)
+    try:
+        RE(learn_waveforms(*rig, [10], AlphaILC(ACTUATOR), steps=10))
+    finally:
+        sensor.rate.set(9_800).wait(20)
+    (trial,) = [doc["data"] for name, doc in documents if name == "event"]
+    assert (trial["ilc_n_samples"], trial["ilc_accepted"]) == (100_000, True)
+    assert trial["ilc_step_length"] == pytest.approx(ACTUATOR.step_length, rel=0.1)
+
+
+@pytest.mark.parametrize("success", [True, False])
+def test_stop_holds_the_outputs_part_way(ioc, rig, pv, success):
+    driver, walk = rig[0], Walk(TABLES, 0.06, steps=0.99)
+    for status in [device.prepare(walk) for device in rig]:
+        status.wait(30)
+    statuses = [device.trigger() for device in rig]
+    while not driver.busy.get():
+        time.sleep(0.01)
+    for device in rig:
+        device.stop(success=success)
+    assert [(status.done, status.success) for status in statuses] == [(True, success)] * 2
+    assert (driver.busy.get(), rig[1].armed.get()) == (0, 0)
+    assert 0 < driver.angle.get() < walk.end
+    np.testing.assert_allclose(driver.outputs.get(), TABLES.at(driver.angle.get()), atol=1e-4)
+
+
+@pytest.mark.parametrize("ending", ["resume", "abort", "halt"])
+def test_a_pause_in_mid_walk(RE, documents, ioc, rig, pv, ending):
+    driver, sensor = rig
+
+    def pause_once_walking():
+        while not driver.busy.get():
+            time.sleep(0.01)
+        RE.request_pause()
+
+    threading.Thread(target=pause_once_walking, daemon=True).start()
+    with pytest.raises(RunEngineInterrupted):
+        RE(learn_waveforms(*rig, [10], AlphaILC(ACTUATOR), steps=15))
+    assert (driver.busy.get(), sensor.armed.get()) == (0, 0)
+    getattr(RE, ending)()
+    assert (driver.busy.get(), sensor.armed.get()) == (0, 0)
+    assert len(load_run(documents).trials) == (ending == "resume")
+    assert pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
+    assert not pv(f"{ioc.prefix}Sim:Dropped").get()
+
+
+def test_a_late_array_is_waited_for(kept, play):
+    """bluesky/ophyd#814: each trial must get its own samples, even after one that was given up."""
+    with simulated_ioc(latency=0.3) as ioc:
+        driver = kept(EpicsPiezoDriver(ioc.prefix, name="driver", drive_limits=LIMITS, timeout=20))
+        sensor = kept(EpicsPositionSensor(ioc.prefix, name="sensor", driver=driver, timeout=20))
+        walk = Walk(TABLES, 30)
+        play(walk, driver)
+        for given_up in (False, False, True, False):
+            sensor.prepare(walk).wait(30)
+            play(walk, driver)
+            if not given_up:
+                sensor.trigger().wait(30)
+                assert sensor.positions.get()[-1] == pytest.approx(sensor.readback.get(), abs=5e-8)

@@ -36,7 +36,7 @@ class PiezoDriver(Readable, Protocol):
 
 @runtime_checkable
 class PositionSensor(Readable, Protocol):
-    """Captures the mover's position during a walk. ``read``, ``describe`` and the configuration hold scalars only.
+    """Captures the position during a walk. ``read``, ``describe`` and the configuration hold scalars only.
 
     It may also have a signal ``angles``, which is then used in place of ``walk.angle(times)``.
     """
@@ -86,10 +86,16 @@ def require_pair(driver: Any, sensor: Any) -> None:
         raise TypeError(f"{driver.name}.drive_limits is {driver.drive_limits!r}; it must be a DriveLimits")
 
 
+def begin_stop(device: Any) -> Any:
+    """Call a device's ``stop``, telling it that nothing failed if it asks."""
+    return device.stop(
+        **({"success": True} if "success" in inspect.signature(device.stop).parameters else {})
+    )
+
+
 async def stop_device(device: Any) -> None:
-    """Stop a device of either kind, telling it that nothing failed if it asks."""
-    options = {"success": True} if "success" in inspect.signature(device.stop).parameters else {}
-    if inspect.isawaitable(result := device.stop(**options)):
+    """Stop an ophyd or an ophyd-async device."""
+    if inspect.isawaitable(result := begin_stop(device)):
         await result
 
 

@@ -34,3 +34,20 @@ def ripple(stepper, learner, frequency):
 
 def even_angles(count=333, steps=1):
     return np.arange(1, count * steps + 1) * (2 * np.pi / count)
+
+
+class Documents(list):
+    """A subscriber that keeps what it is sent."""
+
+    def __call__(self, name, document):
+        self.append((name, document))
+
+    def last(self, wanted):
+        return next(document for name, document in reversed(self) if name == wanted)
+
+    def events(self, stream="primary"):
+        uids = {doc["uid"] for name, doc in self if name == "descriptor" and doc["name"] == stream}
+        return [doc["data"] for name, doc in self if name == "event" and doc["descriptor"] in uids]
+
+    def column(self, key, stream="primary"):
+        return np.array([data[key] for data in self.events(stream)])

@@ -17,6 +17,8 @@ from .values import Array, Frequency, ramp
 
 # A trial's measurement is doubted by this share of its own error, so early trials fade when h0 is wrong.
 _DOUBT = 0.3
+# The first step's length counts for as much as a change of input of this many V².
+_FIRST_IDEA = 1e-3
 # No sensor is trusted beyond this share of a step, which keeps the information matrices invertible.
 _FINEST = 1e-6
 
@@ -100,6 +102,9 @@ class AdaptiveILC(Learner):
         sigma = max(fit.residual, _FINEST * self._actuator.step_length)
         measured = np.isfinite(fit.variance)
 
+        if not law[1]:  # the first step's length gives a first idea of the gain, which soon gives way
+            shortfall = self._space.at_result_angles[-1] @ fit.coefficients / self._actuator.step_length
+            law[:2] = _FIRST_IDEA * (1 - shortfall), _FIRST_IDEA
         # Only a change of input far above the noise, with no change of speed to blame, shows the gain.
         change = (played - evidence.last_input) * measured
         effort = change @ change

@@ -72,7 +72,7 @@ class AlphaILC(Learner):
     ) -> None:
         if not isinstance(weights, Weights):
             raise TypeError(f"weights is {weights!r}; give a Weights, or Weights.from_gain(gain, h0)")
-        super().__init__(actuator, basis or InverseQuadraticBasis(), limits)
+        super().__init__(actuator, InverseQuadraticBasis() if basis is None else basis, limits)
         self._weights = weights
         error = actuator.h0**2 * gram(self._space, weights.error)
         effort, change = gram(self._space, weights.input), gram(self._space, weights.change)

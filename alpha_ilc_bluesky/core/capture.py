@@ -36,8 +36,8 @@ class Capture:
 
 
 def clean(
-    alpha: ArrayLike,
-    position: ArrayLike,
+    angles: ArrayLike,
+    positions: ArrayLike,
     ramp: tuple[float, float],
     actuator: Actuator,
     steepest: float = 0.0,
@@ -46,7 +46,7 @@ def clean(
 
     ``steepest`` is the most that the played correction changes the speed by, in m/rad.
     """
-    alpha, position = np.asarray(alpha, dtype=float), np.asarray(position, dtype=float)
+    alpha, position = np.asarray(angles, dtype=float), np.asarray(positions, dtype=float)
     if alpha.ndim != 1 or alpha.shape != position.shape:
         raise CaptureError(f"the angles have shape {alpha.shape} but the positions {position.shape}")
     if len(alpha) > MAX_SAMPLES:
@@ -155,8 +155,8 @@ def _unstuck(alpha: Array, position: Array, slope: float) -> NDArray[np.bool_]:
     span = np.abs(alpha[edges[1:] - 1] - alpha[first])
     suspect = (length >= 3) & (slope * span > 30 * _resolution(position))
     suspect[0] &= span[0] > 0.5  # a delayed sensor shows the mover at rest for a moment
-    for start, count in zip(first[suspect], length[suspect], strict=True):
-        if count >= _STUCK_RUN:
+    for start, count, angle in zip(first[suspect], length[suspect], span[suspect], strict=True):
+        if count >= _STUCK_RUN and angle > 0.1:  # ripple can stall the mover for less than that
             raise CaptureError(
                 f"the sensor is stuck at {position[start]:.9g} m for {count} samples "
                 f"from angle {alpha[start] % TWO_PI:.2f} rad"

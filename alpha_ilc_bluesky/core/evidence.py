@@ -132,4 +132,4 @@ class Evidence:
 
 
 def _posterior(information: Array, prior: Array) -> Array:
-    return np.linalg.inv(information + _EYE / prior[:, None, :])
+    return np.asarray(np.linalg.inv(information + _EYE / prior[:, None, :]))

@@ -7,11 +7,14 @@ outputs, which changes no speed. A shift is given back later, while its shear is
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .actuator import Actuator
+from .limits import DriveLimits, violation
 from .values import TWO_PI, Array
 from .walk import Walk, wrap
 from .waveforms import Waveforms, reset_windows, smoothstep
@@ -76,3 +79,24 @@ def to_zero(waveforms: Waveforms, angle: float, frequency: float) -> list[Walk]:
     """Return the walk on to angle 0, or none if it is there."""
     ahead = wrap(-math.copysign(1, frequency) * angle)
     return [Walk(waveforms, frequency, ahead / TWO_PI, angle)] if ahead else []
+
+
+def next_walk(
+    actuator: Actuator, limits: DriveLimits, wanted: Walk, last: Walk | None, outputs: Array | None
+) -> Walk:
+    """Return ``wanted``, or the first part of it, on tables that start from the outputs as they are.
+
+    A shift is simply kept, so that the move is one walk, until it takes up half the room under the limits.
+    """
+    tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
+    shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)
+    shears = tables.tables[2:]
+    room = min(shears.min() - limits.shear[0], limits.shear[1] - shears.max())
+    shift[np.abs(shift) < 1e-9] = 0.0
+    choices = [replace(wanted, waveforms=shifted(tables, shift))]
+    if np.abs(shift).max() > room / 2:
+        choices[:0] = islice(unshifting(actuator, tables, shift, angle, frequency), 1)
+    if last:  # with no room for a shift, stay on the old tables as far as angle 0
+        choices += to_zero(last.waveforms, angle, frequency) or [replace(wanted, waveforms=last.waveforms)]
+    walk = next((walk for walk in choices if not violation(limits, walk.waveforms, frequency)), choices[0])
+    return replace(walk, steps=min(walk.steps, wanted.steps), start=angle)

@@ -217,12 +217,12 @@ def _fingerprint(position: ArrayLike) -> float:
     return float(int.from_bytes(digest[:6]))
 
 
-# What the plans need of a learner beyond its public methods.
+# What the plans and the motor need of a learner beyond its public methods.
 
 
-def trial_waveforms(learner: Learner, frequency: Frequency) -> Waveforms:
-    """Return the tables for a learning trial, where a new frequency is no cause for a warning."""
-    return learner._input(frequency).waveforms
+def quiet_waveforms(learner: Learner, frequency: Frequency, limits: DriveLimits | None = None) -> Waveforms:
+    """Return the tables for a use in which an unseen frequency is no cause for a warning."""
+    return learner._input(frequency, limits).waveforms
 
 
 def gauge_of(learner: Learner) -> Gauge:

@@ -42,3 +42,7 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
     if state is not None:
         learner.state = decode_array(state)
     return learner
+
+
+def as_learner(learner: Any) -> Learner:
+    return learner if isinstance(learner, Learner) else load_learner(learner)

@@ -98,12 +98,13 @@ def standard_waveforms(actuator: Actuator) -> Waveforms:
     """Return the tables that would walk a perfect actuator straight."""
     alpha = table_angles(actuator.table_size)
     volts_per_rad = actuator.slope / actuator.h0
+    levels = actuator.clamp_off, actuator.clamp_on
     clamps, shears = [], split(actuator, volts_per_rad * alpha)
     for shear, (low, high) in zip(shears, reset_windows(actuator), strict=True):
         shear -= volts_per_rad * (low + high - TWO_PI) / 2  # centre the stroke on 0 V
         grip = smoothstep(np.maximum(low - alpha[:-1], alpha[:-1] - high) / actuator.transition)
         volts = actuator.clamp_off + (actuator.clamp_on - actuator.clamp_off) * grip
-        clamps.append(np.clip(volts, *sorted((actuator.clamp_off, actuator.clamp_on))))  # rounding only
+        clamps.append(np.clip(volts, min(levels), max(levels)))  # rounding only
     return Waveforms(*clamps, *shears)
 
 

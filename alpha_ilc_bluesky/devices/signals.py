@@ -10,9 +10,9 @@ from ophyd import Device, DeviceStatus, Signal
 class MeasuredSignal(Signal):
     """A soft signal that describes its units and precision."""
 
-    def __init__(self, *, units: str, precision: int, **kwargs: Any) -> None:
+    def __init__(self, *, units: str | None = None, precision: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._description = {"units": units, "precision": precision}
+        self._description = {"units": units, "precision": precision} if units else {}
 
     def describe(self) -> dict[str, Any]:
         return {key: {**entry, **self._description} for key, entry in super().describe().items()}
@@ -21,9 +21,9 @@ class MeasuredSignal(Signal):
 class LiveSignal(MeasuredSignal):
     """A signal that asks its ``source`` at every reading."""
 
-    source: Callable[[], float]
+    source: Callable[[], Any]
 
-    def get(self, **kwargs: Any) -> float:
+    def get(self, **kwargs: Any) -> Any:
         self._metadata["timestamp"] = time.time()
         self._readback = self.source()
         return self._readback

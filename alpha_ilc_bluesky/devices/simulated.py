@@ -154,8 +154,8 @@ class SimulatedSensor(_Simulated):
 
     def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
         """Inject ``"error"``, ``"hang"`` or one of `CAPTURE_FAULTS` ``times`` times, after ``after`` trials."""
-        target = super() if fault in ("error", "hang") else self.stepper
-        target.inject(fault, after=after, times=times)
+        inject = super().inject if fault in ("error", "hang") else self.stepper.inject
+        inject(fault, after=after, times=times)
 
     def prepare(self, walk: Walk) -> DeviceStatus:
         with self._lock:

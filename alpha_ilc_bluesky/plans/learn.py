@@ -8,8 +8,9 @@ from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
 from ..contract import PiezoDriver, PositionSensor
-from ..core import CaptureError, Learner, Update, Walk, load_learner
-from ..core.learner import gauge_of, is_repeat, trial_waveforms
+from ..core import CaptureError, Learner, Update, Walk
+from ..core.learner import gauge_of, is_repeat, quiet_waveforms
+from ..core.loading import as_learner
 from ..core.values import Array, Frequency, positive, ramp
 from .trials import STALE, Trials
 
@@ -64,7 +65,7 @@ class Learning:
             }
 
         walk = Walk(
-            trial_waveforms(learner, frequency), frequency, trials.steps, linger=learner.actuator.delay
+            quiet_waveforms(learner, frequency), frequency, trials.steps, linger=learner.actuator.delay
         )
         try:
             return (yield from trials.take(walk, judge, extras))
@@ -73,10 +74,6 @@ class Learning:
                 learner.state = before
             elif learner.state is not before:
                 learner.source = trials.uid
-
-
-def as_learner(learner: Any) -> Learner:
-    return learner if isinstance(learner, Learner) else load_learner(learner)
 
 
 def prepare_learning(

@@ -12,10 +12,10 @@ from bluesky.utils import MsgGenerator
 from ..contract import PiezoDriver, PositionSensor
 from ..core import Learner, Ripple, Walk, standard_waveforms
 from ..core.gauge import Gauge
+from ..core.loading import as_learner
 from ..core.result import RESULT_ANGLES
 from ..core.ripple import summarise
 from ..core.values import Frequency, ramp, whole
-from .learn import as_learner
 from .record import Record
 from .trials import Trials
 

@@ -1,0 +1,159 @@
+"""When, and on which thread, a live plot draws."""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+from bluesky.callbacks.core import make_class_safe
+from bluesky.callbacks.mpl_plotting import QtAwareCallback
+from matplotlib._pylab_helpers import Gcf
+from matplotlib.axes import Axes
+from matplotlib.backends import backend_registry
+from matplotlib.figure import Figure
+
+from .panels import Panel
+from .progress import Document, Follower, Progress
+from .screen import Screen
+
+logger = logging.getLogger(__name__)
+
+# After a frame, rest this many times as long as it took, and at least for the shortest interval in s.
+_REST, _SHORTEST = 4.0, 0.06
+# Seconds from an event to its frame: by then the next step is under way, and the RunEngine is only waiting.
+_LAG = 0.008
+
+
+@make_class_safe(logger=logger, to_wrap=["__call__", "_frame"])
+class LiveFigure(QtAwareCallback):
+    """The base of the live plots: documents are folded in as they come, and frames show whatever is there.
+
+    Under Qt the documents' thread only wakes the main one, with at most one message under way, so no queue
+    of captures builds up behind a busy window. Other backends get their artists updated and draw when shown.
+    """
+
+    _PANELS: Sequence[type[Panel]]
+
+    def __init__(self, axes: Sequence[Axes] | None) -> None:
+        if axes is not None and (
+            len(axes) != len(self._PANELS) or not all(isinstance(a, Axes) for a in axes)
+        ):
+            raise TypeError(f"{type(self).__name__} needs {len(self._PANELS)} matplotlib Axes, not {axes!r}")
+        if axes is None:
+            framework = backend_registry.resolve_backend(plt.get_backend())[1]
+        else:
+            framework = axes[0].figure.canvas.required_interactive_framework
+        self._qt = str(framework).startswith("qt")
+        super().__init__(use_teleporter=self._qt)
+        self._axes, self._owned = list(axes if axes is not None else ()), axes is None
+        self._follow = Follower()
+        self._shown: Progress | None = None
+        self._panels: list[Panel] = []
+        self._screens: list[Screen] = []
+        self._woken = self._scheduled = self._broken = False
+        self._due = 0.0
+        self._drawing = threading.RLock()
+        if self._owned and framework in ("tk", "macosx", "gtk3", "gtk4", "wx"):
+            # Only the main thread may touch these toolkits, and it is blocked throughout a run.
+            self._open()
+            self.figure.stale_callback = None
+
+    def _layout(self) -> Sequence[Axes]:
+        """Make a figure with one axes for each panel."""
+        raise NotImplementedError
+
+    @property
+    def figure(self) -> Figure:
+        """The figure, up to date with every document so far. Under Qt, use it on the main thread only."""
+        with self._drawing:
+            if not self._axes:
+                self._open()
+            self._frame()
+            return self._axes[0].figure.canvas.figure
+
+    def show(self) -> None:
+        """Show the window until the user closes it. Documents from other threads keep it live."""
+        plt.figure(self.figure)
+        plt.show(block=True)
+
+    def __call__(self, name: str, doc: Document, *, escape: bool = False) -> None:  # type: ignore[override]
+        if escape:
+            self._woken = False
+            self._schedule()
+        elif self._follow(name, doc) is None:
+            return
+        elif not self._qt:
+            if name in ("start", "stop") or time.monotonic() >= self._due:
+                self._frame()
+        elif not self._woken:
+            self._woken = True
+            super().__call__(name, {})
+
+    def _schedule(self) -> None:
+        """On Qt's thread: draw the last frame now, and any other when it is due."""
+        from matplotlib.backends.qt_compat import QtCore  # type: ignore[attr-defined]
+
+        progress = self._follow.progress
+        if progress is not None and (progress.stop is not None or progress is not self._shown):
+            self._frame()
+        elif not self._scheduled:
+            self._scheduled = True
+            QtCore.QTimer.singleShot(round(1000 * max(self._due - time.monotonic(), _LAG)), self._tick)
+
+    def _tick(self) -> None:
+        self._scheduled = False
+        self._frame()
+
+    def _frame(self) -> None:
+        with self._drawing:
+            progress, began = self._follow.progress, time.monotonic()
+            if progress is None or (progress is self._shown and self._broken):
+                return
+            finished = progress.stop is not None
+            fresh = progress is not self._shown
+            self._broken = True  # until this frame is through: a run's failure is logged once
+            if fresh:
+                self._begin(progress)
+            for panel in self._panels:
+                panel.update()
+            # A new figure is painted with its first trial, which sets the limits.
+            if (progress.rows or finished) and (self._is_open() or not self._owned):
+                for screen in self._screens:
+                    screen.paint()
+            if finished:
+                self._release()
+            self._broken = False
+            ended = time.monotonic()
+            self._due = ended + (0 if fresh else min(max(_REST * (ended - began), _SHORTEST), 2.0))
+
+    def _begin(self, progress: Progress) -> None:
+        used, self._shown = self._shown is not None, progress
+        self._release()
+        if self._owned and not self._is_open():
+            self._open()
+        elif used:
+            for ax in self._axes:
+                ax.clear()
+        self._panels = [kind(ax, progress) for kind, ax in zip(self._PANELS, self._axes, strict=True)]
+        if self._qt:
+            moving: dict[Any, list[Any]] = {}
+            for ax, panel in zip(self._axes, self._panels, strict=True):
+                moving.setdefault(ax.figure.canvas, []).extend(panel.moving)
+            self._screens = [Screen(canvas, artists) for canvas, artists in moving.items()]
+
+    def _open(self) -> None:
+        self._axes = list(self._layout())
+        if manager := self._axes[0].figure.canvas.manager:
+            manager.set_window_title("alpha-ILC")
+            if self._qt:
+                manager.show()
+
+    def _is_open(self) -> bool:
+        return bool(self._axes) and self._axes[0].figure.canvas.manager in Gcf.get_all_fig_managers()
+
+    def _release(self) -> None:
+        screens, self._screens = self._screens, []
+        for screen in screens:
+            screen.release()

@@ -1,0 +1,53 @@
+"""The live plots."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from .live import LiveFigure
+from .panels import ErrorPanel, RmsPanel, WaveformPanel
+
+
+class LiveRMS(LiveFigure):
+    """Plot each trial's fitted and raw RMS error in nm, on a log scale and coloured by frequency.
+
+    It shows the newest alpha-ILC run and ignores other plans' runs. Frames are skipped rather than hold up a
+    step, and the last one is complete. A failure is logged, and never stops the run.
+
+    Parameters
+    ----------
+    ax
+        Where to draw. By default, a figure that is made when the first run starts.
+    """
+
+    _PANELS = (RmsPanel,)
+
+    def __init__(self, ax: Axes | None = None) -> None:
+        super().__init__(None if ax is None else [ax])
+
+    def _layout(self) -> Sequence[Axes]:
+        figure = plt.figure(figsize=(7, 4.5), layout="none")
+        return [figure.add_axes((0.1, 0.115, 0.875, 0.81))]
+
+
+class LiveDashboard(LiveFigure):
+    """`LiveRMS`, beside the error against angle and the waveforms.
+
+    Parameters
+    ----------
+    axes
+        Three axes, for the RMS, the error and the waveforms. By default, a figure that is made when the first
+        run starts.
+    """
+
+    _PANELS = (RmsPanel, ErrorPanel, WaveformPanel)
+
+    def __init__(self, axes: Sequence[Axes] | None = None) -> None:
+        super().__init__([axes] if isinstance(axes, Axes) else axes)
+
+    def _layout(self) -> Sequence[Axes]:
+        # Fixed places: a layout engine would measure every label again for each full frame.
+        figure = plt.figure(figsize=(11.5, 6.2), layout="none")
+        places = (0.06, 0.085, 0.45, 0.86), (0.585, 0.6, 0.4, 0.345), (0.585, 0.085, 0.4, 0.37)
+        return [figure.add_axes(place) for place in places]

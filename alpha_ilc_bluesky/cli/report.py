@@ -1,0 +1,52 @@
+"""``alpha-ilc report``: write one HTML page about one or more runs."""
+
+import argparse
+import re
+import sys
+from typing import Any
+
+from .runs import add_catalog_option, printable, say
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the sub-command."""
+    parser = subparsers.add_parser(
+        "report",
+        help="write an HTML page about a run, or compare several",
+        description="Write one self-contained HTML page: the verdict, the figures and the settings.",
+    )
+    parser.add_argument(
+        "runs",
+        nargs="*",
+        default=["-1"],
+        metavar="RUN",
+        help="a uid, its beginning, or -1 (the newest; default); several are overlaid",
+    )
+    add_catalog_option(parser)
+    parser.add_argument("-o", "--output", metavar="FILE", help="a .html file (default: named after the runs)")
+    parser.add_argument("--overwrite", action="store_true", help="replace a file that is not a report")
+    parser.set_defaults(func=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the page and print its name. The verdict goes to standard error."""
+    from ..catalog import load_run, open_catalog
+
+    wait = say if sys.stderr.isatty() else None
+    catalog = open_catalog(args.catalog, create=False, on_wait=wait)
+    from ..report import judge, write_report
+    from ..report.page import check_page
+
+    if args.output is not None:
+        check_page(args.output, args.overwrite)
+    runs = {stored.uid: stored for stored in (load_run(catalog, name) for name in args.runs)}
+    name = "-".join(re.sub(r"\W", "_", uid[:8]) for uid in list(runs)[:4])
+    if wait:
+        wait("Drawing the figures")
+    path = write_report(
+        list(runs.values()), args.output or f"alpha-ilc-{name}.html", overwrite=args.overwrite
+    )
+    for uid, stored in runs.items():
+        say(f"{uid[:8]}: {judge(stored)}")
+    print(printable(str(path)))
+    return 0

@@ -1,0 +1,132 @@
+"""A catalog in a folder."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import numpy as np
+import pytest
+from bluesky import RunEngine
+from bluesky.plans import count
+from catalog.recording import assert_same, events, feed, learn, record, rows, stored_copy, witnessed
+from databroker.queries import Key, TimeRange
+from ophyd import Signal
+from ophyd.sim import SynSignalWithRegistry
+
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog, writer
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("catalog") / "my runs é"
+
+
+def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path, spawn):
+    spawn(record, tmp_path / "first", tmp_path / "witness", [20, 35], stage="x").join()
+    documents = witnessed(tmp_path / "witness")
+    uid = documents[0][1]["uid"]
+    catalog = open_catalog((tmp_path / "first").rename(tmp_path / "second"), create=False)
+
+    assert len({data["ilc_n_samples"] for data in events(documents)}) == 2
+    assert_same(rows(catalog.db[-1]), events(documents))
+    assert [header.uid for header in catalog.db(stage="x")] == [uid]
+    assert list(catalog.db(stage="y")) == []
+    for query in (Key("stage") == "x", TimeRange(since="2020")):
+        assert list(catalog.client.search(query)) == list(catalog.db.v2.search(query)) == [uid]
+    for source in (catalog, catalog.db[-1], catalog.client[-1], catalog.db[-1].documents()):
+        assert_same(events(load_run(source).documents()), events(documents))
+    assert list((tmp_path / "second" / "journal").iterdir()) == []
+
+
+def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monkeypatch):
+    monkeypatch.setattr(writer, "_BATCH_BYTES", 1)
+    said = []
+    catalog = open_catalog(folder, on_wait=said.append)
+    documents = learn(catalog, open_catalog(folder), schedule=[30, 20, 25])
+    uid = documents[0][1]["uid"]
+    assert said == [f"Opening the catalog in {folder}", f"Storing run {uid[:8]} (3 events)"]
+    feed(catalog, documents)
+    assert_same(events(load_run(catalog, uid).documents()), events(documents))
+
+
+def test_other_plans_and_untidy_detectors_are_stored(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_BATCH_BYTES", 1)
+    columns = {
+        "number": [0, 0, 1.5e-9],
+        "text": [1, 2, "open"],
+        "trace": [np.arange(2), np.arange(3), np.arange(0)],
+    }
+    signals = [Signal(name=name, value=values[0]) for name, values in columns.items()]
+    camera = SynSignalWithRegistry(lambda: np.ones((2, 3)), name="camera", save_path=str(tmp_path))
+
+    @bpp.stage_decorator([camera])
+    @bpp.run_decorator(md={"plan_name": "outer"})
+    def outer():
+        for index in range(3):
+            for signal in signals:
+                signal.put(columns[signal.name][index])
+            yield from bps.trigger_and_read([*signals, camera])
+            if index == 0:
+                yield from bpp.set_run_key_wrapper(count([Signal(name="inner", value=7)]), "inner")
+
+    engine, catalog = RunEngine(context_managers=[]), open_catalog(folder)
+    engine.subscribe(catalog)
+    first, second = engine(outer())
+    table = catalog.db[first].table()
+    assert list(table["number"]) == columns["number"]
+    assert list(table["text"]) == ["1", "2", "open"]
+    np.testing.assert_array_equal(np.stack(table["trace"]), [[0, 1, np.nan], [0, 1, 2], [np.nan] * 3])
+    assert catalog.client[first]["primary"]["camera"].read().sum() == 18
+    assert list(catalog.db[second].table()["inner"]) == [7]
+    assert catalog.db[-1].uid == second
+    assert first not in list(find_runs(catalog)["uid"])
+    with pytest.raises(CatalogError, match="comes from 'outer'"):
+        load_run(catalog, first)
+
+
+def test_a_folder_replaced_while_open_is_read_afresh(tmp_path):
+    catalog = open_catalog(tmp_path / "stored")
+    assert len(catalog.client) == 0
+    shutil.rmtree(tmp_path / "stored")
+    stored_copy(tmp_path)
+    assert len(load_run(catalog).trials) > 0
+
+
+def test_an_index_of_an_earlier_tiled_is_upgraded_and_a_later_one_refused(tmp_path):
+    from tiled.alembic_utils import downgrade
+    from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
+
+    older, newer = stored_copy(tmp_path / "older"), stored_copy(tmp_path / "newer")
+    downgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, f"sqlite+aiosqlite:///{older}/catalog.sqlite", "-2")
+    assert len(load_run(older).trials) > 0
+    assert len(list(older.glob("catalog.sqlite.before-*"))) == 1
+    with closing(sqlite3.connect(newer / "catalog.sqlite")) as database, database:
+        database.execute("UPDATE alembic_version SET version_num = 'future'")
+    with pytest.raises(CatalogError, match="newer Tiled"):
+        load_run(newer)
+
+
+@pytest.mark.parametrize(
+    ("location", "options", "message"),
+    [
+        ("file", {}, "is a file"),
+        ("file/runs", {}, "Not a directory"),
+        ("broken", {}, "not a database"),
+        ("run #3", {}, "choose a path without"),
+        ("", {}, "empty"),
+        ("missing", {"create": False}, "no catalog in"),
+        (".", {"create": False}, "no catalog in"),
+        ("localhost:8000", {"api_key": "k"}, "for a Tiled server"),
+    ],
+)
+def test_a_bad_folder_is_refused_at_once(tmp_path, monkeypatch, location, options, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / "catalog.sqlite").write_text("no database, but long enough to be read as one" * 9)
+    with pytest.raises(CatalogError, match=message) as caught:
+        open_catalog(location, **options)
+    assert "\n" not in str(caught.value)
+    assert {path.name for path in tmp_path.iterdir()} == {"file", "broken"}

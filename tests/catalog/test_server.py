@@ -1,0 +1,110 @@
+"""A facility's Tiled server, started on loopback with no Bluesky settings of its own."""
+
+import os
+import secrets
+import socket
+import time
+
+import pytest
+from bluesky_tiled_plugins import TiledWriter
+from catalog.recording import assert_same, events, feed, learn, rows, serve
+
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog
+
+KEY = secrets.token_hex(16)
+
+
+@pytest.fixture(autouse=True)
+def no_ambient_key(monkeypatch):
+    monkeypatch.delenv("TILED_API_KEY", raising=False)
+
+
+class Server:
+    def __init__(self, folder, spawn):
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            self.port = free.getsockname()[1]
+        self.url = f"http://127.0.0.1:{self.port}"
+        self._start = lambda: spawn(serve, folder, self.port, KEY)
+        self.start()
+
+    def start(self):
+        self._process = self._start()
+        while self._process.is_alive():
+            with socket.socket() as probe:
+                if not probe.connect_ex(("127.0.0.1", self.port)):
+                    return
+            time.sleep(0.05)
+        pytest.fail("the server did not start")
+
+    def kill(self):
+        self._process.kill()
+        self._process.join()
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory, spawn):
+    return Server(tmp_path_factory.mktemp("server"), spawn)
+
+
+def test_a_run_outlasts_the_server_and_the_key_leaves_no_trace(server, tmp_path, capfd, caplog):
+    said, documents = [], []
+    catalog = open_catalog(f"{server.url}/?api_key={KEY}", journal=tmp_path, on_wait=said.append)
+    assert find_runs(catalog, stage="remote").empty
+
+    def see(name, doc):
+        documents.append((name, doc))
+        if name == "event" and doc["seq_num"] == 1:
+            server.kill()
+
+    with pytest.raises(CatalogError, match=r"Cannot reach.*safe in") as caught:
+        learn(see, catalog, stage="remote")
+    (path,) = tmp_path.glob("*/*.msgpack")
+    written = path.read_bytes()
+    with pytest.raises(CatalogError, match="Cannot reach"):
+        open_catalog(server.url, api_key=KEY, journal=tmp_path)
+
+    server.start()
+    later = open_catalog(f"{server.url}/api/v1", api_key=KEY, journal=tmp_path, create=False)
+    assert list(find_runs(later, stage="remote")["status"]) == ["success"]
+    assert len(events(documents)) == 2
+    assert_same(rows(catalog.db[-1]), events(documents))
+    assert not path.exists()
+    assert KEY.encode() not in written
+    assert KEY not in str([said, catalog, later, caught.value, path, capfd.readouterr(), caplog.text])
+
+
+def test_a_site_writes_with_its_own_writer_into_its_own_container(server, tmp_path, monkeypatch, documents):
+    from tiled.client import from_uri
+
+    site = from_uri(server.url, api_key=KEY).create_container("beamline")
+    feed(TiledWriter(site), documents)
+    uid = documents[0][1]["uid"]
+    assert_same(events(load_run(site[uid]).documents()), events(documents))
+
+    monkeypatch.setenv("TILED_API_KEY", KEY)
+    catalog = open_catalog(f"{server.url}/api/v1/metadata/beamline", journal=tmp_path, create=False)
+    (row,) = find_runs(catalog, stage="x").to_dict("records")
+    assert (row["uid"], row["trials"], row["final_rms"]) == (uid, 2, events(documents)[-1]["ilc_rms"])
+    assert load_run(catalog).learner.source == uid
+    assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.parametrize(
+    ("url", "key", "message"),
+    [
+        ("http://{}", None, "needs an API key"),
+        ("http://{}", "0123abcd", "refused the API key"),
+        ("http://{}?api_key=0123abcd", None, "refused the API key"),
+        ("http://{}", "0123\nabcd", "Copy it again"),
+        ("http://me:0123abcd@{}", None, "Leave credentials out"),
+        ("http://{}/api/v1/metadata/nowhere", "right", "no Tiled catalog"),
+        ("htp://{}", None, "starts with http"),
+    ],
+)
+def test_a_wrong_url_or_key_is_refused_at_once(server, tmp_path, url, key, message):
+    url = url.format(f"127.0.0.1:{server.port}")
+    with pytest.raises(CatalogError, match=message) as caught:
+        open_catalog(url, api_key=KEY if key == "right" else key, journal=tmp_path)
+    assert "abcd" not in str(caught.value)
+    assert os.listdir(tmp_path) == []

@@ -1,0 +1,215 @@
+import asyncio
+import threading
+import time
+
+import bluesky.plan_stubs as bps
+import bluesky.plans as bp
+import homemade
+import numpy as np
+import pytest
+from bluesky import RunEngineInterrupted
+from bluesky.utils import FailedStatus
+from ophyd.utils import LimitError
+from ophyd_async.core import AsyncStatus
+from rigs import ACTUATOR, Documents
+
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, TravelError
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.plans import learn_waveforms
+
+STEP = ACTUATOR.step_length
+
+
+def taught(RE, preset="ideal", **rig):
+    learner, (driver, sensor) = AdaptiveILC(ACTUATOR), simulated_rig(preset, **rig)
+    RE(learn_waveforms(driver, sensor, [30] * 8 + [-30] * 8, learner))
+    return PiezoStepperMotor(driver, sensor, learner, name="x"), driver, sensor
+
+
+def untaught(preset="ideal", motor=(), **rig):
+    driver, sensor = simulated_rig(preset, **rig)
+    return PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x", **dict(motor)), driver
+
+
+@pytest.mark.parametrize("learned", [True, False])
+@pytest.mark.parametrize("preset", ["ideal", "harsh"])
+def test_moves_land_within_5_nm_and_the_outputs_never_jump(RE, preset, learned):
+    motor, driver = taught(RE, preset)[:2] if learned else untaught(preset)
+    rng = np.random.default_rng(0)
+    for distance in rng.uniform(0.4e-6, 10e-6, 60) * rng.choice([-1, 1], 60):
+        target = driver.stepper.position + distance
+        RE(bps.mv(motor, target))
+        drift = driver.stepper.model.drift * driver.stepper._clock  # which no motor can know
+        assert abs(driver.stepper.position + drift - target) < 5e-9
+    assert driver.stepper.largest_jump < 1e-3 and not driver.stepper.dropped
+
+
+@pytest.mark.parametrize("distance", [10e-6, -10e-6])
+def test_a_move_is_35_times_straighter_than_with_standard_tables(RE, distance):
+    def ripple(motor, driver):
+        motor.move(motor.position - distance / 7)  # so that it starts in mid-step, having just reversed
+        motions, walk = [], driver.stepper.walk
+        driver.stepper.walk = lambda *args: motions.append(walk(*args)) or motions[-1]
+        motor.move(motor.position + distance)
+        main = motions[0]
+        assert main.walk.steps == pytest.approx(abs(distance) / STEP, rel=0.01)
+        return np.std(main.positions - ACTUATOR.slope * main.angles)
+
+    assert 35 * ripple(*taught(RE)[:2]) <= ripple(*untaught())
+
+
+def test_scans_record_the_learning_run(RE):
+    motor, driver, _ = taught(RE)
+    documents, start = Documents(), motor.position
+    RE(bp.scan([], motor, start + 1e-6, start + 3e-6, 5), documents)
+    np.testing.assert_allclose(documents.column("x") - start, np.linspace(1e-6, 3e-6, 5), atol=8e-9)
+    assert (
+        documents.last("descriptor")["configuration"]["x"]["data"]["x_learning_run"] == motor.learner.source
+    )
+    assert documents.last("descriptor")["data_keys"]["x"]["units"] == "m"
+    RE(bp.rel_scan([], motor, -1e-6, 1e-6, 3), documents := Documents())
+    np.testing.assert_allclose(documents.column("x") - start, [2e-6, 3e-6, 4e-6], atol=8e-9)
+    assert abs(driver.stepper.position - start - 3e-6) < 5e-9
+
+
+@pytest.mark.parametrize("shear", [150, 100])
+def test_going_to_and_fro_does_not_run_the_shears_into_their_limits(RE, shear):
+    motor, driver, sensor = taught(RE, drive_limits=DriveLimits((-shear, shear), (0, 150), 5e5))
+    start = motor.position
+    for _ in range(60):
+        motor.move(start + 2.6e-6)
+        motor.move(start + 0.3e-6)
+    RE(learn_waveforms(driver, sensor, [30], motor.learner), documents := Documents())
+    assert documents.column("ilc_rms")[0] < 3e-9  # and learning takes over from wherever it rests
+    assert driver.stepper.largest_jump < 1e-3
+
+
+def test_a_pair_written_from_the_contract_alone(RE):
+    driver = homemade.Driver()
+    motor = PiezoStepperMotor(driver, homemade.Sensor(driver), AlphaILC(ACTUATOR), name="x")
+    RE(bps.mvr(motor, -3e-6))
+    assert abs(driver.position + 0.004003) < 5e-9
+
+
+class Awaited:
+    """Any object of the simulated rig, with the methods that ophyd-async makes coroutines of."""
+
+    def __init__(self, inner):
+        self.inner = inner
+
+    def __getattr__(self, name):
+        member = getattr(self.inner, name)
+        return Awaited(member) if hasattr(member, "read") else member
+
+    async def read(self):
+        await asyncio.sleep(0)
+        return self.inner.read()
+
+    async def stop(self, success=False):
+        self.inner.stop(success=success)
+
+    @AsyncStatus.wrap
+    async def prepare(self, walk):
+        self.inner.prepare(walk)
+
+    @AsyncStatus.wrap
+    async def trigger(self):
+        self.inner.trigger()
+
+
+def test_an_asynchronous_pair(RE):
+    driver, sensor = simulated_rig("ideal")
+    motor = PiezoStepperMotor(Awaited(driver), Awaited(sensor), AlphaILC(ACTUATOR), name="x")
+    RE(bp.rel_scan([], motor, 0, 2e-6, 3), documents := Documents())
+    np.testing.assert_allclose(documents.column("x") - 2.5e-3, [0, 1e-6, 2e-6], atol=8e-9)
+    motor.move(2.501e-3)
+    assert abs(motor.position - 2.501e-3) < 8e-9
+
+
+def test_velocity_progress_and_stop():
+    motor, driver = untaught(real_time=True, motor={"velocity": 10 * STEP})
+    start, updates, seen = motor.position, [], threading.Event()
+    status = motor.set(start + 300 * STEP)
+    status.watch(lambda **update: (updates.append(update), len(updates) > 3 and seen.set()))
+    assert seen.wait(20) and motor.moving
+    motor.stop()
+    with pytest.raises(RuntimeError, match="x was stopped"):
+        status.wait(20)
+    assert driver._walk.frequency == pytest.approx(10)
+    assert updates[0]["initial"] < updates[3]["current"] < updates[3]["target"]
+    rest = driver.stepper.position
+    time.sleep(0.1)
+    assert start < driver.stepper.position == rest < start + 290 * STEP and not motor.moving
+
+
+def test_a_paused_move_resumes_and_a_new_move_replaces_an_old(RE):
+    motor, driver = untaught(real_time=True)
+    target = motor.position + 30 * STEP
+    RE.msg_hook = lambda message: message.command == "set" and threading.Timer(0.1, RE.request_pause).start()
+    with pytest.raises(RunEngineInterrupted):
+        RE(bps.mv(motor, target))
+    assert driver.stepper.position < target - STEP
+    RE.msg_hook = None
+    RE.resume()
+    assert abs(driver.stepper.position - target) < 5e-9
+    old = motor.set(target + 500 * STEP)
+    motor.move(target - STEP)
+    assert old.done and not old.success and abs(driver.stepper.position - target + STEP) < 5e-9
+
+
+def test_a_soft_limit_holds_even_when_steps_are_too_long():
+    motor, driver = untaught(gain=1.2, motor={"limits": (2.4e-3, 2.6e-3)})
+    furthest = []
+    driver.angle.subscribe(lambda **_: furthest.append(driver.stepper.position), run=False)
+    motor.move(2.599e-3)
+    assert max(furthest) <= 2.6e-3
+
+
+@pytest.mark.parametrize(
+    ("target", "velocity", "error", "message"),
+    [
+        (2.7e-3, 5e-5, LimitError, "0.0027 m, outside its limits"),
+        (np.nan, 5e-5, ValueError, "target of x is nan"),
+        (2.5e-3, 0, ValueError, "velocity is 0"),
+        (2.5e-3, 1.0, ValueError, "slews at"),
+    ],
+)
+def test_a_bad_move_is_refused_before_anything_moves(target, velocity, error, message):
+    motor, driver = untaught(motor={"limits": (2.4e-3, 2.6e-3)})
+    motor.velocity.put(velocity)
+    with pytest.raises(error, match=message):
+        motor.set(target)
+    assert driver.stepper.outputs is None
+
+
+def test_a_reversed_sensor_does_not_run_away():
+    motor, driver = untaught(sensor_scale=-1)
+    with pytest.raises(TravelError, match="reversed"):
+        motor.move(motor.position + 1e-7)
+    assert abs(driver.stepper.position - 2.5e-3) < 5 * STEP
+    motor, driver = untaught(sensor_scale=-1, real_time=True)
+    with pytest.raises(RuntimeError, match="strayed"):
+        motor.move(motor.position + 1000 * STEP)
+    assert abs(driver.stepper.position - 2.5e-3) < 500 * STEP
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [("error", "amplifier fault"), ("hang", "did not finish its walk")]
+)
+def test_a_failing_driver_fails_the_move(RE, fault, message):
+    motor, driver = untaught(motor={"timeout": 0.1})
+    driver.inject(fault)
+    with pytest.raises(FailedStatus) as caught:
+        RE(bps.mvr(motor, 1e-6))
+    assert message in str(caught.value.__cause__)
+    RE(bps.mvr(motor, 1e-6))
+
+
+def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE):
+    motor, _ = untaught(quantum=1e-7, noise=0)
+    with pytest.raises(RuntimeError, match="raise the tolerance"):
+        motor.move(motor.position + 1.05e-6)
+    motor, *_ = taught(RE)
+    motor.velocity.put(60 * STEP)
+    with pytest.warns(LearningWarning, match="60 Hz is outside"):
+        motor.move(motor.position + 1e-6)

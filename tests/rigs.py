@@ -39,6 +39,9 @@ def even_angles(count=333, steps=1):
 class Documents(list):
     """A subscriber that keeps what it is sent."""
 
+    __hash__ = object.__hash__  # the RunEngine keeps its subscribers in a dict
+    __eq__ = object.__eq__
+
     def __call__(self, name, document):
         self.append((name, document))
 

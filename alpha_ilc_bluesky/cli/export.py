@@ -47,20 +47,21 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
     from ..catalog import load_run, open_catalog
-    from ..report.export import check_target, export_run, last_frequency
+    from ..report.export import FORMATS, export_run, last_frequency
+    from ..report.files import check_target
 
     dac = _dac(args)
-    paths = [check_target(path, args.overwrite) for path in dict.fromkeys(args.output or [])]
+    paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
     catalog = open_catalog(args.catalog, create=False, on_wait=say if sys.stderr.isatty() else None)
     stored = load_run(catalog, args.run)
     if not paths:
         name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
         hertz = last_frequency(stored) if args.frequency is None else args.frequency
         tables = f"{name}-{abs(hertz):g}Hz{'-backward' if hertz < 0 else ''}{'-codes' if dac else ''}"
-        paths = [check_target(f"{tables}{suffix}", args.overwrite) for suffix in (".csv", ".npz")]
+        paths = [check_target(f"{tables}{suffix}", FORMATS, args.overwrite) for suffix in (".csv", ".npz")]
         # The learner is the same for every frequency, so a second export need not write it again.
         try:
-            paths.append(check_target(f"{name}-learner.json", args.overwrite))
+            paths.append(check_target(f"{name}-learner.json", FORMATS, args.overwrite))
         except FileExistsError:
             say(f"{name}-learner.json exists, and is left as it is.")
 

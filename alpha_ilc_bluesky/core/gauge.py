@@ -28,6 +28,22 @@ class Measurement:
     result: Update
 
 
+def sampled_error(
+    actuator: Actuator,
+    alpha: ArrayLike,
+    position: ArrayLike,
+    frequency: Frequency,
+    applied: Array,
+    *,
+    known: bool,
+) -> tuple[Capture, Array]:
+    """Return a capture's sound samples, and their error about its mean. See `Gauge.measure`."""
+    steepest = actuator.h0 * np.abs(np.diff(applied)).max() / RESULT_ANGLES[1]
+    capture = clean(alpha, position, ramp(frequency), actuator, steepest)
+    error = actuator.slope * capture.alpha - capture.travel * (1 if known else capture.sign)
+    return capture, error - error.mean()
+
+
 class Gauge:
     """Checks and fits captures. With no basis it takes as many harmonics as each capture resolves."""
 
@@ -57,10 +73,7 @@ class Gauge:
         either sign will do and the travel may be further off.
         """
         actuator, space = self.actuator, self.space
-        steepest = actuator.h0 * np.abs(np.diff(applied)).max() / RESULT_ANGLES[1]
-        capture = clean(alpha, position, ramp(frequency), actuator, steepest)
-        error = actuator.slope * capture.alpha - capture.travel * (1 if known else capture.sign)
-        error -= error.mean()
+        capture, error = sampled_error(actuator, alpha, position, frequency, applied, known=known)
         try:
             fit = self._fitter(capture.alpha, error)
         except CaptureError as fault:

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from epicscorelibs.ioc import dbCore
 from numpy.typing import ArrayLike, NDArray
 from softioc import asyncio_dispatcher, builder, fields, softioc
+
+from epicscorelibs.ioc import dbCore
 
 
 class Database:

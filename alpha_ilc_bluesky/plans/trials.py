@@ -129,8 +129,11 @@ class Trials:
             yield from bps.stage_all(*devices)
             return (yield from bpp.run_wrapper(inner(), md=md))
 
+        def unstage() -> MsgGenerator[None]:
+            yield from bps.unstage_all(*reversed(devices))
+
         devices = [device for device in self._devices if isinstance(device, Stageable)]
-        uid = yield from bpp.finalize_wrapper(staged(), lambda: bps.unstage_all(*reversed(devices)))
+        uid = yield from bpp.finalize_wrapper(staged(), unstage)
         return uid, outcome[0]
 
     def steadily(self, body: MsgGenerator[T]) -> MsgGenerator[T]:

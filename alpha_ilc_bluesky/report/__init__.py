@@ -1,0 +1,29 @@
+"""What to make of a stored run: a verdict, figures, a page, and files for other controllers."""
+
+from .export import Dac, export_run
+from .figures import (
+    plot_error,
+    plot_fit,
+    plot_harmonics,
+    plot_position,
+    plot_ripple,
+    plot_rms,
+    plot_waveforms,
+)
+from .page import write_report
+from .verdict import Verdict, judge
+
+__all__ = [
+    "Dac",
+    "Verdict",
+    "export_run",
+    "judge",
+    "plot_error",
+    "plot_fit",
+    "plot_harmonics",
+    "plot_position",
+    "plot_ripple",
+    "plot_rms",
+    "plot_waveforms",
+    "write_report",
+]

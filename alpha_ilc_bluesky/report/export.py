@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import uuid
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
@@ -17,6 +16,7 @@ from numpy.typing import NDArray
 from ..catalog import Run
 from ..core import Waveforms
 from ..core.waveforms import CHANNELS
+from .files import check_target, write_whole
 
 FORMATS = (".csv", ".npz", ".json")
 
@@ -97,7 +97,7 @@ def export_run(
     pathlib.Path
         The file, which is either written whole or not at all.
     """
-    path = check_target(path, overwrite)
+    path = check_target(path, FORMATS, overwrite)
     if path.suffix.lower() == ".json":
         content = json.dumps(run.learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
     else:
@@ -106,19 +106,7 @@ def export_run(
         facts, tables = _tables(run, waveforms, frequency, dac)
         encode = _csv if path.suffix.lower() == ".csv" else _npz
         content = encode(facts, run.metadata, waveforms.angles, tables)
-    _write(path, content, overwrite)
-    return path
-
-
-def check_target(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse a path that `export_run` would refuse, before any work is done."""
-    path = Path(path).expanduser()
-    if path.suffix.lower() not in FORMATS:
-        raise ValueError(f"cannot tell a format from {str(path)!r}; end it in {', '.join(FORMATS)}")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {str(path.parent)!r} to write {path.name!r} in")
-    if os.path.lexists(path) and not overwrite:
-        raise FileExistsError(f"{str(path)!r} exists; choose another name, or ask to overwrite it")
+    write_whole(path, content, overwrite)
     return path
 
 
@@ -164,16 +152,3 @@ def _npz(facts: dict[str, Any], metadata: dict[str, Any], angles: Any, tables: d
     buffer = io.BytesIO()
     np.savez(buffer, angle_rad=angles, metadata=json.dumps(metadata, default=str), **tables, **facts)
     return buffer.getvalue()
-
-
-def _write(path: Path, content: bytes, overwrite: bool) -> None:
-    target = path.with_name(f".{uuid.uuid4().hex}.part") if overwrite else path
-    file = target.open("xb")
-    try:
-        with file:
-            file.write(content)
-        if overwrite:
-            target.replace(path)
-    except BaseException:
-        target.unlink(missing_ok=True)  # half a table must never reach a controller
-        raise

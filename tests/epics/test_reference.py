@@ -4,7 +4,6 @@ import math
 import threading
 import time
 
-import epics
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
@@ -15,6 +14,8 @@ from alpha_ilc_bluesky.core import Actuator, AlphaILC, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor
 from alpha_ilc_bluesky.ioc import simulated_ioc
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
+
+import epics
 
 TABLES = standard_waveforms(ACTUATOR)
 CLOCK = 1e5  # so coarse that the rounding of rates shows

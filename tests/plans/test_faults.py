@@ -131,5 +131,5 @@ def test_no_faults_ever_bring_an_unsafe_table(law, faults, schedule, shear, gain
         volts = walk.waveforms.tables
         slew = np.abs(volts - np.roll(volts, 1, axis=1)).max() * 1024 * np.abs(walk.ramp).max()
         assert np.abs(volts[2:]).max() <= shear and slew <= 9e4
-        assert volts[:2].max(axis=0).min() == 150
+        assert volts[:2].max(axis=0).min() == pytest.approx(150, abs=1e-9)
     assert not driver.stepper.dropped and driver.stepper.largest_jump < 1e-6

@@ -109,32 +109,35 @@ def test_a_suspension_at_every_message(RE, suspenders):
     signals = [Signal(name=f"beam_lost_{k}", value=0) for k in range(suspenders)]
     for signal in signals:
         RE.install_suspender(SuspendBoolHigh(signal))
-    timers = []
 
     def lose_the_beam():
         for signal in signals:
             signal.put(1)
-            timers.append(threading.Timer(0.01, signal.put, [0]))
-            timers[-1].start()
+        time.sleep(0.005)
+        for signal in signals:
+            signal.put(0)
 
-    for index in range(count - 2):
+    def outlasting(plan, outage):
+        """The RunEngine cannot be suspended in the instant that a plan ends, so wait there."""
+        yield from plan
+        while outage.is_alive():
+            yield Msg("sleep", None, 0.002)
+        yield Msg("sleep", None, 0.002)
+
+    for index in range(count):
         documents, (plan, learner, _) = Documents(), experiment(noise=0)
-        commands, counter = [], iter(range(10**6))
+        commands, outage = [], threading.Thread(target=lose_the_beam)
 
-        def hook(message, index=index, commands=commands, counter=counter):
-            commands.append(message.command)
-            if next(counter) == index:
-                # A suspender must be tripped from another thread; wait until it has asked for the suspension.
-                thread = threading.Thread(target=lose_the_beam)
-                thread.start()
+        def hook(message, index=index, commands=commands, outage=outage):
+            if len(commands) == index:
+                outage.start()  # a suspender must be tripped from another thread
                 RE.loop.call_soon(time.sleep, 0.002)
+            commands.append(message.command)
 
         RE.msg_hook = hook
-        RE(plan, documents)
+        RE(outlasting(plan, outage), documents)
         assert_whole(documents, learner, reference)
-        while timers:
-            timers.pop().join()
-        assert "_start_suspender" in commands or index > count - 30
+        assert commands.count("_start_suspender") >= 1
 
 
 def in_mid_walk(RE, driver, action, walk=2):
@@ -194,7 +197,9 @@ def test_nothing_walks_while_two_suspenders_hold_a_cut_trial(RE):
 
 @pytest.mark.parametrize("how", ["abort", "halt", "stop"])
 def test_ending_a_run_in_mid_walk_stops_the_generator_before_the_run_closes(RE, how):
-    documents, (plan, learner, driver) = Documents(), slow_experiment()
+    documents, learner = Documents(), AlphaILC(ACTUATOR)
+    driver, sensor = simulated_rig("ideal", real_time=True, sample_rate=5e3)
+    plan = learn_waveforms(driver, sensor, [30, 1, 30], learner)
     in_mid_walk(RE, driver, getattr(RE, how))
     at_close = []
     RE.subscribe(lambda *_: at_close.append(driver.angle.get()), "stop")
@@ -203,12 +208,8 @@ def test_ending_a_run_in_mid_walk_stops_the_generator_before_the_run_closes(RE, 
     assert 0 < at_close[0] == driver.angle.get() and not driver.stepper.dropped
     assert learner.updates == 1
     RE.msg_hook = None
-    RE(learn_waveforms(driver, plan_sensor(driver), [30], learner))
+    RE(learn_waveforms(driver, sensor, [30], learner))
     assert driver.angle.get() == 0 and driver.stepper.largest_jump == 0
-
-
-def plan_sensor(driver):
-    return driver._on_motion.__self__
 
 
 def test_an_abort_at_any_message_leaves_the_learner_as_it_is_stored(RE):

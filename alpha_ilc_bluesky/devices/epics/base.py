@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from epics import ca
 from ophyd import Component, Device, DeviceStatus
 
 from .settings import Setting
 from .signals import EpicsError, Pv, disconnected, not_connected, read
+
+from epics import ca
 
 
 class Renamable(Component):

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from epics import ca
 from numpy.typing import ArrayLike
 from ophyd import EpicsSignal, EpicsSignalRO
 from ophyd.signal import EpicsSignalBase
 from ophyd.utils.epics_pvs import AlarmSeverity, AlarmStatus
+
+from epics import ca
 
 
 class EpicsError(RuntimeError):

@@ -1,0 +1,115 @@
+"""One self-contained HTML page about one or more runs."""
+
+import base64
+import io
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from ..callbacks.panels import trial_name
+from ..callbacks.progress import hertz, nanometres
+from ..catalog import Run
+from . import figures
+from .analysis import analyse, several
+from .files import check_target, write_whole
+from .verdict import judge
+
+_MARK = b'<meta name="generator" content="alpha-ilc">'
+_MOST_REJECTED = 200
+_LONGEST_VALUE = 2000
+_STRONGEST = 8
+
+
+def write_report(runs: Run | Sequence[Run], path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+    """Write a page with the verdict, the figures, the rejected trials and the settings.
+
+    Parameters
+    ----------
+    runs
+        What `load_run` returns; or up to six such, which are also overlaid.
+    path
+        A ``.html`` file. It needs no other file, no script and no network.
+    overwrite
+        Whether to replace a file that is not a report. An earlier report is always replaced.
+    """
+    path, runs = check_page(path, overwrite), several(runs)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters.update(nm=nanometres, hertz=hertz)
+    template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    overlays = [figures.plot_rms, figures.plot_harmonics] if len(runs) > 1 else []
+    page = template.render(runs=[_section(run) for run in runs], overlays=[_draw(f, runs) for f in overlays])
+    write_whole(path, page.encode("utf-8", "backslashreplace"), overwrite=True)
+    return path
+
+
+def check_page(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Refuse a path that `write_report` would refuse."""
+    path = Path(path).expanduser()
+    if path.is_file():
+        with path.open("rb") as file:
+            overwrite = overwrite or _MARK in file.read(400)
+    return check_target(path, (".html", ".htm"), overwrite)
+
+
+def _section(run: Run) -> dict[str, Any]:
+    analysis = analyse(run)
+    ends, rejected = analysis.ends(), [row for row in analysis.rows if not row.accepted]
+    plots: list[Callable[..., Any]] = [
+        figures.plot_rms,
+        figures.plot_error,
+        partial(figures.plot_ripple, against="time"),
+        figures.plot_ripple,
+        figures.plot_fit,
+        *([partial(figures.plot_fit, trial=analysis.accepted[-1])] if len(ends) > 1 else []),
+        figures.plot_waveforms,
+        figures.plot_position,
+    ]
+    spectra = [samples.harmonics[0] for samples in ends]
+    strongest = sorted(spectra[0][: min(map(len, spectra))].argsort()[-_STRONGEST:]) if ends else []
+    return {
+        "uid": run.uid,
+        "kind": {"learn": "Learning", "verify": "Verification", "identify": "Identification"}[run.kind],
+        "began": f"{datetime.fromtimestamp(run.start['time'], UTC):%Y-%m-%d %H:%M:%S} UTC",
+        "verdict": judge(run),
+        "ripples": analysis.progress.summary if run.kind == "verify" else [],
+        "figures": [_draw(plot, run) for plot in plots if ends],
+        "spectrum": _draw(figures.plot_harmonics, run) if ends else None,
+        "ends": [trial_name(run.kind, samples.row) for samples in ends],
+        "harmonics": [(index + 1, [spectrum[index] for spectrum in spectra]) for index in strongest],
+        "trials": len(analysis.rows),
+        "rejected": rejected[:_MOST_REJECTED],
+        "more_rejected": max(len(rejected) - _MOST_REJECTED, 0),
+        "settings": {
+            "Metadata": list(_flat(run.metadata)),
+            "Plan": list(_flat({key: run.start.get(key) for key in ("plan_name", "plan_args")})),
+            "Learner": list(_flat(run.start["ilc_learner"])),
+            "Devices": [row for settings in run.configuration.values() for row in _flat(settings)],
+        },
+    }
+
+
+def _draw(plot: Callable[..., Any], runs: Any) -> dict[str, str]:
+    """Return a figure's title, and its picture in base64."""
+    with matplotlib.style.context("default"):
+        figure, buffer = Figure(figsize=(6.4, 4.0), layout="constrained"), io.BytesIO()
+        title = plot(runs, ax=figure.subplots()).get_title("left")
+        figure.savefig(buffer, format="png", dpi=140)
+    return {"title": title, "png": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            text = str(value)
+            rest = len(text) - _LONGEST_VALUE
+            yield f"{prefix}{key}", text if rest <= 0 else f"{text[:-rest]}… ({rest} more characters)"

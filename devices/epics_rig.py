@@ -4,9 +4,10 @@ As it stands it talks to ``alpha-ilc ioc``. For your own rig, change the prefix,
 the scale, then run ``check_devices``.
 """
 
-from alpha_ilc_bluesky.core import DriveLimits
+from alpha_ilc_bluesky.core import Actuator, DriveLimits
 from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor
 
+actuator = Actuator(h0=1e-8, slope=3e-7)  # m/V and m/rad
 driver = EpicsPiezoDriver(
     "ALPHA:",
     name="piezo_driver",

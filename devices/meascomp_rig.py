@@ -5,9 +5,10 @@ limits, the gain and the scale to your rig's, and watch the first walks on an os
 actuator unplugged.
 """
 
-from alpha_ilc_bluesky.core import DriveLimits
+from alpha_ilc_bluesky.core import Actuator, DriveLimits
 from alpha_ilc_bluesky.devices import MeasCompDriver, MeasCompSensor
 
+actuator = Actuator(h0=1e-8, slope=3e-7)  # m/V and m/rad
 driver = MeasCompDriver(
     clamp_board="USB1808A:",
     shear_board="USB1808B:",  # its first timer is the clock

@@ -1,12 +1,15 @@
 """Shared ways to drive the simulator without Bluesky."""
 
+import socket
 import warnings
+from pathlib import Path
 
 import numpy as np
 
 from alpha_ilc_bluesky.core import Actuator, DriveLimits, LearningWarning, Walk
 from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
 
+ROOT = Path(__file__).parents[1]
 ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 LIMITS = DriveLimits((-150, 150), (0, 150), 5e5)
 SCHEDULE = [f for f in (30, 35, 25, 28, 22, 20) for _ in range(4)]
@@ -30,6 +33,12 @@ def train(stepper, learner, schedule, **options):
 
 def ripple(stepper, learner, frequency):
     return stepper.true_ripple(tables(learner, frequency), frequency, learner.actuator.slope)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 def even_angles(count=333, steps=1):

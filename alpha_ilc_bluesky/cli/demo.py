@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import os
 import shlex
 import subprocess
@@ -147,6 +148,7 @@ def _learn(args: argparse.Namespace, driver: Any, sensor: Any, subscribers: list
     learner = (AlphaILC if args.learner == "paper" else AdaptiveILC)(Actuator(h0=1e-8, slope=3e-7))
     md = {"purpose": "demo", "simulated": True, "rig": args.rig, "seed": args.seed, "law": args.learner}
     engine = RunEngine()
+    logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback beside our line
     for subscriber in subscribers:
         engine.subscribe(subscriber)
     try:

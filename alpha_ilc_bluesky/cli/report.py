@@ -35,8 +35,11 @@ def run(args: argparse.Namespace) -> int:
     wait = say if sys.stderr.isatty() else None
     catalog = open_catalog(args.catalog, create=False, on_wait=wait)
     from ..report import judge, write_report
+    from ..report.analysis import MOST_RUNS
     from ..report.page import check_page
 
+    if len(args.runs) > MOST_RUNS:
+        raise ValueError(f"{len(args.runs)} runs were given; a report compares at most {MOST_RUNS}")
     if args.output is not None:
         check_page(args.output, args.overwrite)
     runs = {stored.uid: stored for stored in (load_run(catalog, name) for name in args.runs)}

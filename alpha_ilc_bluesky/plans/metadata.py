@@ -23,6 +23,10 @@ def _plain(value: Any, where: str) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
+        if bad := [key for key in value if not str(key) or {".", "/"} & set(str(key))]:
+            raise ValueError(
+                f"{where} has the key {bad[0]!r}; Bluesky takes none that is empty or has . or /"
+            )
         return {str(key): _plain(item, f"{where}[{key!r}]") for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(item, where) for item in value]

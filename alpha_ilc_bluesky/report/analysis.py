@@ -43,7 +43,9 @@ class Samples:
         every = -(-len(self.alpha) // _MOST_SAMPLES)
         alpha, error = self.alpha[::every], self.error[::every]
         count = int(np.clip(len(alpha) * TWO_PI / np.ptp(alpha) / 3, 1, _MOST_HARMONICS))
-        pairs = np.linalg.lstsq(FourierBasis(count)(alpha), error)[0][2:].reshape(-1, 2)
+        # Fitting the ramp beside so many harmonics would amplify the noise. Each step starts afresh instead.
+        error = error - alpha // TWO_PI * self.trial.error[-1]
+        pairs = np.linalg.lstsq(np.delete(FourierBasis(count)(alpha), 1, axis=1), error)[0][1:].reshape(-1, 2)
         return np.hypot(*pairs.T), 2 * self.row.noise / np.sqrt(len(alpha))
 
 

@@ -31,7 +31,10 @@ def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
         x = [row.iteration for row in rows]
         handles += ax.plot(x, [row.raw * NM for row in rows], ".-", color=colour, label=_run_name(run))
         ax.plot(x, [row.rms * NM for row in rows], ":", color=colour, linewidth=1.2)
-    style.legend(ax, [*handles, key("raw samples", color=INK), key("fitted", color=INK, linestyle=":")])
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high * (high / low) ** 0.25)  # room for the legend
+    kinds = [key("raw samples", color=INK), key("fitted", color=INK, linestyle=":")]
+    style.legend(ax, [*handles, *kinds], ncols=2 + len(runs) // 5)
     return ax
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def judge(run: Run) -> Verdict:
     limit, said = "nothing measured", ""
     if run.kind == "learn" and rows:
         before, after, limit = rows[0].raw, rows[-1].raw, _learning_limit(run, analysis, noise)
-        said = f"Ripple went from {_change(before, after)} in {len(rows)} iteration(s)"
+        said = f"Ripple went from {_change(before, after)} in {len(rows)} iteration{'s' * (len(rows) > 1)}"
     elif run.kind == "verify" and len(results) >= 2:
         standard, learned = max(
             zip(results[::2], results[1::2], strict=False), key=lambda p: p[1]["ilc_ripple"]
@@ -117,8 +118,9 @@ def _learning_limit(run: Run, analysis: Analysis, noise: float) -> str:
         return "iterations"
     previous = analysis.samples(analysis.accepted[-2])
     if last.row.ramp != previous.row.ramp:
-        return "iterations" if last.row.raw < previous.row.raw / 1.5 else "frequency"
-    if _shared(last, previous) < (last.row.raw**2 - noise**2) / 2:
+        return "iterations" if _falls(previous, last) else "frequency"
+    recent = [analysis.samples(i) for i in analysis.accepted[-4:] if analysis.rows[i].ramp == last.row.ramp]
+    if not _falls(previous, last) and any(_differ(*pair, noise) for pair in pairwise(recent)):
         return "vibration"
     fitted = last.curve(last.trial.error)
     if np.var(last.error - fitted) - noise**2 > np.var(fitted):
@@ -128,7 +130,12 @@ def _learning_limit(run: Run, analysis: Analysis, noise: float) -> str:
     return "input weight" if stalled and weighted else "iterations"
 
 
-def _shared(last: Samples, previous: Samples) -> float:
-    """Return the variance, in m², that two trials at one frequency have in common."""
-    other = np.interp(np.abs(last.alpha), np.abs(previous.alpha), previous.error)
-    return abs(float(last.error @ other)) / len(other) * min(1.0, last.row.raw / previous.row.raw)
+def _falls(earlier: Samples, later: Samples) -> bool:
+    return later.row.raw < earlier.row.raw / 2
+
+
+def _differ(earlier: Samples, later: Samples, noise: float) -> bool:
+    """Tell whether two errors of about one size have, beyond the noise, little of their shape in common."""
+    other = np.interp(np.abs(later.alpha), np.abs(earlier.alpha), earlier.error)
+    sizes = math.prod(max(samples.row.raw**2 - noise**2, 0.0) for samples in (earlier, later))
+    return not _falls(earlier, later) and abs(later.error @ other) / len(other) < 0.7 * math.sqrt(sizes)

@@ -8,6 +8,7 @@ import time
 import pytest
 from bluesky_tiled_plugins import TiledWriter
 from catalog.recording import assert_same, events, feed, learn, rows, serve
+from rigs import free_port
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog
 
@@ -21,9 +22,7 @@ def no_ambient_key(monkeypatch):
 
 class Server:
     def __init__(self, folder, spawn):
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            self.port = free.getsockname()[1]
+        self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self._start = lambda: spawn(serve, folder, self.port, KEY)
         self.start()

@@ -12,7 +12,7 @@ from catalog.recording import DATA, feed, stored_copy
 from alpha_ilc_bluesky.catalog import load_run, open_catalog
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import load_learner
-from alpha_ilc_bluesky.report.export import Dac, export_run
+from alpha_ilc_bluesky.report import Dac, export_run
 
 CHANNELS = ("clamp1", "clamp2", "shear1", "shear2")
 
@@ -116,7 +116,12 @@ def test_a_file_is_replaced_only_on_request(export, run):
 
 @pytest.mark.parametrize(
     ("line", "warnings"),
-    [("-f -30", ["-30 Hz"]), ("twin-aborted -f 30 -o a.json", ["learned nothing", "ended early"])],
+    [
+        ("-f -30", ["backward"]),
+        ("-2 -f -30", ["the other way"]),
+        ("-2 -f 25", []),
+        ("twin-aborted -f 30 -o a.json", ["learned nothing", "ended early"]),
+    ],
 )
 def test_doubtful_tables_come_with_a_warning(export, capsys, line, warnings):
     assert export(line) == 0

@@ -133,6 +133,7 @@ def test_the_stub_in_a_plan_of_ones_own(RE):
         ([30], {"timeout": None}, "timeout is None"),
         ([30], {"md": {"ilc_format": 7}}, "ilc_format"),
         ([30], {"md": {"gap": float("nan")}}, r"md\['gap'\] is nan"),
+        ([30], {"md": {"a.b": 1}}, "has the key .a.b."),
         ([30], {"slope": 7e-7}, "shear1 reaches .* V.*-150 to 150 V; lower the slope"),
         ([30, 100], {"slew": 1e5}, "slews at .* at 100 Hz.*below 5.* Hz"),
     ],

@@ -1,0 +1,31 @@
+from contextlib import suppress
+
+import pytest
+from rigs import ACTUATOR, Documents
+
+from alpha_ilc_bluesky.catalog import load_run
+from alpha_ilc_bluesky.core import AlphaILC, CaptureError, DivergenceError
+from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.plans import learn_waveforms
+
+
+@pytest.fixture
+def ran(RE):
+    """Run a plan, which may fail, and return the run."""
+
+    def run(plan):
+        documents = Documents()
+        with suppress(CaptureError, DivergenceError):
+            RE(plan, documents)
+        return load_run(iter(documents))
+
+    return run
+
+
+@pytest.fixture
+def learned(ran):
+    def run(schedule, preset="ideal", learner=None, md=None, steps=1, **effects):
+        rig = simulated_rig(preset, **effects)
+        return ran(learn_waveforms(*rig, schedule, learner or AlphaILC(ACTUATOR), md=md, steps=steps))
+
+    return run

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from rigs import ACTUATOR
+
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, Weights, standard_waveforms
+from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms, verify_waveforms
+from alpha_ilc_bluesky.report import judge
+
+TIGHT = DriveLimits((-82, 82), (0, 150), 5e5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("limit", "schedule", "options"),
+    [
+        ("sensor noise", [30] * 10, {}),
+        ("iterations", [30], {}),
+        ("iterations", [30] * 3, {}),
+        ("iterations", [30, 31, 32], {}),
+        ("basis", [30] * 12, {"preset": "harsh"}),
+        ("vibration", [30] * 16, {"wander": 5e-9}),
+        ("frequency", [30] * 8 + [20], {"rate_ripple": 0.4}),
+        ("frequency", [30] * 8 + [-30], {}),
+        ("drive limits", [30] * 8, {"drive_limits": TIGHT, "gain": 0.85}),
+        ("divergence", [30] * 30, {"delay": 1e-3}),
+        ("input weight", [30] * 12, {"weights": Weights(input=2e-17)}),
+        ("nothing measured", [30], {"sensor_scale": -1}),
+    ],
+)
+def test_it_names_what_was_built_into_the_rig(learned, limit, schedule, options, seed):
+    options = dict(options)
+    learner = AlphaILC(ACTUATOR, weights=options.pop("weights", Weights()))
+    assert judge(learned(schedule, learner=learner, seed=seed, **options)).limit == limit
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_quick_learning_is_not_taken_for_vibration(learned, count):
+    run = learned([30] * count, learner=AdaptiveILC(ACTUATOR), preset="paper", noise=1e-10)
+    assert judge(run).limit == "iterations"
+
+
+def test_its_figures_are_the_simulators(learned):
+    verdict = judge(learned([30] * 10, noise=2e-9))
+    true = simulated_rig("ideal")[0].stepper.true_ripple(standard_waveforms(ACTUATOR), 30)
+    assert (verdict.before, verdict.after, verdict.noise) == pytest.approx((true, 2e-9, 2e-9), rel=0.15)
+    assert str(verdict).startswith("Simulated. Ripple went from")
+
+
+def test_a_failure_is_part_of_the_verdict(learned):
+    verdict = judge(learned([30], sensor_scale=-1))
+    assert np.isnan(verdict.after) and "The run failed" in str(verdict) and "reversed" in str(verdict)
+
+
+def test_a_verification_is_judged_where_it_is_worst(RE, ran):
+    rig, learner = simulated_rig("ideal"), AdaptiveILC(ACTUATOR)
+    RE(learn_waveforms(*rig, [30] * 6 + [-30], learner))
+    assert judge(ran(verify_waveforms(*rig, [30], learner))).limit == "sensor noise"
+    rig[0].stepper.adjust(backward=0.9)
+    verdict = judge(ran(verify_waveforms(*rig, [30, -30], learner)))
+    assert verdict.limit == "iterations" and "At -30 Hz" in verdict.summary
+
+
+def test_an_identification_states_what_it_found(ran):
+    verdict = judge(ran(identify_actuator(*simulated_rig("ideal", sensor_scale=-1, noise=0), ACTUATOR)))
+    assert "h0 is 1e-08 m/V, the sensor's sign -1" in str(verdict) and not verdict.limit

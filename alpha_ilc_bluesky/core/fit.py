@@ -5,7 +5,6 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from .errors import CaptureError
 from .space import Space
@@ -85,7 +84,8 @@ class Fitter:
         q, r = np.linalg.qr(design)
         np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
         with np.errstate(over="ignore", invalid="ignore"):
-            inverse = solve_triangular(r, np.eye(size + 1), check_finite=False)[1:]
+            # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
+            inverse = np.linalg.inv(r)[1:]
             # The factors are nested: gains[m] belongs to the fit of the first m coordinates.
             gains = np.nan_to_num(np.sqrt(np.cumsum((inverse**2).sum(axis=0))), nan=np.inf)
         even = np.sqrt(np.arange(size + 1) / count)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,27 @@ class Record:
 
     def describe(self) -> dict[str, Any]:
         return {f"ilc_{key}": _data_key(key, value) for key, value in self.values.items()}
+
+    @contextmanager
+    def unprinted(self) -> Iterator[None]:
+        """Give this record's arrays, and no others, a short repr in the RunEngine's task.
+
+        The RunEngine validates each event, and jsonschema takes the repr of its data on the way. In full,
+        that would cost three times as much as all the rest of an iteration.
+        """
+        options, ours = np.get_printoptions(), {id(value) for value in self.values.values()}
+
+        def brief(array: Array) -> str:
+            if id(array) in ours:
+                return f"array(<{array.size} values>)"
+            with np.printoptions(**options):
+                return repr(array)
+
+        np.set_printoptions(**options | {"override_repr": brief})
+        try:
+            yield
+        finally:  # unlike np.printoptions, this may run wherever an abandoned plan is collected
+            np.set_printoptions(**options)
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:

@@ -228,7 +228,8 @@ class Trials:
                     yield Msg("drop")
                     break
             else:
-                yield Msg("save")
+                with self._record.unprinted():
+                    yield Msg("save")
             if self.saved != saved or brake.interruptions == seen:
                 return
 

@@ -20,6 +20,7 @@ QT = os.environ | {"MPLBACKEND": "qtagg", "QT_QPA_PLATFORM": "offscreen"}
 SPY = """
 import json, sys, threading, time
 from matplotlib.backends.qt_compat import QtWidgets
+application = QtWidgets.QApplication([])  # or matplotlib, finding no display, falls back to Agg
 from alpha_ilc_bluesky.callbacks import LiveDashboard
 from alpha_ilc_bluesky.callbacks.screen import Screen
 

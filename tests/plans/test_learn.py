@@ -151,3 +151,14 @@ def test_swapped_devices_are_named(RE):
     driver, sensor = simulated_rig()
     with pytest.raises(TypeError, match=r"piezo_sensor.*cannot be the driver.*angle"):
         RE(learn_waveforms(sensor, driver, [30], AlphaILC(ACTUATOR)))
+
+
+def test_only_the_plans_own_arrays_are_abridged_and_only_in_their_repr(RE):
+    seen = []
+
+    def look(name, doc):
+        seen.extend([repr(doc["data"]["ilc_error"]), repr(np.arange(9)), str(doc["data"]["ilc_error"])])
+
+    RE(learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR)), {"event": look})
+    assert seen[:2] == ["array(<257 values>)", "array([0, 1, 2, 3, 4, 5, 6, 7, 8])"]
+    assert len(seen[2].strip("[]").split()) == 257

@@ -1,0 +1,32 @@
+"""What the benchmarks share. Every figure that they print is simulated."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+from alpha_ilc_bluesky.core import Actuator, Learner, LearningWarning, Walk
+from alpha_ilc_bluesky.core.values import Array
+from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
+from alpha_ilc_bluesky.sim import SimulatedStepper
+
+ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
+SCHEDULE = [frequency for frequency in (30, 35, 25, 28, 22, 20) for _ in range(4)]
+SAMPLE_RATE = 1e4
+SEEDS = range(10)
+
+warnings.simplefilter("ignore", LearningWarning)  # judging at unseen frequencies is the point here
+
+
+def capture(
+    stepper: SimulatedStepper, learner: Learner, frequency: float, rate: float = SAMPLE_RATE
+) -> tuple[Array, Array]:
+    """Walk one step with a learner's tables, and return the angles and what the sensor read."""
+    walk = Walk(learner.waveforms(frequency), frequency, linger=learner.actuator.delay)
+    times, positions = stepper.capture(stepper.walk(walk), sample_times(walk, rate))
+    return sample_angles(walk, times), positions
+
+
+def table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table."""
+    print(f"\n{title} (simulated)\n")
+    for cells in (head, ["---"] * len(head), *rows):
+        print("|", " | ".join(map(str, cells)), "|", flush=True)

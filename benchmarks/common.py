@@ -1,9 +1,11 @@
 """What the benchmarks share. Every figure that they print is simulated."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-from alpha_ilc_bluesky.core import Actuator, Learner, LearningWarning, Walk
+import numpy as np
+
+from alpha_ilc_bluesky.core import Actuator, Learner, LearningWarning, Update, Walk
 from alpha_ilc_bluesky.core.values import Array
 from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
 from alpha_ilc_bluesky.sim import SimulatedStepper
@@ -23,6 +25,15 @@ def capture(
     walk = Walk(learner.waveforms(frequency), frequency, linger=learner.actuator.delay)
     times, positions = stepper.capture(stepper.walk(walk), sample_times(walk, rate))
     return sample_angles(walk, times), positions
+
+
+def train(stepper: SimulatedStepper, learner: Learner, schedule: Sequence[float]) -> list[Update]:
+    return [learner.update(*capture(stepper, learner, frequency), frequency) for frequency in schedule]
+
+
+def spread(values: Sequence[float], worst: Callable[..., float] = max) -> str:
+    """Write the median over the seeds, and the worst seed in brackets."""
+    return f"{np.median(values):.3g} ({worst(values):.3g})"
 
 
 def table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -30,7 +30,11 @@ def the_papers_experiment(seed: int) -> Figures:
         stepper, learner = SimulatedStepper("ideal", seed, gain=gain), AlphaILC(ACTUATOR)
         before = nm(stepper, learner, 30)
         train(stepper, learner, SCHEDULE[:15])
-        yield f"paper's law, `ideal`, gain × {gain}: fall of true ripple", before / nm(stepper, learner, 28), min
+        yield (
+            f"paper's law, `ideal`, gain × {gain}: fall of true ripple",
+            before / nm(stepper, learner, 28),
+            min,
+        )
 
 
 def unseen_frequencies(seed: int) -> Figures:
@@ -72,11 +76,11 @@ def identification(seed: int) -> Figures:
 
 
 def motor(seed: int) -> Figures:
-    def moved(schedule: list[int]) -> tuple[list[float], float]:
+    def moved(steps: int) -> tuple[list[float], float]:
         """Return the landing errors of 40 moves, and the ripple during one of 10 µm."""
         (driver, sensor), learner = simulated_rig("ideal", seed=seed), AdaptiveILC(ACTUATOR)
-        if schedule:
-            ENGINE(learn_waveforms(driver, sensor, schedule, learner))
+        if steps:
+            ENGINE(learn_waveforms(driver, sensor, [30] * 8 + [-30] * 8, learner, steps=steps))
         axis, stepper = PiezoStepperMotor(driver, sensor, learner, name="x"), driver.stepper
         rng, errors = np.random.default_rng(seed), []
         for distance in rng.uniform(0.4e-6, 10e-6, 40) * rng.choice([-1, 1], 40):
@@ -89,9 +93,10 @@ def motor(seed: int) -> Figures:
         main = max(motions, key=lambda motion: motion.walk.steps)
         return errors, float(np.std(main.positions - ACTUATOR.slope * main.angles))
 
-    errors, learned = moved([30] * 8 + [-30] * 8)
-    yield "motor, 8 steps learned each way: worst landing of 40 moves, nm", max(errors) * 1e9, max
-    yield "the same: fall of the ripple during a 10 µm move", moved([])[1] / learned, min
+    (_, standard), (errors, single), (_, double) = map(moved, (0, 1, 2))
+    yield "motor, 8 one-step trials each way: worst landing of 40 moves, nm", max(errors) * 1e9, max
+    yield "the same: fall of the ripple during a 10 µm move", standard / single, min
+    yield "the same, learned with `steps=2`", standard / double, min
 
 
 if __name__ == "__main__":

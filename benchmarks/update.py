@@ -93,7 +93,9 @@ def main() -> None:
         (name, f"{np.median(times[name]) * 1e6:.0f}", f"{np.abs(got - true).max() / np.abs(true).max():.0e}")
         for name, (got, true) in results.items()
     ]
-    table(f"One update of 333 samples, and the error after {ROUNDS}", ["method", "µs", "relative error"], rows)
+    table(
+        f"One update of 333 samples, and the error after {ROUNDS}", ["method", "µs", "relative error"], rows
+    )
 
 
 if __name__ == "__main__":

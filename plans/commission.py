@@ -17,10 +17,10 @@ def commission(
     actuator: Actuator,
     *,
     frequencies: Sequence[float] = (20, 28, 40),
-    iterations: int = 5,
+    iterations: int = 4,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[AdaptiveILC]:
-    """Identify the actuator, learn both ways, and verify. By default the stage goes about 22 steps forward.
+    """Identify the actuator, learn both ways, and verify. By default the stage goes about 30 steps forward.
 
     Parameters
     ----------
@@ -33,7 +33,7 @@ def commission(
     frequencies
         Speeds to learn at, in Hz. Verification is halfway between them, where nothing was learned.
     iterations
-        Steps at each speed, each way.
+        Trials of two steps at each speed, each way.
     md
         Metadata for the three runs.
     """
@@ -44,7 +44,8 @@ def commission(
     learner = AdaptiveILC(found.actuator)
     # The first step after a turn takes up the shears' hysteresis and misleads a little, so turn only once.
     schedule = [sign * speed for sign in (1, -1) for speed in speeds for _ in range(iterations)]
-    yield from learn_waveforms(driver, sensor, schedule, learner, md=md)
+    # Two steps a trial measure the step length much better than one, and long moves add its error up.
+    yield from learn_waveforms(driver, sensor, schedule, learner, steps=2, md=md)
     between = [(low + high) / 2 for low, high in pairwise(speeds)] or speeds
     yield from verify_waveforms(driver, sensor, [*between, *(-speed for speed in between)], learner, md=md)
     return learner

@@ -1,6 +1,6 @@
 """The three panels that live plots and the report both draw.
 
-A panel dresses its axes once. `update` then changes only the artists in `moving`, unless the limits must grow.
+A panel dresses its axes once. `update` changes only the artists in `moving`, unless the limits must grow.
 """
 
 import math
@@ -158,9 +158,9 @@ class WaveformPanel:
             self._shears += ax.plot([], [], color=colour, linewidth=1.8, label=f"shear {group + 1}")
             low, high = reset_windows(progress.actuator)[group]
             band = 0.075 - 0.06 * group
-            for span in ((0, low), (high, TWO_PI)):
-                ax.axvspan(*span, 0, 0.88, color=GREY, alpha=0.07, linewidth=0, zorder=0)
-                ax.axvspan(*span, band - 0.015, band + 0.04, color=colour, alpha=0.25, linewidth=0)
+            for first, last in ((0, low), (high, TWO_PI)):
+                ax.axvspan(first, last, 0, 0.88, color=GREY, alpha=0.07, linewidth=0, zorder=0)
+                ax.axvspan(first, last, band - 0.015, band + 0.04, color=colour, alpha=0.25, linewidth=0)
             edge = ax.get_xaxis_transform()
             ax.text(0.06, band + 0.01, f"{group + 1} in contact", fontsize=7, va="center", transform=edge)
         others = [key("standard", color=INK, ls="--", lw=0.9), key("clamps", color=GREY, lw=0.8)]

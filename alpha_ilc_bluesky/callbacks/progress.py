@@ -8,7 +8,7 @@ import numpy as np
 from event_model import unpack_event_page
 
 from ..core import Actuator, Waveforms
-from ..core.encoding import decode_settings
+from ..core.loading import as_actuator
 from ..core.values import Array
 from ..core.waveforms import CHANNELS
 
@@ -61,7 +61,7 @@ class Progress:
 
     @cached_property
     def actuator(self) -> Actuator:
-        return decode_settings({"actuator": self.start["ilc_learner"]["actuator"]})["actuator"]
+        return as_actuator(self.start["ilc_learner"]["actuator"])
 
     def add(self, name: str, doc: Document) -> bool:
         """Take in a document, and tell whether it belongs to this run."""

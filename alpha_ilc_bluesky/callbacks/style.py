@@ -67,7 +67,7 @@ def key(label: str, **look: Any) -> Line2D:
 
 
 def widen(ax: Axes, low: float, high: float) -> None:
-    """Let y reach from ``low`` to ``high``. Limits only grow, so that most frames can reuse the background."""
+    """Let y reach from ``low`` to ``high``. Limits only grow, so most frames can reuse the background."""
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         return
     bottom, top = (math.inf, -math.inf) if ax.get_autoscaley_on() else ax.get_ylim()

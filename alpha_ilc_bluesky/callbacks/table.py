@@ -65,8 +65,9 @@ def _line(progress: Progress, row: Row) -> str:
 def _foot(progress: Progress) -> Iterator[str]:
     for result in progress.summary:
         if progress.kind == "verify":
+            tables = "learned" if result["ilc_learned"] else "standard"
             yield (
-                f"{result['ilc_frequency']:g} Hz, {'learned' if result['ilc_learned'] else 'standard'} tables: "
+                f"{result['ilc_frequency']:g} Hz, {tables} tables: "
                 f"ripple {nanometres(result['ilc_ripple'])} nm, "
                 f"of which {nanometres(result['ilc_not_repeating'])} nm does not repeat"
             )

@@ -32,8 +32,8 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Serve until interrupted."""
-    from ..ioc import DATABASE, IocSettings
     from ..ioc.server import serve
+    from ..ioc.settings import DATABASE, IocSettings
 
     if args.print_database:
         print(DATABASE.read_text(), end="")

@@ -53,7 +53,7 @@ class AdaptiveILC(Learner):
         return _covers(self._evidence(self._law, ends), ends)
 
     def uncertainty(self, frequency: Frequency) -> float:
-        """Return the RMS ripple in m that it expects its correction to leave; NaN before any trial that way."""
+        """Return the RMS ripple in m that it expects to leave; NaN before any trial in that direction."""
         ends = ramp(frequency)
         return self._uncertainty(self._law, ends)
 

@@ -89,8 +89,8 @@ class AlphaILC(Learner):
         self._gain = cho_solve((self._metric, False), self._error) / actuator.h0  # L
         if (share := float(np.median(eigvalsh(self._error, self._hessian)))) < _SLOW:
             warnings.warn(
-                f"with h0 = {actuator.h0:g} m/V these weights remove only {max(share, 0):.2g} of the error an "
-                f"iteration; try weights=Weights.from_gain(0.7, h0={actuator.h0:g})",
+                f"with h0 = {actuator.h0:g} m/V these weights remove only {max(share, 0):.2g} of the error "
+                f"an iteration; try weights=Weights.from_gain(0.7, h0={actuator.h0:g})",
                 LearningWarning,
                 stacklevel=2,
             )

@@ -10,7 +10,8 @@ _FREQUENCIES = 30
 # The frequency; a streak's first, last and highest RMS, its rises and its largest; the usual RMS before it.
 _COLUMNS = 7
 
-#: Two rows for the directions, which hold their first RMS in place of a frequency, then one for each recent frequency.
+#: Two rows for the directions, which hold their first RMS in place of a frequency.
+#: Then one for each recent frequency.
 GUARD_SHAPE = (2 + _FREQUENCIES, _COLUMNS)
 
 

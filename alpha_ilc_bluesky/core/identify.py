@@ -97,8 +97,9 @@ def identify(
     h0_error = scatter / float(np.linalg.norm(model))
     if -mismatch(lag) < 0.7 or h0 < 10 * h0_error:
         raise ValueError(
-            f"the sensor's response matches only {max(-mismatch(lag), 0) ** 2:.0%} of the probe: the noise is too "
-            f"high, or the delay is past {_LONGEST_LAG / TWO_PI / abs(frequency):g} s; probe at a lower frequency"
+            f"the sensor's response matches only {max(-mismatch(lag), 0) ** 2:.0%} of the probe: "
+            f"the noise is too high, or the delay is past {_LONGEST_LAG / TWO_PI / abs(frequency):g} s; "
+            "probe at a lower frequency"
         )
     lag_error = scatter / (h0 * float(np.linalg.norm(shape(lag + 1e-4) - model)) / 1e-4)
     seconds = 1 / (TWO_PI * abs(frequency))

@@ -91,7 +91,8 @@ class Learner(ABC):
         if state.shape != self._state.shape or not np.isfinite(state).all():
             raise ValueError(
                 f"this learner's state is {self._state.size} finite numbers, but this one has shape "
-                f"{state.shape} with {np.count_nonzero(~np.isfinite(state))} not finite; is it another learner's?"
+                f"{state.shape} with {np.count_nonzero(~np.isfinite(state))} not finite; "
+                "is it another learner's?"
             )
         self._state, self._solved = state, None
 
@@ -140,9 +141,9 @@ class Learner(ABC):
             law[:], tracks[:], state[_FINGERPRINT] = best, 0.0, 0.0
             self.state = state
             raise DivergenceError(
-                f"learning diverges: the error at {sum(ends) / 2:g} Hz grew from {grown_from:.3g} to {rms:.3g} m "
-                f"RMS. The learner is back in its best state ({state[_BEST_RMS]:.3g} m). Check h0 and the "
-                "sensor's delay (identify_actuator measures both), or use a smaller basis",
+                f"learning diverges: the error at {sum(ends) / 2:g} Hz grew from {grown_from:.3g} to "
+                f"{rms:.3g} m RMS. The learner is back in its best state ({state[_BEST_RMS]:.3g} m). "
+                "Check h0 and the sensor's delay (identify_actuator measures both), or use a smaller basis",
                 result,
             )
         details = self._learn(law, measured.fit, played, ends)

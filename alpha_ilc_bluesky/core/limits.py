@@ -63,7 +63,7 @@ def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -
         top = limits.slew / (size * steps[steepest])
         fastest = max(map(abs, ramp(frequency)))
         return (
-            f"{CHANNELS[steepest]} slews at {limits.slew * fastest / top:.4g} V/s at {fastest:g} Hz, past the "
-            f"driver's limit of {limits.slew:g} V/s; keep the frequency below {top:.4g} Hz"
+            f"{CHANNELS[steepest]} slews at {limits.slew * fastest / top:.4g} V/s at {fastest:g} Hz, "
+            f"past the driver's limit of {limits.slew:g} V/s; keep the frequency below {top:.4g} Hz"
         )
     return ""

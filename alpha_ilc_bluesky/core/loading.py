@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from .actuator import Actuator
 from .adaptive import AdaptiveILC
 from .alpha_ilc import AlphaILC
 from .encoding import decode_array, decode_settings
@@ -42,6 +43,14 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
     if state is not None:
         learner.state = decode_array(state)
     return learner
+
+
+def as_actuator(actuator: Any) -> Actuator:
+    if isinstance(actuator, Mapping):
+        return decode_settings({"actuator": actuator})["actuator"]
+    if not isinstance(actuator, Actuator):
+        raise TypeError(f"actuator is {actuator!r}; give an Actuator(h0, slope), or its fields as a dict")
+    return actuator
 
 
 def as_learner(learner: Any) -> Learner:

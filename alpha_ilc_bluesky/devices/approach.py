@@ -99,8 +99,8 @@ class Approach:
         while not await finishes(status, _POLL):
             if not low <= (position := await self._position(1)) <= high:
                 raise RuntimeError(
-                    f"the mover strayed to {position:.9g} m on its way from {start:.9g} to {self.target:.9g} m; "
-                    "check the sensor's sign and scale, and h0"
+                    f"the mover strayed to {position:.9g} m on its way from {start:.9g} "
+                    f"to {self.target:.9g} m; check the sensor's sign and scale, and h0"
                 )
             if time.monotonic() > deadline:
                 raise TimeoutError(

@@ -19,7 +19,7 @@ def running_loop() -> asyncio.AbstractEventLoop | None:
 
 
 def device_loop() -> asyncio.AbstractEventLoop:
-    """Return this thread's loop, else the RunEngine's, to which ophyd-async devices are tied, else our own."""
+    """Return this thread's loop, else the RunEngine's (ophyd-async devices are tied to it), else our own."""
     loop = running_loop() or get_bluesky_event_loop()
     return loop if loop is not None and loop.is_running() else _own_loop()
 

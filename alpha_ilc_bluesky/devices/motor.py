@@ -132,7 +132,7 @@ class PiezoStepperMotor(Device, PositionerBase):
         return self._freshly(super().read)
 
     def locate(self) -> Any:
-        """Return the setpoint and the readback. Once something else has moved the stage, they are the same."""
+        """Return the setpoint and the readback. They are the same once something else has moved the stage."""
 
         def location() -> dict[str, float]:
             position, setpoint = self.position, self.setpoint.get()

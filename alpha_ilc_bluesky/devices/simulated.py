@@ -80,7 +80,8 @@ class SimulatedDriver(_Simulated):
             self.drive_limits.check(walk.waveforms, walk.frequency)
             if wrap(walk.start - self.stepper.angle):
                 raise ValueError(
-                    f"the walk starts at {walk.start:g} rad, but {self.name} rests at {self.stepper.angle:g} rad"
+                    f"the walk starts at {walk.start:g} rad, "
+                    f"but {self.name} rests at {self.stepper.angle:g} rad"
                 )
             self.stepper.load(walk.waveforms)
             self.outputs.put(self.stepper.outputs)
@@ -153,7 +154,7 @@ class SimulatedSensor(_Simulated):
         self._hung = False
 
     def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
-        """Inject ``"error"``, ``"hang"`` or one of `CAPTURE_FAULTS` ``times`` times, after ``after`` trials."""
+        """Inject ``"error"``, ``"hang"`` or a capture fault ``times`` times, after ``after`` trials."""
         inject = super().inject if fault in ("error", "hang") else self.stepper.inject
         inject(fault, after=after, times=times)
 

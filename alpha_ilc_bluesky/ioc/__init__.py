@@ -3,7 +3,6 @@
 Serving needs the extra ``[ioc]``. Importing this package loads no EPICS library.
 """
 
-from .process import RunningIoc, simulated_ioc
-from .settings import DATABASE, IocSettings
+from .process import simulated_ioc
 
-__all__ = ["DATABASE", "IocSettings", "RunningIoc", "simulated_ioc"]
+__all__ = ["simulated_ioc"]

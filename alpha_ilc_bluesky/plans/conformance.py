@@ -10,6 +10,7 @@ from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
 from ..contract import PiezoDriver, PositionSensor, require_pair
 from ..core import Actuator
+from ..core.loading import as_actuator
 from ..core.values import positive
 from .conformance_checks import FURTHEST, Checks
 from .metadata import start_metadata
@@ -61,8 +62,7 @@ def check_devices(
     require_pair(driver, sensor)
     if not isinstance(move, bool):
         raise TypeError(f"move is {move!r}; give True to let the stage move, or False")
-    if not isinstance(actuator, Actuator):
-        actuator = Actuator(**actuator)
+    actuator = as_actuator(actuator)
     checks = Checks(driver, sensor, actuator, positive("frequency", frequency), positive("timeout", timeout))
     microns = FURTHEST * actuator.step_length * 1e6
     reach = f"move the stage by up to {FURTHEST} steps ({microns:.3g} µm) either way"
@@ -86,7 +86,7 @@ def check_devices(
         except (RuntimeError, ValueError, TypeError, OSError, FailedStatus) as error:
             seen, fault = str(error.__cause__ if isinstance(error, FailedStatus) else error), error
             if check in checks.moving:
-                yield from checks.brake()
+                yield from checks.walker.stop()
         print(f"{'FAILED' if fault else 'ok':<7}{name:<16}{seen}")
         record.values = {"check": name, "passed": fault is None, "seen": seen}
         yield from bps.trigger_and_read([record], name="checks")
@@ -95,7 +95,7 @@ def check_devices(
 
     def body() -> MsgGenerator[None]:
         yield Msg("clear_checkpoint")
-        yield from checks.enlist_brake()
+        yield from checks.walker.enlist_brake()
         for check in checks.at_rest:
             yield from take(check)
         if not move:

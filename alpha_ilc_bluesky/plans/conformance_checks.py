@@ -33,21 +33,12 @@ class Checks:
         timeout: float,
     ) -> None:
         self._driver, self._sensor, self._frequency, self._timeout = driver, sensor, frequency, timeout
-        self._tables, self._walker = (
-            standard_waveforms(actuator),
-            Walker(driver, sensor, actuator, [], timeout),
-        )
-        self._read, self._delay = self._walker.read, actuator.delay
+        self._tables = standard_waveforms(actuator)
+        self.walker = Walker(driver, sensor, actuator, [], timeout)
+        self._read, self._delay = self.walker.read, actuator.delay
         self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
         self.at_rest = (self.readings, self.signals, self.limits)
         self.moving = (self.forward_step, self.backward_ramp, self.part_step, self.stop, self.restart)
-
-    def enlist_brake(self) -> MsgGenerator[None]:
-        yield from bps.abs_set(self._walker.brake, None, wait=True)
-
-    def brake(self) -> MsgGenerator[None]:
-        self._walker.brake.forced = True
-        yield Msg("stop", self._walker.brake)
 
     def readings(self) -> MsgGenerator[str]:
         for device in (self._driver, self._sensor):
@@ -83,21 +74,21 @@ class Checks:
         for start, frequency in ((0.0, self._frequency), (0.4 * TWO_PI, -self._frequency)):
             walk = Walk(self._tables, frequency, 0.4, start)
             before = yield from self._read(self._sensor.readback)
-            yield from self._walker._play(walk, [], self._walker.brake.interruptions)
+            yield from self.walker.play(walk, [], self.walker.brake.interruptions)
             yield from self._require_rest(walk.end)
             travel = (yield from self._read(self._sensor.readback)) - before
             self._require_travel("readback", travel, math.copysign(0.4, frequency))
         return "0.4 of a step each way, with the sensor not armed"
 
     def stop(self) -> MsgGenerator[str]:
-        driver, sensor, walker = self._driver, self._sensor, self._walker
+        driver, sensor, walker = self._driver, self._sensor, self.walker
         walk, group = Walk(self._tables, self._frequency / 5, 2), short_uid("stop")
-        yield from walker._all("prepare", [driver, sensor], [walk], self._timeout)
+        yield from walker.send("prepare", [driver, sensor], [walk], self._timeout)
         for device in (driver, sensor):
             walker.brake.pending.append((device, (yield Msg("trigger", device, group=group))))
         yield from bps.sleep(0.3 * walk.duration)
         try:
-            yield from self.brake()
+            yield from walker.stop()
             angle, position = (yield from self._read(driver.angle)), (yield from self._read(sensor.readback))
             yield Msg("wait", None, group=group, timeout=self._timeout)
         except FailedStatus as error:
@@ -117,7 +108,7 @@ class Checks:
 
     def _step_with_capture(self, frequency: Any, linger: float) -> MsgGenerator[str]:
         walk = Walk(self._tables, frequency, linger=linger + self._delay)
-        capture = yield from self._walker.capture(walk)
+        capture = yield from self.walker.capture(walk)
         self._require_timing(walk, capture, (yield from self._read(self._sensor.sample_rate)))
         positions = capture.positions[np.isfinite(capture.positions)]
         _require(

@@ -8,9 +8,9 @@ from bluesky.utils import MsgGenerator
 
 from ..contract import PiezoDriver, PositionSensor
 from ..core import Actuator, AdaptiveILC, Identification, Walk, standard_waveforms
-from ..core.encoding import decode_settings
 from ..core.gauge import Gauge
 from ..core.identify import identify, probe
+from ..core.loading import as_actuator
 from ..core.result import RESULT_ANGLES
 from ..core.values import finite, whole
 from ..core.waveforms import enhanced_waveforms, table_angles
@@ -58,10 +58,7 @@ def identify_actuator(
     Identification
         Its ``actuator`` is ready for a learner. The figures are also stored in the run's stream ``summary``.
     """
-    if isinstance(actuator, Mapping):
-        actuator = decode_settings({"actuator": actuator})["actuator"]
-    if not isinstance(actuator, Actuator):
-        raise TypeError(f"actuator is {actuator!r}; give an Actuator(h0, slope)")
+    actuator = as_actuator(actuator)
     raw, frequency = replace(actuator, delay=0.0, sensor_sign=1), finite("frequency", frequency)
     signs = [0] + [1, -1] * whole("repeats", repeats, 1, 100)
     trials = Trials(
@@ -91,10 +88,10 @@ def identify_actuator(
                 (yield from trials.measure(Walk(tables[sign], frequency), applied, {}, known=False))
             )
         found = identify(raw, frequency, signs[1:], measurements[1:])
-        yield from trials.summarise(
+        yield from trials.emitter.summarise(
             {key: getattr(found, key) for key in ("h0", "sign", "delay", "noise")}, Record("h0")
         )
         return found
 
-    uid, found = yield from trials.run(body(), start)
+    uid, found = yield from trials.emitter.run(body(), start)
     return replace(found, uid=uid)

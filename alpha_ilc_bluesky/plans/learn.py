@@ -43,15 +43,15 @@ class Learning:
             raise ValueError(
                 f"frequency {frequency} Hz was not checked; list it in prepare_learning's frequencies"
             )
-        return (yield from self._trials.steadily(self._iterate(frequency)))
+        return (yield from self._trials.emitter.steadily(self._iterate(frequency)))
 
     def _iterate(self, frequency: Frequency) -> MsgGenerator[Update]:
         trials, learner = self._trials, self.learner
-        before, saved = learner.state, trials.saved
+        before, saved = learner.state, trials.emitter.saved
 
         def judge(alpha: Array, position: Array) -> Update:
             nonlocal saved
-            saved = trials.saved
+            saved = trials.emitter.saved
             if is_repeat(learner, position):
                 raise CaptureError(STALE)
             return learner.update(alpha, position, frequency)
@@ -70,10 +70,10 @@ class Learning:
         try:
             return (yield from trials.take(walk, judge, extras))
         finally:
-            if trials.saved == saved:  # ended between the update and its event: match what is stored
+            if trials.emitter.saved == saved:  # ended between the update and its event: match what is stored
                 learner.state = before
             elif learner.state is not before:
-                learner.source = trials.uid
+                learner.source = trials.emitter.uid
 
 
 def prepare_learning(
@@ -175,5 +175,5 @@ def learn_waveforms(
             if target is not None and result.rms <= target:
                 break
 
-    uid, _ = yield from learning._trials.run(iterations(), learning.md)
+    uid, _ = yield from learning._trials.emitter.run(iterations(), learning.md)
     return uid

@@ -53,7 +53,8 @@ class Record:
         The RunEngine validates each event, and jsonschema takes the repr of its data on the way. In full,
         that would cost three times as much as all the rest of an iteration.
         """
-        options, ours = np.get_printoptions(), {id(value) for value in self.values.values()}
+        options: dict[str, Any] = dict(np.get_printoptions())
+        ours = {id(value) for value in self.values.values()}
 
         def brief(array: Array) -> str:
             if id(array) in ours:
@@ -61,7 +62,8 @@ class Record:
             with np.printoptions(**options):
                 return repr(array)
 
-        np.set_printoptions(**options | {"override_repr": brief})
+        abridged: dict[str, Any] = {**options, "override_repr": brief}
+        np.set_printoptions(**abridged)
         try:
             yield
         finally:  # unlike np.printoptions, this may run wherever an abandoned plan is collected

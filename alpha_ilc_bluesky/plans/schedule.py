@@ -41,8 +41,8 @@ def check_schedule(
     longest = max(walks, key=lambda walk: walk.duration)
     if (samples := (longest.duration + delay) * rate) > MAX_SAMPLES:
         raise ValueError(
-            f"{steps} step(s) at {longest.frequency} Hz give {samples:.0f} samples at {rate:g} Hz, past the limit "
-            f"of {MAX_SAMPLES}; raise the frequency, or lower steps or the sample rate"
+            f"{steps} step(s) at {longest.frequency} Hz give {samples:.0f} samples at {rate:g} Hz, "
+            f"past the limit of {MAX_SAMPLES}; raise the frequency, or lower steps or the sample rate"
         )
     for walk in walks[:_FITS_TRIED]:
         try:

@@ -2,24 +2,21 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-import bluesky.plan_stubs as bps
-import bluesky.preprocessors as bpp
 import numpy as np
-from bluesky.protocols import Readable, Stageable
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.protocols import Readable
+from bluesky.utils import Msg, MsgGenerator
 
 from ..contract import PiezoDriver, PositionSensor, require_pair
 from ..core import CaptureError, DivergenceError, Learner, TravelError, Update, Walk
 from ..core.gauge import Gauge, Measurement
 from ..core.values import Array, Frequency, positive, whole
+from .emitter import Emitter
 from .metadata import start_metadata
 from .record import Record, trial_values
 from .schedule import check_schedule, read_schedule
 from .walker import RawCapture, Walker
-
-T = TypeVar("T")
 
 STALE = (
     "the samples are the previous trial's again; a sensor must not finish its trigger before new ones are in"
@@ -38,10 +35,6 @@ class Trials:
         The frequencies, each a float or a ``(from, to)`` pair.
     iteration
         How many trials have been accepted.
-    saved
-        How many events have been emitted.
-    uid
-        The run's, once a trial is stored.
     """
 
     def __init__(
@@ -63,21 +56,19 @@ class Trials:
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
         self.schedule: list[Frequency] = read_schedule(frequencies)
         self.iteration = 0
-        self.uid: str | None = None
         self._driver, self._sensor, self._gauge = driver, sensor, gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
         self.steps, self._retries = whole("steps", steps, 1, 1000), whole("retries", retries, 0, 100)
         self._timeout = positive("timeout", timeout)
         self.walker = Walker(driver, sensor, gauge.actuator, self._devices[2:], self._timeout)
+        self.emitter = Emitter(self._devices, self.walker.brake)
         self._record = Record("rms")
-        self._width = self.saved = 0
+        self._width = 0
         self._previous: Array | None = None
 
     def check(self) -> MsgGenerator[None]:
         """Check the schedule against the devices, and enlist the brake. Nothing moves."""
-        group = short_uid("brake")
-        yield Msg("set", self.walker.brake, None, group=group)
-        yield Msg("wait", None, group=group)
+        yield from self.walker.enlist_brake()
         rate = yield from self.walker.read(self._sensor.sample_rate)
         self._width = check_schedule(self.schedule, self.steps, rate, self._gauge, self._driver.drive_limits)
 
@@ -118,42 +109,6 @@ class Trials:
             md,
         )
 
-    def run(self, body: MsgGenerator[T], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
-        """Stage the devices, and run ``body`` in a run of its own."""
-        outcome: list[T] = []
-
-        def inner() -> MsgGenerator[None]:
-            outcome.append((yield from self.steadily(body)))
-
-        def staged() -> MsgGenerator[str]:
-            yield from bps.stage_all(*devices)
-            return (yield from bpp.run_wrapper(inner(), md=md))
-
-        def unstage() -> MsgGenerator[None]:
-            yield from bps.unstage_all(*reversed(devices))
-
-        devices = [device for device in self._devices if isinstance(device, Stageable)]
-        uid = yield from bpp.finalize_wrapper(staged(), unstage)
-        return uid, outcome[0]
-
-    def steadily(self, body: MsgGenerator[T]) -> MsgGenerator[T]:
-        """Run ``body`` with no replay of messages on resuming, and with its events counted."""
-
-        def restore() -> MsgGenerator[None]:
-            yield Msg("unsubscribe", token=token)
-            yield Msg("rewindable", None, rewindable)
-
-        rewindable = yield Msg("rewindable", None, None)
-        yield Msg("rewindable", None, False)
-        token = yield Msg("subscribe", None, self._notice, "all")
-        return (yield from bpp.finalize_wrapper(body, restore))
-
-    def _notice(self, name: str, document: dict[str, Any]) -> None:
-        if name == "descriptor" and "ilc_iteration" in document["data_keys"]:
-            self.uid = document["run_start"]
-        elif name == "event" and any(key.startswith("ilc_") for key in document["data"]):
-            self.saved += 1
-
     def take(
         self,
         walk: Walk,
@@ -172,7 +127,7 @@ class Trials:
                 fault, result = error, getattr(error, "result", None)
             values = trial_values(self.iteration, walk, capture, self._width, result, str(fault or ""))
             self._record.values = values | extras(result)
-            yield from self._save("primary", [*self._devices, self._record])
+            yield from self.emitter.save("primary", self._record)
             if fault is None and result is not None:
                 noisy = result.noise > _NOISY * self._gauge.actuator.step_length
                 self._previous = capture.positions[: self._width] if noisy else None
@@ -181,7 +136,8 @@ class Trials:
             if isinstance(fault, TravelError | DivergenceError):
                 raise fault
         raise CaptureError(
-            f"iteration {self.iteration} at {walk.frequency} Hz was rejected {self._retries + 1} time(s): {fault}"
+            f"iteration {self.iteration} at {walk.frequency} Hz was rejected "
+            f"{self._retries + 1} time(s): {fault}"
         )
 
     def measure(
@@ -211,28 +167,8 @@ class Trials:
             )
         if np.any((times[width:] > 0) & (times[width:] < 0.99 * end)):
             raise CaptureError(
-                f"the sensor gave {len(times)} samples, more than its sample_rate promised; correct sample_rate"
+                f"the sensor gave {len(times)} samples, more than its sample_rate promised; correct it"
             )
         if self._previous is not None and np.array_equal(positions[:width], self._previous, equal_nan=True):
             raise CaptureError(STALE)
         return angles[:width], positions[:width]
-
-    def _save(self, stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
-        """Emit exactly one event. A pause can swallow a ``read`` or a ``save``; the bundle is then made again."""
-        brake, saved = self.walker.brake, self.saved
-        while True:
-            seen = brake.interruptions
-            yield Msg("create", name=stream)
-            for readable in readables:
-                if (yield Msg("read", readable)) is None and brake.interruptions != seen:
-                    yield Msg("drop")
-                    break
-            else:
-                with self._record.unprinted():
-                    yield Msg("save")
-            if self.saved != saved or brake.interruptions == seen:
-                return
-
-    def summarise(self, values: Mapping[str, Any], record: Record) -> MsgGenerator[None]:
-        record.values = values
-        yield from self._save("summary", [record])

@@ -101,7 +101,7 @@ def verify_waveforms(
             for learned in (False, True):
                 turning = not ripples or ripples[-1].frequency * ramp(frequency)[0] < 0
                 ripples.append((yield from measure(frequency, learned, turning)))
-                yield from trials.summarise(asdict(ripples[-1]), record)
+                yield from trials.emitter.summarise(asdict(ripples[-1]), record)
         return tuple(ripples)
 
-    return Verification(*(yield from trials.run(body(), start)))
+    return Verification(*(yield from trials.emitter.run(body(), start)))

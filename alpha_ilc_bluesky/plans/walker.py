@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,21 +73,37 @@ class Walker:
                 except FailedStatus as failure:
                     yield from self._recover(failure, was_cut=self.brake.cuts != cuts)
                 if self.brake.busy or self.brake.forced:
-                    yield from self._stop()
+                    yield from self.stop()
         except Exception:  # an abort too; a halt is left to the brake
-            yield from self._stop()
+            yield from self._wind_down()
             raise
 
-    def _stop(self) -> MsgGenerator[None]:
+    def _wind_down(self) -> MsgGenerator[None]:
+        """Stop after an error. Statuses that fail in its wake must not take its place."""
+        statuses = [status for _, status in self.brake.pending]
+        with suppress(FailedStatus):
+            yield from self.stop()
+        for status in statuses:
+            if status.done and not status.success:
+                with suppress(FailedStatus):  # the RunEngine may be yet to hear of it
+                    yield Msg("sleep", None, 0.02)
+
+    def enlist_brake(self) -> MsgGenerator[None]:
+        """Have the RunEngine stop both devices at any interruption from now on."""
+        yield from bps.abs_set(self.brake, None, wait=True)
+
+    def stop(self) -> MsgGenerator[None]:
         self.brake.forced = True
-        yield Msg("stop", self.brake)
-        self.brake.forced, self.brake.pending = False, []
+        try:
+            yield Msg("stop", self.brake)
+        finally:
+            self.brake.forced, self.brake.pending = False, []
 
     def _attempt(self, walk: Walk) -> MsgGenerator[RawCapture]:
         sensor, seen = self._sensor, self.brake.interruptions
         for leg in (yield from self._way_home(walk)):
-            yield from self._play(leg, [], seen)
-        yield from self._play(walk, [sensor], seen)
+            yield from self.play(leg, [], seen)
+        yield from self.play(walk, [sensor], seen)
         times = _samples((yield from self.read(sensor.times)))
         positions = _samples((yield from self.read(sensor.positions)))
         if getattr(sensor, "angles", None) is None:
@@ -112,19 +129,20 @@ class Walker:
             return []  # another actuator's tables, too far off to meet; at angle 0 both clamps hold
         return legs + to_zero(walk.waveforms, wrap(legs[-1].end) if legs else angle, frequency)
 
-    def _play(self, walk: Walk, sensors: list[Any], seen: int) -> MsgGenerator[None]:
+    def play(self, walk: Walk, sensors: list[Any], seen: int) -> MsgGenerator[None]:
+        """Check, prepare and trigger one walk, unless there have been more than ``seen`` interruptions."""
         driver, brake = self._driver, self.brake
         driver.drive_limits.check(walk.waveforms, walk.frequency)
         if brake.interruptions != seen:  # anything may have been done to the devices during a pause
             raise _Interrupted
         remember(driver, walk)
-        yield from self._all("prepare", [driver, *sensors], [walk], self._timeout)
+        yield from self.send("prepare", [driver, *sensors], [walk], self._timeout)
         if brake.interruptions != seen:
             raise _Interrupted
         devices = [driver, *sensors, *(self._detectors if sensors else [])]
-        yield from self._all("trigger", devices, [], walk.duration + walk.linger + self._timeout)
+        yield from self.send("trigger", devices, [], walk.duration + walk.linger + self._timeout)
 
-    def _all(
+    def send(
         self, command: str, devices: Iterable[Any], args: list[Any], timeout: float
     ) -> MsgGenerator[None]:
         """Send a command to each device, and wait for them all."""
@@ -142,8 +160,8 @@ class Walker:
         except TimeoutError:
             late = " and ".join(device.name for device, status in brake.pending if not status.done)
             raise TimeoutError(
-                f"{late} did not finish {command} within {timeout:.3g} s; check the hardware and its trigger, "
-                "or raise the plan's timeout"
+                f"{late} did not finish {command} within {timeout:.3g} s; check the hardware and its "
+                "trigger, or raise the plan's timeout"
             ) from None
         if brake.cuts != cuts:
             raise _Interrupted

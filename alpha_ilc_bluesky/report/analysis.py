@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -100,7 +101,7 @@ def analyse(run: Run) -> Analysis:
 
 def several(runs: Run | Sequence[Run]) -> list[Run]:
     """Return one run or several as a list, of a length that a figure can show."""
-    listed = list(runs) if isinstance(runs, list | tuple) else [runs]
+    listed: list[Any] = list(runs) if isinstance(runs, list | tuple) else [runs]
     if not 1 <= len(listed) <= MOST_RUNS:
         raise ValueError(f"{len(listed)} runs were given; give 1 to {MOST_RUNS}")
     for run in listed:

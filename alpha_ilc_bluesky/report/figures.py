@@ -71,7 +71,7 @@ def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Ax
 
 
 def plot_fit(run: Run, *, trial: int | None = None, ax: Axes | None = None) -> Axes:
-    """Plot the fitted error over its samples. ``trial`` is a row of the history; the first accepted if None."""
+    """Plot the fitted error over its samples. ``trial`` is a row of the history, or the first accepted."""
     analysis = analyse(run)
     index = _chosen(analysis, trial)
     ax = _dressed(ax, [run], "Fit against samples", "commutation angle α (rad)", "error (nm)")

@@ -138,4 +138,7 @@ def _differ(earlier: Samples, later: Samples, noise: float) -> bool:
     """Tell whether two errors of about one size have, beyond the noise, little of their shape in common."""
     other = np.interp(np.abs(later.alpha), np.abs(earlier.alpha), earlier.error)
     sizes = math.prod(max(samples.row.raw**2 - noise**2, 0.0) for samples in (earlier, later))
-    return not _falls(earlier, later) and abs(later.error @ other) / len(other) < 0.7 * math.sqrt(sizes)
+    shared = abs(float(later.error @ other)) / len(other)
+    return not _falls(earlier, later) and shared < 0.7 * math.sqrt(
+        sizes
+    )

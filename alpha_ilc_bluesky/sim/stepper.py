@@ -144,7 +144,7 @@ class SimulatedStepper:
         return float(np.std(travel - slope * angles))
 
     def _path(self, walk: Walk, end: float, memory: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the angles of every table point passed, the voltages and travel there, and the new memory."""
+        """Return the angles of the table points passed, the voltages and travel there, and the new memory."""
         pitch = TWO_PI / len(walk.waveforms.clamp1)
         low, high = sorted((walk.start, end))
         if (high - low) / pitch > MAX_PATH_POINTS:

@@ -64,7 +64,8 @@ def test_another_process_plots_over_zmq(RE):
     script = f"""{SPY}
 from bluesky.callbacks.zmq import Proxy, RemoteDispatcher
 
-threading.Thread(target=lambda: Proxy(*(f"tcp://127.0.0.1:{{p}}" for p in {ports})).start(), daemon=True).start()
+proxy = Proxy(*(f"tcp://127.0.0.1:{{port}}" for port in {ports}))
+threading.Thread(target=proxy.start, daemon=True).start()
 dispatcher, ended = RemoteDispatcher("127.0.0.1:{ports[1]}"), threading.Event()
 dispatcher.subscribe(dashboard)
 dispatcher.subscribe(lambda *_: print("listening", flush=True), "resource")

@@ -14,8 +14,9 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import AlphaILC
-from alpha_ilc_bluesky.ioc import DATABASE, RunningIoc, simulated_ioc
-from alpha_ilc_bluesky.ioc.settings import server_environment
+from alpha_ilc_bluesky.ioc import simulated_ioc
+from alpha_ilc_bluesky.ioc.process import RunningIoc
+from alpha_ilc_bluesky.ioc.settings import DATABASE, server_environment
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 SITE = Path(__file__).parents[2] / "devices"

@@ -9,14 +9,15 @@ import time
 from itertools import pairwise
 from pathlib import Path
 
+import bluesky.plan_stubs as bps
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 
 from alpha_ilc_bluesky.core import AlphaILC, Walk, standard_waveforms
-from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor
-from alpha_ilc_bluesky.ioc import RunningIoc
+from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
+from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
 
 HERE = Path(__file__).parent
@@ -86,6 +87,16 @@ def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, ioc, kept, truth
 def test_the_devices_meet_the_contract(RE, documents, make_rig, truth):
     RE(check_devices(*make_rig(burst=0.2), ACTUATOR, move=True, timeout=30))
     assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
+
+
+def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
+    driver, sensor = make_rig()
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x", tolerance=1e-8)
+    start = motor.position
+    for distance in (3e-6, 0.0):
+        RE(bps.mv(motor, start + distance))
+        assert abs(motor.position - start - distance) < 1.5e-8
+    RE(learn_waveforms(driver, sensor, [-30], motor.learner))  # which takes over, and ends at angle 0
 
 
 def test_times_follow_the_rounded_clock(make_rig, play, truth):

@@ -4,6 +4,7 @@ import math
 import threading
 import time
 
+import bluesky.plan_stubs as bps
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
@@ -11,7 +12,7 @@ from rigs import ACTUATOR, LIMITS, SCHEDULE
 
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import Actuator, AlphaILC, Walk, standard_waveforms
-from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor
+from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc import simulated_ioc
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
 
@@ -74,6 +75,20 @@ def test_a_run_records_the_settings(RE, documents, rig):
 def test_the_devices_meet_the_contract(RE, documents, rig):
     RE(check_devices(*rig, ACTUATOR, move=True, timeout=30))
     assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
+
+
+def test_the_motor_moves_and_stops_over_channel_access(RE, ioc, rig, pv):
+    motor = PiezoStepperMotor(*rig, AlphaILC(ACTUATOR), name="x")
+    for distance in (3e-6, -0.4e-6):
+        RE(bps.mv(motor, target := motor.position + distance))
+        assert abs(motor.position - target) < 8e-9
+    status = motor.set(target + 1e-3)
+    time.sleep(0.3)
+    motor.stop(success=True)
+    status.wait(30)
+    assert motor.position < target + 5e-4 and not pv(f"{ioc.prefix}Gen:Busy").get()
+    RE(learn_waveforms(*rig, [30], motor.learner))
+    assert pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
 
 
 def test_times_and_angles_follow_the_rates_that_the_hardware_reports(rig, play):

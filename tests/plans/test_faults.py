@@ -133,3 +133,12 @@ def test_no_faults_ever_bring_an_unsafe_table(law, faults, schedule, shear, gain
         assert np.abs(volts[2:]).max() <= shear and slew <= 9e4
         assert volts[:2].max(axis=0).min() == pytest.approx(150, abs=1e-9)
     assert not driver.stepper.dropped and driver.stepper.largest_jump < 1e-6
+
+
+def test_a_second_failure_does_not_hide_the_first(RE):
+    driver, sensor = simulated_rig()
+    driver.inject("hang")
+    stop = sensor.stop
+    sensor.stop = lambda success=False: stop(success=False)
+    with pytest.raises(TimeoutError, match="piezo_driver"):
+        RE(learn_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR), timeout=0.05))

@@ -26,13 +26,13 @@ def test_the_papers_experiment(RE):
 
 def test_commissioning_a_reversed_delayed_rig_of_unknown_gain(RE):
     driver, sensor = simulated_rig("harsh", delay=1e-3, sensor_scale=-1)
-    angles = []
-    driver.angle.subscribe(lambda **_: angles.append(driver.stepper.position), run=False)
+    places = []
+    driver.angle.subscribe(lambda **_: places.append(driver.stepper.position), run=False)
     plan = runpy.run_path(str(ROOT / "plans/commission.py"))["commission"]
     learner = RE(plan(driver, sensor, ACTUATOR)).plan_result
     for frequency in (24, 34, -24, -34):
         assert ripple(driver.stepper, learner, frequency) < 1e-9
-    assert np.ptp(angles) <= 23 * ACTUATOR.step_length
+    assert np.ptp(places) <= 31 * ACTUATOR.step_length
 
 
 def test_commissioning_from_the_shell_stores_three_runs(tmp_path):

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.demo
+	$(BIN)/alpha-ilc demo $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev
+	$(BIN)/python benchmarks/learning.py docs/learning.png
+	for name in accuracy update speed live; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# Older pips cannot reconcile the extras of Tiled that we and databroker ask for.
+$(VENV)/.pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --upgrade pip
+	touch $@
+
+$(VENV)/.demo: pyproject.toml $(VENV)/.pip
+	@echo "Installing into $(VENV); the first time, this takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable '.[qt]'
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(VENV)/.pip
+	@echo "Installing into $(VENV); the first time, this takes a few minutes."
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.demo

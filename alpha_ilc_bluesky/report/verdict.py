@@ -139,6 +139,4 @@ def _differ(earlier: Samples, later: Samples, noise: float) -> bool:
     other = np.interp(np.abs(later.alpha), np.abs(earlier.alpha), earlier.error)
     sizes = math.prod(max(samples.row.raw**2 - noise**2, 0.0) for samples in (earlier, later))
     shared = abs(float(later.error @ other)) / len(other)
-    return not _falls(earlier, later) and shared < 0.7 * math.sqrt(
-        sizes
-    )
+    return not _falls(earlier, later) and shared < 0.7 * math.sqrt(sizes)

@@ -6,6 +6,7 @@ linear in the coefficients instead, so the constrained optimum is a least-distan
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
 from .actuator import Actuator
@@ -15,7 +16,7 @@ from .waveforms import split, standard_waveforms
 
 # Stay this fraction of the voltage range inside, so that rounding to float32 cannot pass a limit.
 _MARGIN = 1e-6
-_ROUNDS = 30
+_ROUNDS = 100
 
 
 def constrain(
@@ -38,10 +39,14 @@ def constrain(
     rows, room = _inequalities(functions, actuator, limits, frequency)
     theta, watched = wanted, np.zeros(len(room), dtype=bool)
     for _ in range(_ROUNDS):
-        broken = (rows @ theta > room + 1e-9) & ~watched
-        if not broken.any():
+        # The solver's cost grows fast with its rows: give it those that bind, and the locally worst broken.
+        excess = rows @ theta - room
+        watched &= excess > -1e-6
+        excess[watched] = -np.inf
+        worst = (excess > 1e-9) & (excess >= maximum_filter1d(excess, 3))
+        if not worst.any():
             break
-        watched |= broken
+        watched |= worst
         theta = wanted + _least_distance(metric, rows[watched], room[watched] - rows[watched] @ wanted)
     # θ = 0 is inside, so shrinking towards it removes whatever the solver left over.
     load = rows @ theta

@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/.demo
 	$(BIN)/alpha-ilc demo $(ARGS)
+	@echo "To put alpha-ilc on your path: . $(BIN)/activate" >&2
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)

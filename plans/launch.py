@@ -30,7 +30,7 @@ def launch(plan: Callable[..., MsgGenerator[Any]]) -> None:
     parser.add_argument(
         "rig", nargs="?", default=SIMULATED, help="a file in devices/ (default: the simulator)"
     )
-    parser.add_argument("--stage", default="x", help="the stage's name, stored with each run (default: x)")
+    parser.add_argument("--stage", help="the stage's name, stored with each run (default: the rig file's)")
     parser.add_argument("--catalog", default="alpha-ilc-runs", help="a folder or a Tiled server's URL")
     args = parser.parse_args()
     logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback beside our line
@@ -38,6 +38,6 @@ def launch(plan: Callable[..., MsgGenerator[Any]]) -> None:
         rig, engine = load_rig(args.rig), RunEngine()
         engine.subscribe(LiveTrials())
         engine.subscribe(open_catalog(args.catalog, on_wait=print))
-        engine(plan(*rig, md={"stage": args.stage}))
+        engine(plan(*rig, md={"stage": args.stage or Path(args.rig).stem}))
     except (ValueError, OSError, RuntimeError, FailedStatus) as error:
         parser.exit(1, f"{parser.prog}: {error}\n")

@@ -53,6 +53,7 @@ class SimulatedHardware:
         for name in ("Gen:Angle", "Gen:Busy", "Cap:Armed", *(f"{table}Out" for table in _TABLES)):
             self._db.put(name, 0)
         self._db.put("Gen:Error", "")
+        self._db.put("Gen:Simulated", 1)
         self._set_rate(self._settings.sample_rate)
         self._post_position()
         self._db.dispatcher(self._follow_position)

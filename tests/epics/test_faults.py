@@ -187,6 +187,7 @@ def test_an_ioc_that_hangs(RE, ioc, rig, make_rig):
 
 def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, make_rig, tmp_path):
     catalog, killed, ended = open_catalog(tmp_path), [], []
+    RE.subscribe(lambda *_: ended.append(time.monotonic()), "stop")  # before the catalog's slow start
     RE.subscribe(catalog)
     with simulated_ioc() as ioc:
         driver, sensor = rig = make_rig(ioc.prefix, timeout=20)
@@ -197,7 +198,6 @@ def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, make_rig, t
                 ioc.kill()
 
         driver.busy.subscribe(kill_in_the_fourth_walk)
-        RE.subscribe(lambda *_: ended.append(time.monotonic()), "stop")
         with pytest.raises(FAILURE, match=rf"{ioc.prefix}\S+ disconnected"):
             RE(learn(rig, [30, 30, 30, 0.5]))
         assert ended[0] - killed[0] < 15  # sooner than the time-out: the loss itself was noticed

@@ -12,6 +12,7 @@ import psutil
 import pytest
 from rigs import ACTUATOR
 
+from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.ioc import simulated_ioc
@@ -29,6 +30,7 @@ def test_the_site_database_is_the_one_that_is_served(capsys):
 
 
 def test_the_rig_file_learns_on_the_command_with_its_defaults(RE, documents, kept):
+    RE.subscribe(LiveTrials((lines := []).append))
     with RunningIoc([*COMMAND, "ioc", "--port"], "ALPHA:") as ioc:
         listening = psutil.Process(ioc.process.pid).net_connections()
         assert {link.laddr.ip for link in listening if link.laddr.port == ioc.port} == {"127.0.0.1"}
@@ -39,6 +41,7 @@ def test_the_rig_file_learns_on_the_command_with_its_defaults(RE, documents, kep
         assert ioc.process.wait(30) == 0
     first, _, last = (doc["data"]["ilc_rms"] for name, doc in documents if name == "event")
     assert last < first / 5
+    assert lines[0].endswith("(simulated)")
 
 
 def test_the_demo_over_channel_access(tmp_path):

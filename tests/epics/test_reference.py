@@ -63,7 +63,7 @@ def test_a_run_records_the_settings(RE, documents, rig):
     rig[1].delay.put(2e-5)
     RE(learn_waveforms(*rig, [30], AlphaILC(ACTUATOR)))
     configuration = next(doc for name, doc in documents if name == "descriptor")["configuration"]
-    assert list(configuration["driver"]["data"].values()) == [15.0] * 4
+    assert list(configuration["driver"]["data"].values()) == [15.0] * 4 + [1]  # the gains, and Gen:Simulated
     assert configuration["sensor"]["data"] == {
         "sensor_scale": 1e-9,
         "sensor_sign": -1,

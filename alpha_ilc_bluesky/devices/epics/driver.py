@@ -57,6 +57,7 @@ class EpicsPiezoDriver(Generator):
     error = Renamable(Readback, "Gen:Error", kind="omitted")
     busy = Renamable(Readback, "Gen:Busy", kind="omitted")
     count = Renamable(Readback, "Gen:Count", kind="omitted")
+    simulated = Renamable(Readback, "Gen:Simulated", kind="config")
 
     def __init__(
         self,

@@ -9,7 +9,7 @@ demo: $(VENV)/.demo
 	@echo "To put alpha-ilc on your path: . $(BIN)/activate" >&2
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

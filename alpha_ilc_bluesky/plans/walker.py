@@ -170,10 +170,10 @@ class Walker:
         """Re-raise a failed status with its device's name, unless it failed only because it was stopped."""
         status = failure.args[0] if failure.args else None
         if not was_cut and not any(status is abandoned for abandoned in self.brake.abandoned):
-            for device, pending in self.brake.pending:
-                if pending is status:
-                    raise FailedStatus(f"{device.name} failed: {failure.__cause__}") from failure.__cause__
-            raise failure
+            # A status that fails at once is thrown into the plan in place of being sent to it.
+            owners = (device for device, pending in self.brake.pending if pending is status)
+            name = getattr(next(owners, getattr(status, "device", None)), "name", "a device")
+            raise FailedStatus(f"{name} failed: {failure.__cause__}") from failure.__cause__
         if self.brake.held:  # the failure has torn down the RunEngine's wait for the suspender
             logger.warning(
                 "A device failed its status when stopped, which ends a suspension; pausing instead."

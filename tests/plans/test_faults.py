@@ -6,6 +6,7 @@ from bluesky import RunEngine
 from bluesky.utils import DuringTask, FailedStatus
 from hypothesis import given
 from hypothesis import strategies as st
+from ophyd import DeviceStatus
 from rigs import ACTUATOR, SCHEDULE, Documents, ripple
 
 from alpha_ilc_bluesky.core import (
@@ -142,3 +143,19 @@ def test_a_second_failure_does_not_hide_the_first(RE):
     sensor.stop = lambda success=False: stop(success=False)
     with pytest.raises(TimeoutError, match="piezo_driver"):
         RE(learn_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR), timeout=0.05))
+
+
+@pytest.mark.parametrize("command", ["prepare", "trigger"])
+@pytest.mark.parametrize("which", [0, 1])
+def test_a_status_that_has_failed_before_the_plan_receives_it(RE, command, which):
+    devices = simulated_rig()
+
+    def refuse(*_):
+        status = DeviceStatus(devices[which])
+        status.set_exception(RuntimeError("the amplifier is off"))
+        status.exception(10)
+        return status
+
+    setattr(devices[which], command, refuse)
+    with pytest.raises(FailedStatus, match=f"{devices[which].name} failed: the amplifier is off"):
+        RE(learn_waveforms(*devices, [30], AlphaILC(ACTUATOR)))

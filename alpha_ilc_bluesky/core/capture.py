@@ -9,6 +9,7 @@ from scipy.ndimage import median_filter
 from .actuator import Actuator
 from .errors import CaptureError, TravelError
 from .values import MAX_SAMPLES, TWO_PI, Array
+from .walk import frequency_along
 
 FEWEST_SAMPLES = 10
 MAX_BAD_FRACTION = 0.1
@@ -129,10 +130,9 @@ def _undo_delay(
     alpha: Array, position: Array, ramp: tuple[float, float], delay: float
 ) -> tuple[Array, Array]:
     """Give each sample the angle that it really shows, less those that show the mover still at rest."""
-    first, last = ramp
     progress = (alpha - alpha[0]) / (alpha[-1] - alpha[0])
-    shown = alpha - TWO_PI * delay * np.sign(first) * np.sqrt(first**2 + (last**2 - first**2) * progress)
-    moving = np.sign(first) * (shown - (2 * alpha[0] - alpha[1])) > 1e-9
+    shown = alpha - TWO_PI * delay * frequency_along(ramp, progress)
+    moving = np.sign(ramp[0]) * (shown - (2 * alpha[0] - alpha[1])) > 1e-9
     if np.count_nonzero(moving) < FEWEST_SAMPLES:
         raise CaptureError(f"the capture ends before the delay of {delay:g} s has passed; is it in seconds?")
     return shown[moving], position[moving]

@@ -83,6 +83,12 @@ def sample_angles(walk: Walk, times: Array) -> Array:
     return angles
 
 
+def frequency_along(ends: tuple[float, float], progress: Array) -> Array:
+    """Return a ramp's signed frequency at fractions of its angle, in which the square is linear."""
+    first, last = ends
+    return np.copysign(np.sqrt(first**2 + (last**2 - first**2) * progress), first)
+
+
 def wrap(angle: float) -> float:
     """Return ``angle`` in [0, 2π), and exactly 0 if it is a whole turn but for rounding."""
     angle %= TWO_PI

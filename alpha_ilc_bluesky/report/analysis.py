@@ -15,6 +15,7 @@ from ..core import Actuator, FourierBasis
 from ..core.gauge import sampled_error
 from ..core.result import RESULT_ANGLES
 from ..core.values import TWO_PI, Array
+from ..core.walk import frequency_along
 
 MOST_RUNS = 6
 
@@ -73,9 +74,8 @@ class Analysis:
             capture, error = sampled_error(
                 self.actuator, trial.angle, trial.position, row.ramp, trial.input, known=known
             )
-            first, last = row.ramp  # the square of the frequency is linear in the angle
             share = np.clip(np.abs(capture.alpha) / np.abs(capture.alpha).max(), 0, 1)
-            mean = (abs(first) + np.sqrt(first**2 + (last**2 - first**2) * share)) / 2
+            mean = np.abs(row.ramp[0] + frequency_along(row.ramp, share)) / 2
             time = np.abs(capture.alpha) / TWO_PI / mean
             self._samples[index] = Samples(row, trial, capture.alpha, time, error)
         return self._samples[index]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core import Walk, Waveforms
 from ..core.values import TWO_PI, Array, Frequency
-from ..core.walk import wrap
+from ..core.walk import frequency_along, wrap
 from .faults import CAPTURE_FAULTS, corrupt
 from .mechanics import Misalignment, carry, grip, smooth_shape
 from .model import adjusted, preset_model
@@ -153,9 +153,8 @@ class SimulatedStepper:
             )
         inside = np.arange(math.floor(low / pitch + 1e-6) + 1, math.ceil(high / pitch - 1e-6)) * pitch
         angles = np.concatenate([[walk.start], inside if end > walk.start else inside[::-1], [end]])
-        first, last = walk.ramp
         progress = (angles - walk.start) / (walk.end - walk.start)
-        frequency = np.copysign(np.sqrt(first**2 + (last**2 - first**2) * progress), first)
+        frequency = frequency_along(walk.ramp, progress)
         volts = walk.waveforms.at(angles)
         travel, memory = carry(self.model, volts, memory, np.abs(frequency[1:]))
         ripple = self._misalignment(self.model, walk.waveforms, angles, frequency)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from alpha_ilc_bluesky.core import Actuator, Learner, LearningWarning, Update, Walk
-from alpha_ilc_bluesky.core.values import Array
-from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
+from alpha_ilc_bluesky.core.drive.walk import sample_angles, sample_times
 from alpha_ilc_bluesky.sim import SimulatedStepper
+from alpha_ilc_bluesky.values import Array
 
 ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 SCHEDULE = [frequency for frequency in (30, 35, 25, 28, 22, 20) for _ in range(4)]

@@ -7,12 +7,12 @@ import numpy as np
 from common import ACTUATOR, SAMPLE_RATE, SCHEDULE, SEEDS, capture, spread, table, train
 from matplotlib.figure import Figure
 
-from alpha_ilc_bluesky.callbacks import style
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Learner, Walk, standard_waveforms
-from alpha_ilc_bluesky.core.values import Array
-from alpha_ilc_bluesky.core.walk import sample_times
-from alpha_ilc_bluesky.core.waveforms import enhanced_waveforms, table_angles
+from alpha_ilc_bluesky.core.drive.walk import sample_times
+from alpha_ilc_bluesky.core.drive.waveforms import enhanced_waveforms, table_angles
+from alpha_ilc_bluesky.plots import style
 from alpha_ilc_bluesky.sim import PRESETS, SimulatedStepper
+from alpha_ilc_bluesky.values import Array
 
 # The share of the error that the paper's weights remove an iteration.
 GAIN = ACTUATOR.h0**2 / (ACTUATOR.h0**2 + 4.7e-17)

@@ -8,8 +8,8 @@ import numpy as np
 from common import ACTUATOR, capture, table
 
 from alpha_ilc_bluesky.core import AlphaILC
-from alpha_ilc_bluesky.core.values import Array
 from alpha_ilc_bluesky.sim import SimulatedStepper
+from alpha_ilc_bluesky.values import Array
 
 SIZE, CHANGE, H0 = 30, 4.7e-17, ACTUATOR.h0
 CENTRES = np.arange(SIZE) * 2 * np.pi / SIZE

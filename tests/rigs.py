@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from alpha_ilc_bluesky.core import Actuator, DriveLimits, LearningWarning, Walk
-from alpha_ilc_bluesky.core.walk import sample_angles, sample_times
+from alpha_ilc_bluesky.core.drive.walk import sample_angles, sample_times
 
 ROOT = Path(__file__).parents[1]
 ACTUATOR = Actuator(h0=1e-8, slope=3e-7)

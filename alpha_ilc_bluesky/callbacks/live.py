@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends import backend_registry
 from matplotlib.figure import Figure
 
-from .panels import Panel
-from .progress import Document, Follower, Progress
+from ..plots import Panel
+from ..runs import Document, Follower, Progress
 from .screen import Screen
 
 logger = logging.getLogger(__name__)

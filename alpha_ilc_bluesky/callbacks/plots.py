@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
+from ..plots import ErrorPanel, RmsPanel, WaveformPanel
 from .live import LiveFigure
-from .panels import ErrorPanel, RmsPanel, WaveformPanel
 
 
 class LiveRMS(LiveFigure):

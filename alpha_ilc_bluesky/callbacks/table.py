@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
-from .progress import Document, Follower, Progress, Row, hertz, nanometres, one_line
+from ..runs import Document, Follower, Progress, Row, hertz, nanometres, one_line
 
 logger = logging.getLogger(__name__)
 

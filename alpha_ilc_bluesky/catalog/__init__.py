@@ -1,9 +1,8 @@
 """Store, find and load runs. Tiled and pandas load on first use, not on import."""
 
+from ..runs import CatalogError, Run, Trial
 from .catalog import Catalog, open_catalog
-from .errors import CatalogError
 from .load import load_run
-from .run import Run, Trial
 from .search import find_runs, latest_learner
 
 __all__ = [

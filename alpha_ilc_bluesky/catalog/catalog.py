@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .errors import CatalogError, cause, explained
+from ..runs import CatalogError, cause, explained
 from .folder import Folder
 from .journal import SUFFIX, Journal
 from .recorder import Recorder

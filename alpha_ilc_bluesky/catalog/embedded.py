@@ -18,7 +18,7 @@ from tiled.queries import KeyPresent
 from tiled.server.app import build_app
 from tiled.utils import ensure_uri, path_from_uri
 
-from .errors import CatalogError
+from ..runs import CatalogError
 from .folder import ARRAYS, INDEX, TABLES
 
 # Tiled shares its connections by path, so a process has one server a folder. Each is kept with the inode

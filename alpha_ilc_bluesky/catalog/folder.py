@@ -12,7 +12,7 @@ from urllib.parse import quote_plus
 
 from filelock import FileLock, Timeout
 
-from .errors import CatalogError, explained
+from ..runs import CatalogError, explained
 from .store import Say
 
 INDEX, TABLES, ARRAYS, JOURNALS = "catalog.sqlite", "tables.sqlite", "arrays", "journal"

@@ -7,10 +7,9 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from ..runs import CatalogError, Run, explained, from_documents
 from .catalog import Catalog, open_catalog
-from .errors import CatalogError, explained
 from .journal import SUFFIX, Journal, Record
-from .run import Run, from_documents
 
 
 def load_run(source: Any, run: str | int = -1) -> Run:

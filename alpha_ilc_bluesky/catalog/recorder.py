@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from .errors import CatalogError, cause
+from ..runs import CatalogError, cause
 from .journal import SUFFIX, Journal
 
 # The field through which each kind of document names the document it belongs to.

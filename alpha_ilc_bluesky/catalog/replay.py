@@ -4,24 +4,15 @@ import math
 import time
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from event_model import unpack_event_page
 
+from ..runs import single_events
 from .journal import Document, Journal, Record
 from .outcome import COLUMNS
-
-
-def single_events(records: Iterable[tuple[str, Any]]) -> Iterator[Record]:
-    """Pass documents through, with each page of events unpacked."""
-    for name, doc in records:
-        if name == "event_page":
-            yield from (("event", dict(event)) for event in unpack_event_page(doc))
-        else:
-            yield name, doc
 
 
 @dataclass

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..runs import CatalogError, explained, user_metadata
 from . import outcome
 from .catalog import Catalog
-from .errors import CatalogError, explained
 from .load import ilc_runs, load_run
-from .run import user_metadata
 
 if TYPE_CHECKING:
     import pandas as pd

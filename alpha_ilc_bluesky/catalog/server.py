@@ -11,7 +11,7 @@ from urllib.parse import parse_qs, urlsplit
 import httpx2
 from platformdirs import user_state_path
 
-from .errors import CatalogError, cause, explained
+from ..runs import CatalogError, cause, explained
 from .store import Say
 
 _SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Protocol
 
-from .errors import CatalogError
+from ..runs import CatalogError
 from .journal import Journal
 
 Say = Callable[[str], None]

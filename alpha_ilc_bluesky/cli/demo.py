@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
         driver, sensor = stack.enter_context(_rig(args))
         window = _choose_backend(not args.no_window)
         from ..callbacks import LiveDashboard, LiveTrials
-        from ..callbacks.progress import Follower
+        from ..runs import Follower
 
         dashboard, follower = LiveDashboard(), Follower()
         # The catalog comes last, so that the table and the plot are complete while it stores the run.
@@ -178,7 +178,7 @@ def _result(args: argparse.Namespace, progress: Any, location: str, figure: Path
 
 
 def _epilogue(args: argparse.Namespace, result: dict[str, Any]) -> str:
-    from ..callbacks.progress import nanometres
+    from ..runs import nanometres
 
     def change(values: list[float]) -> str:
         first, last = values[0], values[-1]

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ..devices.epics import EpicsPiezoDriver, EpicsPositionSensor
+    from ..devices import EpicsPiezoDriver, EpicsPositionSensor
 
 
 @contextmanager
@@ -17,7 +17,7 @@ def epics_rig(preset: str, seed: int) -> Iterator[tuple["EpicsPiezoDriver", "Epi
 
     with ExitStack() as stack:
         ioc = stack.enter_context(simulated_ioc(preset=preset, seed=seed))
-        from ..devices.epics import EpicsPiezoDriver, EpicsPositionSensor
+        from ..devices import EpicsPiezoDriver, EpicsPositionSensor
 
         limits = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
         # The client library complains on stderr if the IOC ends before it has closed its circuit.

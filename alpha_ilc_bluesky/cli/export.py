@@ -47,8 +47,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
     from ..catalog import load_run, open_catalog
-    from ..report.export import FORMATS, export_run, last_frequency
-    from ..report.files import check_target
+    from ..report import FORMATS, check_target, export_run, last_frequency
 
     dac = _dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
@@ -86,7 +85,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _dac(args: argparse.Namespace) -> Any:
-    from ..report.export import Dac
+    from ..report import Dac
 
     if args.dac_bits is None and not (args.dac_range or args.dac_clamp_range or args.dac_signed):
         return None

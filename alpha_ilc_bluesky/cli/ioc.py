@@ -32,8 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Serve until interrupted."""
-    from ..ioc.server import serve
-    from ..ioc.settings import DATABASE, IocSettings
+    from ..ioc import DATABASE, IocSettings, serve
 
     if args.print_database:
         print(DATABASE.read_text(), end="")

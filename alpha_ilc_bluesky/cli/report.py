@@ -34,9 +34,7 @@ def run(args: argparse.Namespace) -> int:
 
     wait = say if sys.stderr.isatty() else None
     catalog = open_catalog(args.catalog, create=False, on_wait=wait)
-    from ..report import judge, write_report
-    from ..report.analysis import MOST_RUNS
-    from ..report.page import check_page
+    from ..report import MOST_RUNS, check_page, judge, write_report
 
     if len(args.runs) > MOST_RUNS:
         raise ValueError(f"{len(args.runs)} runs were given; a report compares at most {MOST_RUNS}")

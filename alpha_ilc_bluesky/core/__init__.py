@@ -1,19 +1,9 @@
 """The maths: bases, learners, waveforms and limits. It needs numpy and scipy only."""
 
-from .actuator import Actuator
-from .adaptive import AdaptiveILC
-from .alpha_ilc import AlphaILC, Convergence
-from .basis import BSplineBasis, FourierBasis, InverseQuadraticBasis
+from .drive import Actuator, DriveLimits, Walk, Waveforms, standard_waveforms
 from .errors import CaptureError, DivergenceError, LearningWarning, TravelError
-from .identify import Identification
-from .learner import Learner
-from .limits import DriveLimits
-from .loading import load_learner
-from .result import Update
-from .ripple import Ripple
-from .walk import Walk
-from .waveforms import Waveforms, standard_waveforms
-from .weights import Weights
+from .learn import AdaptiveILC, AlphaILC, Convergence, Learner, Weights, load_learner
+from .measure import BSplineBasis, FourierBasis, Identification, InverseQuadraticBasis, Ripple, Update
 
 __all__ = [
     "Actuator",

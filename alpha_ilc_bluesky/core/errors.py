@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .result import Update
+    from .measure import Update
 
 
 class CaptureError(ValueError):

@@ -1,6 +1,6 @@
 """Ophyd devices: drivers, sensors and the motor."""
 
-from ..contract import PiezoDriver, PositionSensor
+from ..motion import PiezoDriver, PositionSensor
 from .epics import EpicsError, EpicsPiezoDriver, EpicsPositionSensor, MeasCompDriver, MeasCompSensor
 from .motor import PiezoStepperMotor
 from .simulated import simulated_rig

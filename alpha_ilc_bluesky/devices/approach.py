@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..contract import PiezoDriver, PositionSensor
 from ..core import Learner, Walk
-from ..core.capture import check_travel
-from ..core.handover import next_walk, recall, remember
-from ..core.learner import quiet_waveforms
-from ..core.values import finite
-from ..core.walk import wrap
+from ..core.drive import next_walk, recall, remember, wrap
+from ..core.learn import quiet_waveforms
+from ..core.measure import check_travel
+from ..motion import PiezoDriver, PositionSensor
+from ..values import finite
 from .loop import finishes, read
 
 _MOST_WALKS = 40

@@ -8,7 +8,7 @@ from typing import Any
 
 from bluesky.run_engine import get_bluesky_event_loop
 
-from ..contract import value_of
+from ..motion import value_of
 
 
 def running_loop() -> asyncio.AbstractEventLoop | None:

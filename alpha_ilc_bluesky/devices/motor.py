@@ -13,10 +13,10 @@ from ophyd import Device, PositionerBase
 from ophyd.status import MoveStatus
 from ophyd.utils import LimitError
 
-from ..contract import PiezoDriver, PositionSensor, begin_stop, require_pair, stop_device, value_of
 from ..core import Learner, standard_waveforms
-from ..core.loading import as_learner
-from ..core.values import finite, interval, positive
+from ..core.learn import as_learner
+from ..motion import PiezoDriver, PositionSensor, begin_stop, require_pair, stop_device, value_of
+from ..values import finite, interval, positive
 from .approach import Approach
 from .loop import device_loop, read, running_loop
 from .signals import LiveSignal, MeasuredSignal

@@ -10,10 +10,9 @@ from ophyd import Component as Cpt
 from ophyd import Device, DeviceStatus, Signal
 
 from ..core import DriveLimits, Walk
-from ..core.values import MAX_SAMPLES, positive
-from ..core.walk import sample_times, wrap
-from ..sim import SimulatedStepper
-from ..sim.stepper import Motion
+from ..core.drive import sample_times, wrap
+from ..sim import Motion, SimulatedStepper
+from ..values import MAX_SAMPLES, positive
 from .signals import LiveSignal, MeasuredSignal, finished
 
 DEFAULT_LIMITS = DriveLimits(shear=(-150.0, 150.0), clamp=(0.0, 150.0), slew=5e5)

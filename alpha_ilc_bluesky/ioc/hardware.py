@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from ..core import Walk, Waveforms
-from ..core.values import Array
-from ..core.waveforms import CHANNELS
-from ..sim.stepper import Motion
+from ..core.drive import CHANNELS
+from ..sim import Motion
+from ..values import Array
 from .database import Database
 from .settings import IocSettings
 

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..core.values import MAX_SAMPLES, MAX_TABLE_SIZE, whole
 from ..sim import SimulatedStepper
+from ..values import MAX_SAMPLES, MAX_TABLE_SIZE, whole
 
 DATABASE = Path(__file__).with_name("piezo_stepper.db")
 LOOPBACK = "127.0.0.1"

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ..contract import stop_device
+from ..motion import stop_device
 
 logger = logging.getLogger(__name__)
 

@@ -8,13 +8,12 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Stageable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
-from ..contract import PiezoDriver, PositionSensor, require_pair
 from ..core import Actuator
-from ..core.loading import as_actuator
-from ..core.values import positive
+from ..core.learn import as_actuator
+from ..motion import PiezoDriver, PositionSensor, require_pair
+from ..runs import Record, start_metadata
+from ..values import positive
 from .conformance_checks import FURTHEST, Checks
-from .metadata import start_metadata
-from .record import Record
 
 
 class ConformanceError(RuntimeError):

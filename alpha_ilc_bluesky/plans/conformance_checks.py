@@ -7,11 +7,12 @@ import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await, short_uid
 
-from ..contract import PiezoDriver, PositionSensor
 from ..core import Actuator, Walk, standard_waveforms
-from ..core.handover import matches
-from ..core.values import TWO_PI, finite, positive
-from .walker import RawCapture, Walker
+from ..core.drive import matches
+from ..motion import PiezoDriver, PositionSensor
+from ..runs import RawCapture
+from ..values import TWO_PI, finite, positive
+from .walker import Walker
 
 FURTHEST = 6  # steps
 

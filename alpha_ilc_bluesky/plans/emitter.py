@@ -8,8 +8,8 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Stageable
 from bluesky.utils import Msg, MsgGenerator
 
+from ..runs import Record
 from .brake import Brake
-from .record import Record
 
 T = TypeVar("T")
 

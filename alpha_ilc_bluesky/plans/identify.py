@@ -6,15 +6,13 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from ..contract import PiezoDriver, PositionSensor
 from ..core import Actuator, AdaptiveILC, Identification, Walk, standard_waveforms
-from ..core.gauge import Gauge
-from ..core.identify import identify, probe
-from ..core.loading import as_actuator
-from ..core.result import RESULT_ANGLES
-from ..core.values import finite, whole
-from ..core.waveforms import enhanced_waveforms, table_angles
-from .record import Record
+from ..core.drive import enhanced_waveforms, table_angles
+from ..core.learn import as_actuator
+from ..core.measure import RESULT_ANGLES, Gauge, identify, probe
+from ..motion import PiezoDriver, PositionSensor
+from ..runs import Record
+from ..values import finite, whole
 from .trials import Trials
 
 

@@ -7,11 +7,10 @@ from typing import Any
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..contract import PiezoDriver, PositionSensor
 from ..core import CaptureError, Learner, Update, Walk
-from ..core.learner import gauge_of, is_repeat, quiet_waveforms
-from ..core.loading import as_learner
-from ..core.values import Array, Frequency, positive, ramp
+from ..core.learn import as_learner, gauge_of, is_repeat, quiet_waveforms
+from ..motion import PiezoDriver, PositionSensor
+from ..values import Array, Frequency, positive, ramp
 from .trials import STALE, Trials
 
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ..core import CaptureError, DriveLimits, Walk, standard_waveforms
-from ..core.gauge import Gauge
-from ..core.values import MAX_SAMPLES, MAX_SCHEDULE, Frequency, positive, ramp
-from ..core.walk import sample_angles, sample_times
+from ..core.drive import sample_angles, sample_times
+from ..core.measure import Gauge
+from ..values import MAX_SAMPLES, MAX_SCHEDULE, Frequency, positive, ramp
 
 # A fit is tried at each distinct entry, or at this many of the fastest: fewer samples are what spoils one.
 _FITS_TRIED = 12

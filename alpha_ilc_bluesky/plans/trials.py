@@ -8,15 +8,14 @@ import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import Msg, MsgGenerator
 
-from ..contract import PiezoDriver, PositionSensor, require_pair
 from ..core import CaptureError, DivergenceError, Learner, TravelError, Update, Walk
-from ..core.gauge import Gauge, Measurement
-from ..core.values import Array, Frequency, positive, whole
+from ..core.measure import Gauge, Measurement
+from ..motion import PiezoDriver, PositionSensor, require_pair
+from ..runs import RawCapture, Record, start_metadata, trial_values
+from ..values import Array, Frequency, positive, whole
 from .emitter import Emitter
-from .metadata import start_metadata
-from .record import Record, trial_values
 from .schedule import check_schedule, read_schedule
-from .walker import RawCapture, Walker
+from .walker import Walker
 
 STALE = (
     "the samples are the previous trial's again; a sensor must not finish its trigger before new ones are in"

@@ -9,14 +9,12 @@ import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..contract import PiezoDriver, PositionSensor
 from ..core import Learner, Ripple, Walk, standard_waveforms
-from ..core.gauge import Gauge
-from ..core.loading import as_learner
-from ..core.result import RESULT_ANGLES
-from ..core.ripple import summarise
-from ..core.values import Frequency, ramp, whole
-from .record import Record
+from ..core.learn import as_learner
+from ..core.measure import RESULT_ANGLES, Gauge, summarise
+from ..motion import PiezoDriver, PositionSensor
+from ..runs import Record
+from ..values import Frequency, ramp, whole
 from .trials import Trials
 
 

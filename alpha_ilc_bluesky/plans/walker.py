@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -11,22 +10,24 @@ import numpy as np
 from bluesky.protocols import Triggerable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, short_uid
 
-from ..contract import PiezoDriver, PositionSensor, value_of
 from ..core import Actuator, Walk
-from ..core.handover import matches, recall, remember, shift_to_meet, to_zero, unshifting
-from ..core.limits import violation
-from ..core.values import Array, finite
-from ..core.walk import sample_angles, wrap
+from ..core.drive import (
+    matches,
+    recall,
+    remember,
+    sample_angles,
+    shift_to_meet,
+    to_zero,
+    unshifting,
+    violation,
+    wrap,
+)
+from ..motion import PiezoDriver, PositionSensor, value_of
+from ..runs import RawCapture
+from ..values import Array, finite
 from .brake import Brake
 
 logger = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class RawCapture:
-    times: Array
-    angles: Array
-    positions: Array
 
 
 class _Interrupted(Exception):

@@ -1,6 +1,7 @@
 """What to make of a stored run: a verdict, figures, a page, and files for other controllers."""
 
-from .export import Dac, export_run
+from .analysis import MOST_RUNS
+from .export import FORMATS, Dac, export_run, last_frequency
 from .figures import (
     plot_error,
     plot_fit,
@@ -10,7 +11,8 @@ from .figures import (
     plot_rms,
     plot_waveforms,
 )
-from .page import write_report
+from .files import check_target
+from .page import check_page, write_report
 from .verdict import Verdict, judge
 
 __all__ = [

@@ -9,13 +9,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..callbacks.progress import Progress, Row
 from ..catalog import Run, Trial
 from ..core import Actuator, FourierBasis
-from ..core.gauge import sampled_error
-from ..core.result import RESULT_ANGLES
-from ..core.values import TWO_PI, Array
-from ..core.walk import frequency_along
+from ..core.drive import frequency_along
+from ..core.measure import RESULT_ANGLES, sampled_error
+from ..runs import Progress, Row
+from ..values import TWO_PI, Array
 
 MOST_RUNS = 6
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ..catalog import Run
 from ..core import Waveforms
-from ..core.waveforms import CHANNELS
+from ..core.drive import CHANNELS
 from .files import check_target, write_whole
 
 FORMATS = (".csv", ".npz", ".json")

@@ -8,12 +8,22 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..callbacks import style
-from ..callbacks.panels import ErrorPanel, Panel, RmsPanel, WaveformPanel, trial_name
-from ..callbacks.progress import NM, hertz, nanometres
-from ..callbacks.style import BLUE, GREY, INK, ORANGE, SERIES, key
 from ..catalog import Run
-from ..core.values import TWO_PI
+from ..plots import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    SERIES,
+    ErrorPanel,
+    Panel,
+    RmsPanel,
+    WaveformPanel,
+    key,
+    trial_name,
+)
+from ..runs import NM, hertz, nanometres
+from ..values import TWO_PI
 from .analysis import Analysis, analyse, several
 
 
@@ -23,7 +33,7 @@ def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     if len(runs) == 1:
         return _panel(RmsPanel, runs[0], ax)
     ax = _dressed(ax, runs, "RMS error", "iteration", "RMS error (nm)")
-    style.log_axis(ax)
+    log_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     handles = []
     for run, colour in zip(runs, _colours(runs), strict=True):
@@ -34,7 +44,7 @@ def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     low, high = ax.get_ylim()
     ax.set_ylim(low, high * (high / low) ** 0.25)  # room for the legend
     kinds = [key("raw samples", color=INK), key("fitted", color=INK, linestyle=":")]
-    style.legend(ax, [*handles, *kinds], ncols=2 + len(runs) // 5)
+    legend(ax, [*handles, *kinds], ncols=2 + len(runs) // 5)
     return ax
 
 
@@ -58,15 +68,15 @@ def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Ax
     ax = _dressed(ax, [run], f"Uncorrected ripple against {against}", "time (ms)", "ripple (nm)")
     analysis = analyse(run)
     first = {analysis.rows[index].ramp: index for index in reversed(analysis.accepted)}
-    ramps = style.spread(sorted(first, key=sum), 6)
-    for ramp, colour in zip(ramps, style.Palette(analysis.progress)(ramps), strict=True):
+    ramps = spread(sorted(first, key=sum), 6)
+    for ramp, colour in zip(ramps, Palette(analysis.progress)(ramps), strict=True):
         samples = analysis.samples(first[ramp])
         step = np.abs(samples.alpha) < TWO_PI
         ripple = (-samples.error - analysis.actuator.h0 * samples.curve(samples.trial.input))[step]
         x = samples.alpha[step] % TWO_PI if against == "angle" else samples.time[step] * 1e3
         ax.plot(x, (ripple - ripple.mean()) * NM, color=colour, linewidth=1.2, label=f"{hertz(ramp)} Hz")
     if against == "angle":
-        style.angle_axis(ax)
+        angle_axis(ax)
     return _with_legend(ax, ncols=3)
 
 
@@ -104,7 +114,7 @@ def plot_harmonics(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes
     """Plot the harmonics of the raw error: one run's before and after, or the last trials of up to six."""
     runs = several(runs)
     ax = _dressed(ax, runs, "Harmonics of the raw error", "harmonic of the step", "amplitude (nm)")
-    style.log_axis(ax)
+    log_axis(ax)
     if len(runs) == 1:
         ends = zip(analyse(runs[0]).ends(), (ORANGE, BLUE), strict=False)
         shown = [(samples, colour, trial_name(runs[0].kind, samples.row)) for samples, colour in ends]
@@ -132,8 +142,8 @@ def _panel(kind: type[Panel], run: Run, ax: Axes | None) -> Axes:
 
 def _dressed(ax: Axes | None, runs: Sequence[Run], title: str, xlabel: str, ylabel: str) -> Axes:
     simulated = any(analyse(run).progress.simulated for run in runs)
-    style.dress(ax := _axes(ax), title, xlabel, ylabel)
-    style.mark_simulated(ax, simulated)
+    dress(ax := _axes(ax), title, xlabel, ylabel)
+    mark_simulated(ax, simulated)
     return ax
 
 
@@ -142,7 +152,7 @@ def _with_legend(ax: Axes, room: float = 0.2, **options: object) -> Axes:
         if room:
             low, high = ax.get_ylim()
             ax.set_ylim(low, high + room * (high - low))
-        style.legend(ax, None, **options)
+        legend(ax, None, **options)
     return ax
 
 

@@ -14,9 +14,9 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from ..callbacks.panels import trial_name
-from ..callbacks.progress import hertz, nanometres
 from ..catalog import Run
+from ..plots import trial_name
+from ..runs import hertz, nanometres
 from . import figures
 from .analysis import analyse, several
 from .files import check_target, write_whole

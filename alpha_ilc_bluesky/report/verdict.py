@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..callbacks.progress import nanometres, one_line
 from ..catalog import Run
+from ..runs import nanometres, one_line
 from .analysis import Analysis, Samples, analyse
 
 # Raw ripple within this factor of the sensor's noise cannot be told from it in one capture.

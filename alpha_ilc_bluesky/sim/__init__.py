@@ -2,6 +2,6 @@
 
 from .faults import CAPTURE_FAULTS
 from .model import PRESETS, StepperModel
-from .stepper import SimulatedStepper
+from .stepper import Motion, SimulatedStepper
 
 __all__ = ["CAPTURE_FAULTS", "PRESETS", "SimulatedStepper", "StepperModel"]

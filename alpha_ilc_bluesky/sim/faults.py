@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.values import Array
+from ..values import Array
 
 #: Half a helium-neon wavelength: what an interferometer loses with one fringe.
 FRINGE = 316.4e-9

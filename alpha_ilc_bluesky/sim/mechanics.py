@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..core import Waveforms
-from ..core.values import TWO_PI, Array
+from ..values import TWO_PI, Array
 from .model import StepperModel
 
 REFERENCE_FREQUENCY = 30.0

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..core.values import finite, positive
+from ..values import finite, positive
 
 _SIGNED = {"imbalance", "drift", "position", "sensor_scale"}
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core import Walk, Waveforms
-from ..core.values import TWO_PI, Array, Frequency
-from ..core.walk import frequency_along, wrap
+from ..core.drive import frequency_along, wrap
+from ..values import TWO_PI, Array, Frequency
 from .faults import CAPTURE_FAULTS, corrupt
 from .mechanics import Misalignment, carry, grip, smooth_shape
 from .model import adjusted, preset_model

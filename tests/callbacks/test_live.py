@@ -64,7 +64,7 @@ def test_other_plans_are_ignored_and_a_new_run_replaces_the_old(RE):
 
 
 def test_a_failing_plot_does_not_stop_the_run(RE, monkeypatch, caplog):
-    monkeypatch.setattr("alpha_ilc_bluesky.callbacks.panels.RmsPanel.update", lambda self: 1 / 0)
+    monkeypatch.setattr("alpha_ilc_bluesky.plots.panels.RmsPanel.update", lambda self: 1 / 0)
     assert RE(learning(), LiveRMS()).exit_status == "success"
     assert caplog.text.count("ZeroDivisionError") == 1
 

@@ -15,7 +15,7 @@ from alpha_ilc_bluesky.core import (
     Waveforms,
     standard_waveforms,
 )
-from alpha_ilc_bluesky.core.handover import shifted, unshifting
+from alpha_ilc_bluesky.core.drive.handover import shifted, unshifting
 
 STANDARD = standard_waveforms(ACTUATOR)
 

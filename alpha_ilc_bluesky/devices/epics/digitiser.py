@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ophyd import Component, DeviceStatus, Signal
 
 from ...core import Walk
-from ...core.walk import sample_angles
+from ...core.drive import sample_angles
 from ..signals import LiveSignal
 from .base import EpicsDevice
 from .generator import RATE_TOLERANCE, Generator

@@ -11,8 +11,8 @@ import numpy as np
 from ophyd import Component, DeviceStatus, Signal
 
 from ...core import DriveLimits, Walk
-from ...core.values import Array
-from ...core.waveforms import CHANNELS
+from ...core.drive import CHANNELS
+from ...values import Array
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting

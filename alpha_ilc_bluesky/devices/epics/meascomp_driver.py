@@ -9,8 +9,8 @@ import numpy as np
 from ophyd import Component, FormattedComponent
 
 from ...core import DriveLimits, Walk
-from ...core.values import Array
-from ...core.walk import wrap
+from ...core.drive import wrap
+from ...values import Array
 from ..signals import MeasuredSignal
 from .generator import Generator, check_rounding, retimed
 from .meascomp_records import FULL_SCALE, Board, PulseGen

@@ -1,0 +1,15 @@
+"""What is played: the actuator, its tables, walks and limits. Pure functions."""
+
+from .actuator import Actuator
+from .handover import matches, next_walk, recall, remember, shift_to_meet, to_zero, unshifting
+from .limits import DriveLimits, largest_step, violation
+from .walk import Walk, frequency_along, sample_angles, sample_times, wrap
+from .waveforms import (
+    CHANNELS,
+    Waveforms,
+    enhanced_waveforms,
+    reset_windows,
+    split,
+    standard_waveforms,
+    table_angles,
+)

@@ -1,0 +1,102 @@
+"""Change tables away from angle 0 without a jump in the outputs.
+
+Old and new tables agree only at α = 0. Elsewhere the new shear tables are shifted by a constant to meet the
+outputs, which changes no speed. A shift is given back later, while its shear is free of the mover.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from ...values import TWO_PI, Array
+from .actuator import Actuator
+from .limits import DriveLimits, violation
+from .walk import Walk, wrap
+from .waveforms import Waveforms, reset_windows, smoothstep
+
+#: Outputs within this many volts of a table match it: a few steps of a 16-bit converter.
+MATCH = 0.02
+
+# The contract cannot ask a driver for its tables, so everything in this process that walks one notes them.
+_LAST_WALK: WeakKeyDictionary[object, Walk] = WeakKeyDictionary()
+
+
+def remember(driver: object, walk: Walk) -> None:
+    with suppress(TypeError):  # an object with __slots__ cannot be referenced weakly
+        _LAST_WALK[driver] = walk
+
+
+def recall(driver: object, angle: float, outputs: Array | None) -> Walk | None:
+    """Return the driver's last walk, unless its ``outputs`` show that someone else has loaded it since."""
+    walk = _LAST_WALK[driver] if driver in _LAST_WALK else None  # noqa: SIM401 (get raises for those)
+    return walk if walk and (outputs is None or matches(walk.waveforms.at(angle), outputs)) else None
+
+
+def matches(volts: Array, others: Array) -> bool:
+    return bool(np.abs(volts - others).max() <= MATCH)
+
+
+def shift_to_meet(waveforms: Waveforms, angle: float, outputs: Array | None) -> Array:
+    """Return what to add to each shear table to meet the outputs; zero if they are not a walker's at rest."""
+    if outputs is None or np.shape(outputs) != (4,):
+        return np.zeros(2)
+    difference = outputs - waveforms.at(angle)
+    return difference[2:] if np.abs(difference[:2]).max() < 2.0 else np.zeros(2)
+
+
+def shifted(waveforms: Waveforms, shift: Array) -> Waveforms:
+    """Add to each shear table a constant, or a table of its own."""
+    return Waveforms(waveforms.clamp1, waveforms.clamp2, *(waveforms.tables[2:] + shift.reshape(2, -1)))
+
+
+def unshifting(
+    actuator: Actuator, waveforms: Waveforms, shift: Array, angle: float, frequency: float
+) -> Iterator[Walk]:
+    """Yield walks, under a step and a half in all, that start on the shifted tables and end on the plain."""
+    size, sign = len(waveforms.clamp1), math.copysign(1, frequency)
+    pitch, shift = TWO_PI / size, shift.copy()
+    windows = [(math.ceil(low / pitch), math.floor(high / pitch)) for low, high in reset_windows(actuator)]
+    entries = [pitch * (low if sign > 0 else high) for low, high in windows]
+    for shear in sorted(np.flatnonzero(shift), key=lambda shear: wrap(sign * (entries[shear] - angle))):
+        if ahead := wrap(sign * (entries[shear] - angle)):
+            yield Walk(shifted(waveforms, shift), frequency, ahead / TWO_PI, angle)
+        width = windows[shear][1] - windows[shear][0]
+        past = np.rint(sign * (waveforms.angles - entries[shear]) / pitch) % size
+        fading = np.outer(shift, np.ones(size))
+        # The return to the full shift is never played: it only keeps the table periodic.
+        fading[shear] *= 1 - smoothstep(past / width) + smoothstep((past - width) / (size - width))
+        walk = Walk(shifted(waveforms, fading), frequency, width / size, entries[shear])
+        yield walk
+        angle, shift[shear] = wrap(walk.end), 0.0
+
+
+def to_zero(waveforms: Waveforms, angle: float, frequency: float) -> list[Walk]:
+    """Return the walk on to angle 0, or none if it is there."""
+    ahead = wrap(-math.copysign(1, frequency) * angle)
+    return [Walk(waveforms, frequency, ahead / TWO_PI, angle)] if ahead else []
+
+
+def next_walk(
+    actuator: Actuator, limits: DriveLimits, wanted: Walk, last: Walk | None, outputs: Array | None
+) -> Walk:
+    """Return ``wanted``, or the first part of it, on tables that start from the outputs as they are.
+
+    A shift is simply kept, so that the move is one walk, until it takes up half the room under the limits.
+    """
+    tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
+    shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)
+    shears = tables.tables[2:]
+    room = min(shears.min() - limits.shear[0], limits.shear[1] - shears.max())
+    shift[np.abs(shift) < 1e-9] = 0.0
+    choices = [replace(wanted, waveforms=shifted(tables, shift))]
+    if np.abs(shift).max() > room / 2:
+        choices[:0] = islice(unshifting(actuator, tables, shift, angle, frequency), 1)
+    if last:  # with no room for a shift, stay on the old tables as far as angle 0
+        choices += to_zero(last.waveforms, angle, frequency) or [replace(wanted, waveforms=last.waveforms)]
+    walk = next((walk for walk in choices if not violation(limits, walk.waveforms, frequency)), choices[0])
+    return replace(walk, steps=min(walk.steps, wanted.steps), start=angle)

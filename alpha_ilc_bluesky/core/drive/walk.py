@@ -1,0 +1,95 @@
+"""One order to the driver: tables, speed and distance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...values import TWO_PI, Array, Frequency, finite, positive, ramp, settle
+from .waveforms import Waveforms
+
+
+@dataclass(frozen=True)
+class Walk:
+    """Play ``waveforms`` for a number of steps.
+
+    Parameters
+    ----------
+    waveforms
+        The four tables.
+    frequency
+        Steps per second; negative walks backward. A pair ``(from, to)`` ramps linearly in time.
+    steps
+        How far, always positive; it may be fractional.
+    start
+        The angle at which the outputs rest now, in rad.
+    linger
+        How long a sensor should go on capturing after the walk, in s, so that a delayed signal shows
+        the walk's end. Drivers ignore it.
+    """
+
+    waveforms: Waveforms
+    frequency: Frequency
+    steps: float = 1
+    start: float = 0.0
+    linger: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.waveforms, Waveforms):
+            raise TypeError(f"waveforms is a {type(self.waveforms).__name__}; give a Waveforms")
+        first, last = ramp(self.frequency)
+        positive("steps", self.steps)
+        settle(
+            self,
+            frequency=first if first == last else (first, last),
+            start=finite("start", self.start),
+            linger=positive("linger", self.linger, or_zero=True),
+        )
+
+    @property
+    def ramp(self) -> tuple[float, float]:
+        """The frequency at the start and at the end, in Hz."""
+        return self.frequency if isinstance(self.frequency, tuple) else (self.frequency, self.frequency)
+
+    @property
+    def duration(self) -> float:
+        """How long the walk takes, in s."""
+        return self.steps / abs(sum(self.ramp) / 2)
+
+    @property
+    def end(self) -> float:
+        """The unwrapped angle at which the walk ends, in rad."""
+        return self.start + math.copysign(TWO_PI * self.steps, self.ramp[0])
+
+    def angle(self, t: ArrayLike) -> Array:
+        """Return the unwrapped angle ``t`` seconds after the start. It rests before and after the walk."""
+        first, last = self.ramp
+        t = np.clip(np.asarray(t, dtype=float), 0.0, self.duration)
+        return self.start + TWO_PI * t * (first + (last - first) * t / (2 * self.duration))
+
+
+def sample_times(walk: Walk, sample_rate: float) -> Array:
+    """Return the times k/fs, k = 1 … N, at which an even sensor samples a walk."""
+    count = math.floor((walk.duration + walk.linger) * sample_rate + 1e-9)
+    return np.arange(1, count + 1) / sample_rate
+
+
+def sample_angles(walk: Walk, times: Array) -> Array:
+    """Return the angles to give a learner: they run on while the sensor lingers, as its signal does."""
+    angles = walk.angle(times)
+    if walk.linger:
+        angles = angles + TWO_PI * walk.ramp[1] * np.clip(times - walk.duration, 0.0, walk.linger)
+    return angles
+
+
+def frequency_along(ends: tuple[float, float], progress: Array) -> Array:
+    """Return a ramp's signed frequency at fractions of its angle, in which the square is linear."""
+    first, last = ends
+    return np.copysign(np.sqrt(first**2 + (last**2 - first**2) * progress), first)
+
+
+def wrap(angle: float) -> float:
+    """Return ``angle`` in [0, 2π), and exactly 0 if it is a whole turn but for rounding."""
+    angle %= TWO_PI
+    return 0.0 if min(angle, TWO_PI - angle) < 1e-6 else angle

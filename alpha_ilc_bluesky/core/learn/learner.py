@@ -1,0 +1,238 @@
+"""What every learning law shares: capture checks, the fit, limits, the divergence guard and its state."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...values import Array, Frequency, frozen, ramp
+from ..drive import (
+    Actuator,
+    DriveLimits,
+    Waveforms,
+    enhanced_waveforms,
+    standard_waveforms,
+    table_angles,
+    violation,
+)
+from ..errors import DivergenceError
+from ..measure import Basis, Fit, Gauge, Update, storable
+from .constraints import constrain
+from .encoding import encode_array, encode_settings
+from .guard import GUARD_SHAPE, watch
+
+# The state vector: these scalars, the guard's tracks, the law's numbers, and the law's numbers at their best.
+_UPDATES, _BEST_RMS, _FINGERPRINT, _SCALARS = range(4)
+_LAW = _SCALARS + GUARD_SHAPE[0] * GUARD_SHAPE[1]
+
+# An error below this fraction of a step is rounding.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class _Input:
+    coefficients: Array
+    waveforms: Waveforms
+    constrained: bool
+
+
+class Learner(ABC):
+    """The base of `AlphaILC` and `AdaptiveILC`.
+
+    Attributes
+    ----------
+    limits
+        If set, every correction is the best one inside these limits. Learning plans set the driver's.
+    source
+        The uid of the run that last taught this learner, if any.
+    """
+
+    def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
+        if not isinstance(actuator, Actuator):
+            raise TypeError(f"actuator is {actuator!r}; give an Actuator(h0, slope)")
+        if not isinstance(limits, DriveLimits | None):
+            raise TypeError(f"limits is {limits!r}; give a DriveLimits(shear, clamp, slew)")
+        self.limits = limits
+        self.source: str | None = None
+        self._actuator, self._basis = actuator, None if basis is None else storable(basis)
+        self._gauge = Gauge(actuator, self._basis)
+        self._space = self._gauge.space
+        if 2 * self._space.size > actuator.table_size:
+            raise ValueError(
+                f"tables of {actuator.table_size} points cannot carry {self._space.size + 1} functions; "
+                "raise table_size or use a smaller basis"
+            )
+        self._at_table = self._space.within_step(table_angles(actuator.table_size))
+        self._metric = np.eye(self._space.size)
+        self._state = frozen(np.zeros(_LAW + 2 * self._law_size()))
+        self._solved: tuple[tuple[Any, ...], _Input] | None = None
+
+    @property
+    def actuator(self) -> Actuator:
+        return self._actuator
+
+    @property
+    def basis(self) -> Basis | None:
+        return self._basis
+
+    @property
+    def updates(self) -> int:
+        """How many captures it has learned from."""
+        return int(self._state[_UPDATES])
+
+    @property
+    def state(self) -> Array:
+        """All that it has learned, as one read-only vector. Assign an earlier one to go back to it."""
+        return self._state
+
+    @state.setter
+    def state(self, values: ArrayLike) -> None:
+        state = frozen(values)
+        if state.shape != self._state.shape or not np.isfinite(state).all():
+            raise ValueError(
+                f"this learner's state is {self._state.size} finite numbers, but this one has shape "
+                f"{state.shape} with {np.count_nonzero(~np.isfinite(state))} not finite; "
+                "is it another learner's?"
+            )
+        self._state, self._solved = state, None
+
+    def correction(self, alpha: ArrayLike, frequency: Frequency) -> Array:
+        """Return the learned input u in V at any unwrapped angles. It is zero at α = 0."""
+        self._warn_if_unseen(frequency)
+        angles = np.asarray(alpha, dtype=float)
+        return (self._space(angles.ravel()) @ self._input(frequency).coefficients).reshape(angles.shape)[()]
+
+    def waveforms(self, frequency: Frequency, *, limits: DriveLimits | None = None) -> Waveforms:
+        """Return the enhanced tables for a frequency, inside ``limits`` or else the learner's own."""
+        self._warn_if_unseen(frequency)
+        return self._input(frequency, limits).waveforms
+
+    def update(self, alpha: ArrayLike, position: ArrayLike, frequency: Frequency) -> Update:
+        """Learn from one capture, taken while ``waveforms(frequency)`` played.
+
+        Parameters
+        ----------
+        alpha
+            Unwrapped angle of each sample in rad, over one or more steps.
+        position
+            Absolute position of each sample in m. Its offset does not matter.
+        frequency
+            The walk's frequency in Hz, or its ``(from, to)``.
+
+        Raises
+        ------
+        CaptureError
+            The capture is faulty; the learner is unchanged.
+        DivergenceError
+            The error keeps growing; the learner is back in its best state.
+        """
+        ends = ramp(frequency)
+        played = self._input(ends).coefficients
+        measured = self._gauge.measure(alpha, position, ends, self._space.at_result_angles @ played)
+        result = measured.result
+
+        state = self._state.copy()
+        law, best = np.split(state[_LAW:], 2)
+        tracks = state[_SCALARS:_LAW].reshape(GUARD_SHAPE)
+        rms = max(result.rms_samples, _NEGLIGIBLE * self._actuator.step_length)
+        if not state[_UPDATES] or rms < state[_BEST_RMS]:
+            state[_BEST_RMS], best[:] = rms, law
+        if (grown_from := watch(tracks, sum(ends) / 2, rms, result.n_used)) is not None:
+            law[:], tracks[:], state[_FINGERPRINT] = best, 0.0, 0.0
+            self.state = state
+            raise DivergenceError(
+                f"learning diverges: the error at {sum(ends) / 2:g} Hz grew from {grown_from:.3g} to "
+                f"{rms:.3g} m RMS. The learner is back in its best state ({state[_BEST_RMS]:.3g} m). "
+                "Check h0 and the sensor's delay (identify_actuator measures both), or use a smaller basis",
+                result,
+            )
+        details = self._learn(law, measured.fit, played, ends)
+        following = self._solve(law, ends, self.limits)
+        # A noiseless rig that has converged may rightly give the same samples twice.
+        changed = np.linalg.norm(following.coefficients - played) > 1e-7
+        state[_FINGERPRINT] = _fingerprint(position) if changed else 0.0
+        state[_UPDATES] += 1
+        self.state = state
+        self._solved = (ends, self.limits), following
+        return replace(result, constrained=following.constrained, **details)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the settings and the state as plain JSON, which `load_learner` takes back."""
+        return {
+            "format": 1,
+            "kind": self._KIND,
+            **encode_settings(actuator=self._actuator, limits=self.limits, **self._settings()),
+            "source": self.source,
+            "state": encode_array(self._state),
+        }
+
+    def __repr__(self) -> str:
+        actuator = self._actuator
+        return (
+            f"<{self._KIND}: h0={actuator.h0:g} m/V, slope={actuator.slope:g} m/rad, {self.updates} updates>"
+        )
+
+    def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
+        key = ramp(frequency), limits or self.limits
+        if self._solved is None or self._solved[0] != key:
+            self._solved = key, self._solve(self._law, *key)
+        return self._solved[1]
+
+    def _solve(self, law: Array, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
+        actuator, theta = self._actuator, self._wanted(law, ends)
+        waveforms = enhanced_waveforms(actuator, self._at_table @ theta)
+        if limits is None or not violation(limits, waveforms, ends):
+            return _Input(theta, waveforms, constrained=False)
+        limits.check(standard_waveforms(actuator), ends)
+        theta = constrain(theta, self._metric, self._at_table, actuator, limits, ends)
+        return _Input(theta, enhanced_waveforms(actuator, self._at_table @ theta), constrained=True)
+
+    @property
+    def _law(self) -> Array:
+        return self._state[_LAW : _LAW + self._law_size()]
+
+    def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
+        """Warn if the correction for this frequency is a guess."""
+
+    _KIND: str
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """Return the constructor's other arguments."""
+
+    @abstractmethod
+    def _law_size(self) -> int:
+        """Return how many numbers the law keeps. A fresh learner's are all zero."""
+
+    @abstractmethod
+    def _wanted(self, law: Array, ends: tuple[float, float]) -> Array:
+        """Return the coefficients that the law would play if there were no limits."""
+
+    @abstractmethod
+    def _learn(self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]) -> dict[str, Any]:
+        """Update ``law`` in place, and return any fields of `Update` that the law fills."""
+
+
+def _fingerprint(position: ArrayLike) -> float:
+    digest = hashlib.sha1(np.asarray(position, dtype="<f8").tobytes(), usedforsecurity=False).digest()
+    return float(int.from_bytes(digest[:6]))
+
+
+# What the plans and the motor need of a learner beyond its public methods.
+
+
+def quiet_waveforms(learner: Learner, frequency: Frequency, limits: DriveLimits | None = None) -> Waveforms:
+    """Return the tables for a use in which an unseen frequency is no cause for a warning."""
+    return learner._input(frequency, limits).waveforms
+
+
+def gauge_of(learner: Learner) -> Gauge:
+    return learner._gauge
+
+
+def is_repeat(learner: Learner, position: ArrayLike) -> bool:
+    """Tell whether these are the very samples that it last learned from, although its tables have changed."""
+    return bool(learner.state[_FINGERPRINT] == _fingerprint(position))

@@ -1,0 +1,120 @@
+"""The paper's learning law."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cho_solve, cholesky, eigvalsh
+
+from ...values import Array, finite
+from ..drive import Actuator, DriveLimits
+from ..errors import LearningWarning
+from ..measure import Basis, Fit, InverseQuadraticBasis
+from .learner import Learner
+from .weights import Weights, gram
+
+# Below this share of the error an update, cutting it 35 times takes more than 70 iterations.
+_SLOW = 0.05
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the paper's law converges on a plant without delay.
+
+    Attributes
+    ----------
+    rate
+        Each update shrinks the distance to the final correction by at least this factor. Distance is in the
+        norm of H = G[h0²W_e + W_u + W_Δu]; in other norms it may grow for a while.
+    gain_range
+        Learning converges while the true shear gain, divided by h0, is strictly between these two.
+    """
+
+    rate: float
+    gain_range: tuple[float, float]
+
+
+class AlphaILC(Learner):
+    """Commutation-angle iterative learning control, as in Aarnoudse et al., IFAC World Congress 2020.
+
+    Each update minimises ∫ W_e·e_{j+1}² + W_u·u_{j+1}² + W_Δu·(u_{j+1} − u_j)² dα, where
+    e_{j+1} = e_j − h0·(u_{j+1} − u_j), over the corrections in the basis that are zero at α = 0::
+
+        θᵘ ← Q·θᵘ + L·θᵉ,   Q = H⁻¹·G[h0²W_e + W_Δu],   L = H⁻¹·G[h0·W_e]
+
+    There is one correction, whatever the frequency and direction.
+
+    Parameters
+    ----------
+    actuator
+        The actuator's gain, slope and geometry.
+    basis
+        One of our bases, or any function from N angles in [0, 2π] to an (N, M) array.
+    weights
+        The cost's weights. The defaults of ``basis`` and ``weights`` are the paper's.
+    limits
+        Voltage and slew limits to keep.
+    """
+
+    _KIND = "AlphaILC"
+
+    def __init__(
+        self,
+        actuator: Actuator,
+        basis: Basis = InverseQuadraticBasis(),  # noqa: B008 (frozen)
+        weights: Weights = Weights(),  # noqa: B008 (frozen)
+        *,
+        limits: DriveLimits | None = None,
+    ) -> None:
+        if not isinstance(weights, Weights):
+            raise TypeError(f"weights is {weights!r}; give a Weights, or Weights.from_gain(gain, h0)")
+        super().__init__(actuator, InverseQuadraticBasis() if basis is None else basis, limits)
+        self._weights = weights
+        error = actuator.h0**2 * gram(self._space, weights.error)
+        effort, change = gram(self._space, weights.input), gram(self._space, weights.change)
+        spectrum = eigvalsh(error + effort + change)
+        if not spectrum[0] > 1e-10 * spectrum[-1]:
+            raise ValueError(
+                "all three weights are zero, or nearly, over part of the step, which leaves the correction "
+                "there undetermined; make weights.change or weights.input positive everywhere"
+            )
+        self._error, self._effort, self._change = (g / spectrum[-1] for g in (error, effort, change))
+        self._hessian = self._error + self._effort + self._change
+        self._metric = cholesky(self._hessian)
+        self._forget = cho_solve((self._metric, False), self._effort)  # I − Q, exactly 0 when W_u is
+        self._gain = cho_solve((self._metric, False), self._error) / actuator.h0  # L
+        if (share := float(np.median(eigvalsh(self._error, self._hessian)))) < _SLOW:
+            warnings.warn(
+                f"with h0 = {actuator.h0:g} m/V these weights remove only {max(share, 0):.2g} of the error "
+                f"an iteration; try weights=Weights.from_gain(0.7, h0={actuator.h0:g})",
+                LearningWarning,
+                stacklevel=2,
+            )
+
+    @property
+    def weights(self) -> Weights:
+        return self._weights
+
+    def convergence(self, gain: float = 1.0) -> Convergence:
+        """Report how learning converges if the true shear gain is ``gain`` times h0."""
+        iteration = (1 - finite("gain", gain)) * self._error + self._change
+        tightest = eigvalsh(self._error, self._hessian + self._error + self._change)[-1]
+        return Convergence(
+            rate=float(np.abs(eigvalsh(iteration, self._hessian)).max()),
+            gain_range=(0.0, float(1 / tightest) if tightest > 0 else math.inf),
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        return {"basis": self._basis, "weights": self._weights}
+
+    def _law_size(self) -> int:
+        return self._space.size
+
+    def _wanted(self, law: Array, ends: tuple[float, float]) -> Array:
+        return law
+
+    def _learn(self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]) -> dict[str, Any]:
+        law[:] = played - self._forget @ played + self._gain @ fit.coefficients
+        return {}

@@ -1,0 +1,18 @@
+"""What was seen: capture checks, bases, the fit, identification and ripple."""
+
+from .basis import (
+    TABULATED_POINTS,
+    Basis,
+    BSplineBasis,
+    FourierBasis,
+    InverseQuadraticBasis,
+    TabulatedBasis,
+    storable,
+)
+from .capture import check_travel
+from .fit import Fit
+from .gauge import Gauge, Measurement, sampled_error
+from .identification import Identification, identify, probe
+from .result import RESULT_ANGLES, Update
+from .ripple import Ripple, summarise
+from .space import NODE_WEIGHTS, NODES, PANEL_EDGES, Space, quadrature

@@ -1,0 +1,111 @@
+"""Least-squares fit of a sampled error, judged by how much it amplifies noise."""
+
+import hashlib
+from collections import OrderedDict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...values import TWO_PI, Array
+from ..errors import CaptureError
+from .space import Space
+
+MAX_NOISE_GAIN = 2.0
+
+_CACHE_BYTES = 64 << 20
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted error in a space's coordinates.
+
+    ``variance`` is each coordinate's, per unit of sample variance. It is infinite, and the coefficient is
+    zero, where the capture could not resolve the coordinate.
+    """
+
+    coefficients: Array
+    variance: Array
+    residual: float
+    noise_gain: float
+
+
+@dataclass(frozen=True)
+class _Factors:
+    q: Array
+    inverse: Array
+    variance: Array
+    noise_gain: float
+
+
+class Fitter:
+    """Fits captures in one space. Angles seen before are not factorised again.
+
+    Parameters
+    ----------
+    space
+        The functions to fit. A free constant beside them takes up the sensor's offset.
+    fewest
+        If given, a capture that cannot resolve the whole space is fitted with the leading coordinates
+        that it can, at least this many.
+    """
+
+    def __init__(self, space: Space, fewest: int | None = None) -> None:
+        self._space = space
+        self._fewest = min(fewest or space.size, space.size)
+        self._cache: OrderedDict[bytes, _Factors] = OrderedDict()
+
+    def __call__(self, alpha: Array, error: Array) -> Fit:
+        factors = self.factors(alpha)
+        projection = factors.q.T @ error
+        coefficients = np.zeros(self._space.size)
+        coefficients[: len(factors.inverse)] = factors.inverse @ projection
+        spare = max(len(error) - len(projection), 1)
+        residual = float(np.linalg.norm(error - factors.q @ projection) / np.sqrt(spare))
+        return Fit(coefficients, factors.variance, residual, factors.noise_gain)
+
+    def factors(self, alpha: Array) -> _Factors:
+        """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
+        key = hashlib.sha1(alpha.tobytes(), usedforsecurity=False).digest()
+        if key not in self._cache:
+            self._cache[key] = self._factorise(alpha)
+            held = sum(factors.q.nbytes + factors.inverse.nbytes for factors in self._cache.values())
+            while len(self._cache) > 1 and (held > _CACHE_BYTES or len(self._cache) > 32):
+                held -= self._cache.popitem(last=False)[1].q.nbytes
+        self._cache.move_to_end(key)
+        return self._cache[key]
+
+    def _factorise(self, alpha: Array) -> _Factors:
+        count, fewest = len(alpha), self._fewest
+        if count <= fewest:
+            raise CaptureError(f"{count} samples are too few to fit {fewest + 1} functions")
+        size = min(self._space.size, max(fewest, int(0.7 * count)))
+        design = np.ones((count, size + 1), order="F")
+        design[:, 1:] = self._space(alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI))[:, :size]
+        q, r = np.linalg.qr(design)
+        np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
+        with np.errstate(over="ignore", invalid="ignore"):
+            # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
+            inverse = np.linalg.inv(r)[1:]
+            # The factors are nested: gains[m] belongs to the fit of the first m coordinates.
+            gains = np.nan_to_num(np.sqrt(np.cumsum((inverse**2).sum(axis=0))), nan=np.inf)
+        even = np.sqrt(np.arange(size + 1) / count)
+        size = max(fewest, int(np.flatnonzero(gains <= 1.2 * even)[-1]))
+        _judge(alpha, size, float(gains[size]), float(even[size]))
+        inverse = inverse[:size, : size + 1].copy()
+        variance = np.full(self._space.size, np.inf)
+        variance[:size] = (inverse**2).sum(axis=1)
+        return _Factors(np.ascontiguousarray(q[:, : size + 1]), inverse, variance, float(gains[size]))
+
+
+def _judge(alpha: Array, size: int, gain: float, even: float) -> None:
+    if gain <= min(MAX_NOISE_GAIN, 3 * even):
+        return
+    turn = np.sort(alpha % TWO_PI)
+    gaps = np.diff(turn, append=turn[0] + TWO_PI)
+    widest = int(gaps.argmax())
+    cause = f"{len(alpha)} samples are too few for {size + 1} functions"
+    if gaps[widest] > 2.5 * TWO_PI / len(alpha):
+        cause = (
+            f"no samples for {gaps[widest]:.2f} rad after angle {turn[widest]:.2f}, a gap or a short capture"
+        )
+    raise CaptureError(f"{cause}: the fit would amplify noise {gain:.3g} times, against {even:.2g} at best")

@@ -1,0 +1,103 @@
+"""From a raw capture to a fitted error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...values import TWO_PI, Array, Frequency, frozen, ramp
+from ..drive import Actuator
+from ..errors import CaptureError
+from .basis import Basis, FourierBasis
+from .capture import Capture, check_travel, clean
+from .fit import Fit, Fitter
+from .result import RESULT_ANGLES, Update
+from .space import space_of
+
+MOST_HARMONICS = 96
+FEWEST_HARMONICS = 8
+
+# An automatic fit is reported with no fewer functions than the paper's has.
+_FEWEST_REPORTED = 29
+
+
+@dataclass(frozen=True)
+class Measurement:
+    capture: Capture
+    fit: Fit
+    result: Update
+
+
+def sampled_error(
+    actuator: Actuator,
+    alpha: ArrayLike,
+    position: ArrayLike,
+    frequency: Frequency,
+    applied: Array,
+    *,
+    known: bool,
+) -> tuple[Capture, Array]:
+    """Return a capture's sound samples, and their error about its mean. See `Gauge.measure`."""
+    steepest = actuator.h0 * np.abs(np.diff(applied)).max() / RESULT_ANGLES[1]
+    capture = clean(alpha, position, ramp(frequency), actuator, steepest)
+    error = actuator.slope * capture.alpha - capture.travel * (1 if known else capture.sign)
+    return capture, error - error.mean()
+
+
+class Gauge:
+    """Checks and fits captures. With no basis it takes as many harmonics as each capture resolves."""
+
+    def __init__(self, actuator: Actuator, basis: Basis | None = None) -> None:
+        self.actuator, self._automatic = actuator, basis is None
+        self.space = space_of(basis or FourierBasis(min(MOST_HARMONICS, actuator.table_size // 8)))
+        self._fitter = Fitter(self.space, 2 * FEWEST_HARMONICS + 1 if basis is None else None)
+
+    def check_angles(self, alpha: Array, frequency: Frequency) -> None:
+        """Raise CaptureError unless a faultless capture at these angles could be fitted."""
+        self._fitter.factors(
+            clean(alpha, 1 + self.actuator.slope * alpha, ramp(frequency), self.actuator).alpha
+        )
+
+    def measure(
+        self,
+        alpha: ArrayLike,
+        position: ArrayLike,
+        frequency: Frequency,
+        applied: Array,
+        *,
+        known: bool = True,
+    ) -> Measurement:
+        """Check and fit one capture.
+
+        ``applied`` is the correction that was played, at `RESULT_ANGLES`. Unless the actuator is ``known``,
+        either sign will do and the travel may be further off.
+        """
+        actuator, space = self.actuator, self.space
+        capture, error = sampled_error(actuator, alpha, position, frequency, applied, known=known)
+        try:
+            fit = self._fitter(capture.alpha, error)
+        except CaptureError as fault:
+            raise CaptureError(f"{capture.dropped}; {fault}" if capture.dropped else str(fault)) from None
+        shown = self.significant(fit.coefficients, fit.variance * max(fit.residual, 1e-30) ** 2)
+        fitted = space.at_result_angles @ shown
+        step_length = float(TWO_PI * actuator.slope - fitted[-1])
+        check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
+        result = Update(
+            rms=space.rms(shown),
+            rms_samples=float(np.sqrt(error @ error / len(error))),
+            noise=capture.noise,
+            step_length=step_length,
+            n_used=len(error),
+            noise_gain=fit.noise_gain,
+            error=frozen(fitted),
+            input=frozen(applied),
+        )
+        return Measurement(capture, fit, result)
+
+    def significant(self, coefficients: Array, variance: Array) -> Array:
+        """Cut an automatic fit off where its coordinates stop standing out of the noise."""
+        if not self._automatic:
+            return coefficients
+        merit = np.cumsum(coefficients**2 - 3 * variance)
+        count = max(int(merit.argmax()) + 1, _FEWEST_REPORTED)
+        return np.where(np.arange(len(coefficients)) < count, coefficients, 0.0)

@@ -1,0 +1,104 @@
+"""The device contract. Any ophyd or ophyd-async objects with these members will do, without subclassing."""
+
+import inspect
+from typing import Any, Protocol, runtime_checkable
+
+from bluesky.protocols import Readable, Status
+
+from ..core import DriveLimits, Walk
+
+
+@runtime_checkable
+class PiezoDriver(Readable, Protocol):
+    """Plays four voltage tables. ``read``, ``describe`` and the configuration hold scalars only.
+
+    It may also have a signal ``outputs``: the four voltages now, as clamp 1, clamp 2, shear 1, shear 2. With
+    it, a process that finds the driver away from angle 0 can take over without a jump.
+    """
+
+    @property
+    def angle(self) -> Readable:
+        """Signal: where the outputs rest, in [0, 2π)."""
+
+    @property
+    def drive_limits(self) -> DriveLimits:
+        """What the hardware can take. Plans check every table against it."""
+
+    def prepare(self, value: Walk, /) -> Status:
+        """Load a walk's tables and timing."""
+
+    def trigger(self) -> Status:
+        """Walk; done when the walk has ended."""
+
+    def stop(self) -> Any:
+        """Stop with the mover held. Best finish a pending status without an error, as ophyd's motors do."""
+
+
+@runtime_checkable
+class PositionSensor(Readable, Protocol):
+    """Captures the position during a walk. ``read``, ``describe`` and the configuration hold scalars only.
+
+    It may also have a signal ``angles``, which is then used in place of ``walk.angle(times)``.
+    """
+
+    @property
+    def positions(self) -> Readable:
+        """Signal: the last capture, in m."""
+
+    @property
+    def times(self) -> Readable:
+        """Signal: each sample's time since the walk began, in s."""
+
+    @property
+    def sample_rate(self) -> Readable:
+        """Signal: samples per second."""
+
+    @property
+    def readback(self) -> Readable:
+        """Signal: the position now, in m."""
+
+    def prepare(self, value: Walk, /) -> Status:
+        """Arm for a walk; done when armed."""
+
+    def trigger(self) -> Status:
+        """Done when this walk's capture is in."""
+
+    def stop(self) -> Any:
+        """Disarm."""
+
+
+_COMMON = ("name", "read", "describe", "prepare", "trigger", "stop")
+_MEMBERS = {
+    "driver": (*_COMMON, "angle", "drive_limits"),
+    "sensor": (*_COMMON, "positions", "times", "sample_rate", "readback"),
+}
+
+
+def require_pair(driver: Any, sensor: Any) -> None:
+    """Raise TypeError, naming what is missing, unless the two devices have the contract's members."""
+    for role, device in (("driver", driver), ("sensor", sensor)):
+        if missing := [member for member in _MEMBERS[role] if not hasattr(device, member)]:
+            raise TypeError(
+                f"{getattr(device, 'name', device)!r} cannot be the {role}: it has no {', '.join(missing)} "
+                "(the driver comes first, then the sensor)"
+            )
+    if not isinstance(driver.drive_limits, DriveLimits):
+        raise TypeError(f"{driver.name}.drive_limits is {driver.drive_limits!r}; it must be a DriveLimits")
+
+
+def begin_stop(device: Any) -> Any:
+    """Call a device's ``stop``, telling it that nothing failed if it asks."""
+    return device.stop(
+        **({"success": True} if "success" in inspect.signature(device.stop).parameters else {})
+    )
+
+
+async def stop_device(device: Any) -> None:
+    """Stop an ophyd or an ophyd-async device."""
+    if inspect.isawaitable(result := begin_stop(device)):
+        await result
+
+
+def value_of(reading: dict[str, Any]) -> Any:
+    """Return the value in a signal's reading."""
+    return next(iter(reading.values()))["value"]

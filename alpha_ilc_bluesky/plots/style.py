@@ -1,0 +1,102 @@
+"""The look that live plots and the report share."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from ..runs import Progress
+from ..values import TWO_PI, Array
+
+INK, GREY, BLUE, ORANGE, RED = "#22272e", "#8b929a", "#0b6bb3", "#d9700a", "#c0172b"
+
+#: Six colours that colour-blind readers can tell apart, from slow to fast.
+SERIES = ("#6a3d9a", "#0b6bb3", "#56b4e9", "#009e73", "#e6a800", "#d55e00")
+
+_SPEEDS = LinearSegmentedColormap.from_list("speeds", SERIES)
+
+
+def dress(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, y=1.0)
+    ax.set_xlabel(xlabel)
+    ax.set_ylabel(ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=9)
+    ax.grid(axis="y", color="#e6e8eb", linewidth=0.8)
+    ax.set_axisbelow(True)
+
+
+def mark_simulated(ax: Axes, simulated: bool) -> None:
+    if simulated and not ax.get_title("right"):
+        ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75", y=1.0)
+
+
+def angle_axis(ax: Axes) -> None:
+    ax.set_xlim(0, TWO_PI)
+    ax.set_xticks(np.linspace(0, TWO_PI, 5), ["0", "π/2", "π", "3π/2", "2π"])
+    ax.set_xlabel("commutation angle α (rad)")
+
+
+def log_axis(ax: Axes) -> None:
+    """Make y logarithmic with plain numbers. Minor ticks and typeset powers would double a frame's cost."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: Any) -> Any:
+    """Add a legend whose labels are plain text, whatever they hold."""
+    defaults = {"loc": "upper right", "fontsize": 8.5, "frameon": False, "borderaxespad": 0.2}
+    spacing = {"handlelength": 1.5, "handletextpad": 0.5, "columnspacing": 1.1, "labelspacing": 0.35}
+    chosen = ax.get_legend_handles_labels()[0] if handles is None else handles
+    box = ax.legend(handles=chosen, **{**defaults, **spacing, **options})
+    for text in box.get_texts():
+        text.set_parse_math(False)
+    return box
+
+
+def key(label: str, **look: Any) -> Line2D:
+    """Return an entry for a legend."""
+    return Line2D([], [], label=label, **look)
+
+
+def widen(ax: Axes, low: float, high: float) -> None:
+    """Let y reach from ``low`` to ``high``. Limits only grow, so most frames can reuse the background."""
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        return
+    bottom, top = (math.inf, -math.inf) if ax.get_autoscaley_on() else ax.get_ylim()
+    if low < bottom or high > top:
+        ax.set_ylim(min(low, bottom), max(high, top))
+
+
+class Palette:
+    """A colour for each drive frequency of a run, known from its start so that none changes later."""
+
+    def __init__(self, progress: Progress) -> None:
+        try:
+            self.ramps = _distinct(progress.start["plan_args"]["frequencies"])
+        except (KeyError, TypeError, ValueError):  # the user's md may replace plan_args
+            self.ramps = _distinct(progress.start["ilc_frequencies"])
+        self._means = np.unique(np.mean(self.ramps, axis=1))
+
+    def __call__(self, ramps: Sequence[tuple[float, float]]) -> Array:
+        """Return one RGBA row for each ramp."""
+        count = len(self._means)
+        places = np.linspace(0, 1, count) if count > 2 else [0.2, 1.0][:count]
+        return _SPEEDS(np.interp(np.reshape(ramps, (-1, 2)).mean(axis=1), self._means, places))
+
+
+def spread(items: Sequence[Any], most: int) -> list[Any]:
+    """Choose at most ``most`` items, evenly and with both ends."""
+    return [items[round(index)] for index in np.linspace(0, len(items) - 1, min(most, len(items)))]
+
+
+def _distinct(entries: Iterable[Any]) -> list[tuple[float, float]]:
+    ends = (entry if isinstance(entry, list | tuple | np.ndarray) else (entry, entry) for entry in entries)
+    return sorted({(float(first), float(last)) for first, last in ends}, key=sum)

@@ -1,16 +1,22 @@
-"""What the amplifiers and the piezos can take."""
+"""How the outputs are wired to the actuator, and what the amplifiers and the piezos can take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Frequency, interval, positive, ramp, settle
+from ...values import TWO_PI, Array, Frequency, interval, positive, ramp, settle
 from .waveforms import CHANNELS, Waveforms
+
+PHASES = ("phase1a", "phase1b", "phase2a", "phase2b")
+
+Range = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class DriveLimits:
-    """Limits on the voltages at the actuator.
+    """Limits on the voltages at the actuator, and how its four terminals are wired.
 
     Parameters
     ----------
@@ -18,11 +24,14 @@ class DriveLimits:
         ``(low, high)`` in V.
     slew
         The fastest change of any output, in V/s.
+    phases
+        None if each clamp and each shear has an output of its own. `four_phase` sets it.
     """
 
-    shear: tuple[float, float]
-    clamp: tuple[float, float]
+    shear: Range
+    clamp: Range
     slew: float
+    phases: tuple[Range, ...] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         settle(
@@ -30,12 +39,73 @@ class DriveLimits:
             shear=interval("the shear limit", self.shear),
             clamp=interval("the clamp limit", self.clamp),
             slew=positive("the slew limit", self.slew),
+            phases=None if self.phases is None else _four_ranges(self.phases),
         )
 
+    @classmethod
+    def four_phase(cls, phases: ArrayLike, slew: float) -> Self:
+        """Return the limits of a bimorph walker, whose outputs are each a clamp plus or minus a shear.
+
+        Outputs 1 to 4 are clamp1 + shear1, clamp1 − shear1, clamp2 + shear2 and clamp2 − shear2.
+
+        Parameters
+        ----------
+        phases
+            ``(low, high)`` in V for every phase, or four such pairs.
+        slew
+            The fastest change of any phase, in V/s.
+        """
+        ranges = _four_ranges(phases)
+        low, high = float(np.min(ranges)), float(np.max(ranges))
+        # No phases in range can pass this shear or this clamp, so only the phases ever bind.
+        return cls(((low - high) / 2, (high - low) / 2), (low, high), slew, phases=ranges)
+
+    @property
+    def terminals(self) -> tuple[str, ...]:
+        """The names of outputs 1 to 4."""
+        return PHASES if self.phases else CHANNELS
+
+    @property
+    def ranges(self) -> tuple[Range, ...]:
+        """``(low, high)`` of outputs 1 to 4, in V."""
+        return self.phases or (self.clamp, self.clamp, self.shear, self.shear)
+
+    def to_terminals(self, volts: ArrayLike) -> Array:
+        """Turn clamp 1, clamp 2, shear 1 and shear 2, along the first axis, into outputs 1 to 4."""
+        volts = _four_rows(volts)
+        if not self.phases:
+            return volts
+        clamp1, clamp2, shear1, shear2 = volts
+        return np.array([clamp1 + shear1, clamp1 - shear1, clamp2 + shear2, clamp2 - shear2])
+
+    def from_terminals(self, volts: ArrayLike) -> Array:
+        """Turn outputs 1 to 4, along the first axis, into clamp 1, clamp 2, shear 1 and shear 2."""
+        volts = _four_rows(volts)
+        if not self.phases:
+            return volts
+        a, b = volts[0::2], volts[1::2]
+        return np.concatenate([a + b, a - b]) / 2
+
     def check(self, waveforms: Waveforms, frequency: Frequency) -> None:
-        """Raise ValueError, naming the table and the value, unless the tables may be played this fast."""
+        """Raise ValueError, naming the output and the value, unless the tables may be played this fast."""
         if problem := violation(self, waveforms, frequency):
             raise ValueError(problem)
+
+
+def _four_ranges(phases: Any) -> tuple[Range, ...]:
+    count = len(phases) if isinstance(phases, tuple | list | np.ndarray) else 0
+    if count == 2 and np.isscalar(phases[0]):
+        return (interval("the phases' range", phases),) * 4
+    if count != 4:
+        raise ValueError(f"phases is {phases!r}; give (low, high) in V, or four such pairs")
+    return tuple(interval(f"the range of {name}", ends) for name, ends in zip(PHASES, phases, strict=True))
+
+
+def _four_rows(volts: ArrayLike) -> Array:
+    array = np.asarray(volts, dtype=float)
+    if array.shape[:1] != (4,):
+        raise ValueError(f"the voltages have shape {array.shape}; give four, or four rows")
+    return array
 
 
 def largest_step(limits: DriveLimits, table_size: int, frequency: Frequency) -> float:
@@ -43,27 +113,60 @@ def largest_step(limits: DriveLimits, table_size: int, frequency: Frequency) -> 
     return limits.slew / (table_size * max(map(abs, ramp(frequency))))
 
 
+def table_steps(tables: Array) -> Array:
+    """Return the change from each point of periodic tables to the next."""
+    return np.diff(tables, append=tables[..., :1])
+
+
+def shear_room(limits: DriveLimits, waveforms: Waveforms) -> tuple[Array, Array]:
+    """Return how far each shear may fall, and rise, at each point of its table, given the clamps."""
+    shears = waveforms.tables[2:]
+    down, up = shears - limits.shear[0], limits.shear[1] - shears
+    if limits.phases:
+        phases, ranges = limits.to_terminals(waveforms.tables), np.array(limits.phases)
+        below, above = phases - ranges[:, :1], ranges[:, 1:] - phases
+        # A rising shear raises phase a and lowers phase b.
+        down = np.minimum.reduce([down, below[0::2], above[1::2]])
+        up = np.minimum.reduce([up, above[0::2], below[1::2]])
+    return down, up
+
+
+def slew_room(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -> tuple[Array, Array]:
+    """Return the same as `shear_room`, for each shear's change from one point of its table to the next."""
+    steps = table_steps(waveforms.tables)
+    largest = largest_step(limits, steps.shape[1], frequency)
+    left = largest - np.abs(steps[:2]) if limits.phases else largest  # a clamp shares its shear's outputs
+    return left + steps[2:], left - steps[2:]
+
+
 def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -> str:
     """Describe the first limit that the tables pass; return "" if there is none."""
-    tables = waveforms.tables
-    size = tables.shape[1]
-    lowest, highest = tables.min(axis=1), tables.max(axis=1)
-    for channel, name in enumerate(CHANNELS):
-        low, high = limits.clamp if channel < 2 else limits.shear
-        if lowest[channel] < low or highest[channel] > high:
-            index = np.argmax(np.maximum(low - tables[channel], tables[channel] - high))
-            advice = "change clamp_on or clamp_off" if channel < 2 else "lower the slope or check h0"
+    outputs = limits.to_terminals(waveforms.tables)
+    size = outputs.shape[1]
+    checked = list(zip(PHASES, outputs, limits.phases, strict=True)) if limits.phases else []
+    checked += zip(CHANNELS, waveforms.tables, 2 * [limits.clamp] + 2 * [limits.shear], strict=True)
+    for name, table, (low, high) in checked:
+        if table.min() < low or table.max() > high:
+            index = np.argmax(np.maximum(low - table, table - high))
             return (
-                f"{name} reaches {tables[channel, index]:.6g} V at angle {TWO_PI * index / size:.2f} rad, "
-                f"outside the driver's limits of {low:g} to {high:g} V; {advice}"
+                f"{name} reaches {table[index]:.6g} V at angle {TWO_PI * index / size:.2f} rad, "
+                f"outside the driver's limits of {low:g} to {high:g} V; {_ADVICE[name[:5]]}"
             )
-    steps = np.abs(np.diff(tables, axis=1, append=tables[:, :1])).max(axis=1)
+    steps = np.abs(table_steps(outputs)).max(axis=1)
     steepest = int(steps.argmax())
     if steps[steepest] > largest_step(limits, size, frequency):
         top = limits.slew / (size * steps[steepest])
         fastest = max(map(abs, ramp(frequency)))
         return (
-            f"{CHANNELS[steepest]} slews at {limits.slew * fastest / top:.4g} V/s at {fastest:g} Hz, "
+            f"{limits.terminals[steepest]} slews at {limits.slew * fastest / top:.4g} V/s at {fastest:g} Hz, "
             f"past the driver's limit of {limits.slew:g} V/s; keep the frequency below {top:.4g} Hz"
         )
     return ""
+
+
+_ADVICE = {
+    "clamp": "change clamp_on or clamp_off",
+    "shear": "lower the slope or check h0",
+    "phase": "a phase is a clamp plus or minus a shear, so move clamp_on and clamp_off further inside "
+    "that range, or lower the slope",
+}

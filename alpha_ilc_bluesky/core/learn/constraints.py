@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
 from ...values import Array, Frequency
-from ..drive import Actuator, DriveLimits, largest_step, split, standard_waveforms
+from ..drive import Actuator, DriveLimits, shear_room, slew_room, split, standard_waveforms, table_steps
 
 # Stay this fraction of the voltage range inside, so that rounding to float32 cannot pass a limit.
 _MARGIN = 1e-6
@@ -57,14 +57,10 @@ def _inequalities(
 ) -> tuple[Array, Array]:
     """Return A and b ≥ 0 such that Aθ ≤ b holds the limits."""
     volts = split(actuator, functions.T)
-    steps = np.diff(volts, append=volts[..., :1])
-    standard = standard_waveforms(actuator).tables[2:]
-    standard_steps = np.diff(standard, append=standard[:, :1])
-    low, high = limits.shear
-    step = largest_step(limits, actuator.table_size, frequency)
-    rows = np.concatenate([volts, -volts, steps, -steps], axis=1).reshape(len(volts), -1).T
-    room = np.concatenate([high - standard, standard - low, step - standard_steps, step + standard_steps])
-    return rows, np.maximum(room.ravel() - _MARGIN * (high - low), 0.0)
+    steps, standard = table_steps(volts), standard_waveforms(actuator)
+    rows = np.concatenate([-volts, volts, -steps, steps], axis=1).reshape(len(volts), -1).T
+    room = np.concatenate([*shear_room(limits, standard), *slew_room(limits, standard, frequency)])
+    return rows, np.maximum(room.ravel() - _MARGIN * np.ptp(limits.shear), 0.0)
 
 
 def _least_distance(metric: Array, rows: Array, room: Array) -> Array:

@@ -40,6 +40,22 @@ def carry(model: StepperModel, volts: Array, memory: Array, speed: Array) -> tup
     return np.concatenate([[0.0], np.cumsum(moves)]), memory
 
 
+def tapered(model: StepperModel, position: float, travel: Array) -> Array:
+    """Return the travel from ``position`` when the gain changes along the way, as dx = (1 + slope·x)·du."""
+    if not (slope := model.gain_slope):
+        return travel
+    return (1 / slope + position - model.position) * np.expm1(slope * travel)
+
+
+def stopped(model: StepperModel, positions: Array) -> Array:
+    """Return a path less what slips at the end stops. The mover leaves a stop as soon as the shears turn."""
+    if model.end_stops is None:
+        return positions
+    low, high = model.end_stops
+    positions = positions - np.maximum.accumulate(np.maximum(positions - high, 0.0))
+    return np.minimum(positions + np.maximum.accumulate(np.maximum(low - positions, 0.0)), high)
+
+
 def _lag(strokes: Array, start: float) -> Array:
     """Dahl hysteresis: a state that relaxes to ±1 with the distance that the voltage has gone one way."""
     lag = np.empty(len(strokes) + 1)

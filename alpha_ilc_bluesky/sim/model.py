@@ -3,9 +3,12 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..values import finite, positive
+from ..values import finite, interval, positive, settle
 
-_SIGNED = {"imbalance", "drift", "position", "sensor_scale"}
+MAX_MODES = 32
+
+_SIGNED = {"imbalance", "drift", "position", "sensor_scale", "gain_slope"}
+_NOT_ZERO = {"h0", "contact_width", "mains"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +37,24 @@ class StepperModel:
         A second ripple of this share of the first is added in proportion to f / 30 Hz − 1.
     wander
         RMS of slow motion in m that does not repeat from walk to walk.
+    gain_slope
+        The shears' gain changes by this fraction for each metre from where the mover starts.
+    end_stops
+        ``(low, high)``: the positions in m that the mover cannot pass. The shears slip there.
+    modes
+        Resonances, each ``(Hz, damping ratio, share of the motion)``.
+    lags
+        First-order lags beside the modes, each ``(Hz, share)``. The share that is left goes straight through.
+    amplifier, sensor_filter
+        Bandwidths in Hz of a first-order lag before the stage, and of one in the sensor. 0 is no lag.
+    vibration
+        RMS in m of four narrow lines between 10 and 140 Hz, by which the room moves the stage.
+    pause
+        The time in s between two walks, and between two readings at rest, unless the rig runs in real time.
+    hum, mains
+        RMS in m of the sensor's pick-up at 1, 3 and 5 times the frequency ``mains``.
+    cyclic
+        Amplitude in m of the sensor's error that repeats with each fringe of position.
     noise, quantum, delay, drift
         The sensor's white noise (m RMS), resolution (m), lag (s) and drift (m per second walked).
     sensor_scale
@@ -55,6 +76,17 @@ class StepperModel:
     creep: float = 0.0
     rate_ripple: float = 0.0
     wander: float = 0.0
+    gain_slope: float = 0.0
+    end_stops: tuple[float, float] | None = None
+    modes: tuple[tuple[float, float, float], ...] = ()
+    lags: tuple[tuple[float, float], ...] = ()
+    amplifier: float = 0.0
+    sensor_filter: float = 0.0
+    vibration: float = 0.0
+    pause: float = 0.025
+    hum: float = 0.0
+    mains: float = 50.0
+    cyclic: float = 0.0
     noise: float = 1e-9
     quantum: float = 0.0
     delay: float = 0.0
@@ -67,19 +99,45 @@ class StepperModel:
             value = getattr(self, field.name)
             if field.name in _SIGNED:
                 finite(field.name, value)
-            else:
-                positive(field.name, value, or_zero=field.name not in ("h0", "contact_width"))
+            elif field.type is float:
+                positive(field.name, value, or_zero=field.name not in _NOT_ZERO)
+        settle(
+            self,
+            modes=_terms("modes", self.modes, "frequency", "damping"),
+            lags=_terms("lags", self.lags, "frequency"),
+            end_stops=None if self.end_stops is None else interval("end_stops", self.end_stops),
+        )
         if self.backward > 1:
             raise ValueError(f"backward is {self.backward:g}; give a share from 0 to 1")
         if self.grip <= self.touch:
             raise ValueError(f"grip is {self.grip:g} V; it must be above touch, {self.touch:g} V")
 
 
+def _terms(name: str, terms: Any, *parts: str) -> tuple[tuple[float, ...], ...]:
+    """Check a list of terms, each of which is its positive ``parts`` and then a share."""
+    try:
+        rows = [dict(zip((*parts, "share"), term, strict=True)) for term in terms]
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} is {terms!r}; give a list of ({', '.join(parts)}, share)") from None
+    if len(rows) > MAX_MODES:
+        raise ValueError(f"there are {len(rows)} {name}; the simulator takes {MAX_MODES}")
+    return tuple(
+        (
+            *(positive(f"a {part} in {name}", row[part]) for part in parts),
+            finite(f"a share in {name}", row["share"]),
+        )
+        for row in rows
+    )
+
+
+_PAPER = StepperModel(
+    imbalance=0.02, contact=8e-9, hysteresis=0.03, creep=0.01, rate_ripple=0.1, quantum=1e-10, drift=1e-9
+)
+_SHARP = replace(_PAPER, ripple=70e-9, contact=15e-9, contact_width=0.06)
+
 PRESETS = {
     "ideal": StepperModel(),
-    "paper": StepperModel(
-        imbalance=0.02, contact=8e-9, hysteresis=0.03, creep=0.01, rate_ripple=0.1, quantum=1e-10, drift=1e-9
-    ),
+    "paper": _PAPER,
     "harsh": StepperModel(
         gain=0.85,
         imbalance=0.05,
@@ -91,6 +149,27 @@ PRESETS = {
         quantum=5e-10,
         delay=20e-6,
         drift=3e-9,
+    ),
+    "resonant": replace(
+        _SHARP,
+        modes=((450.0, 0.02, 0.7), (1300.0, 0.015, 0.2)),
+        amplifier=5e3,
+        vibration=5e-9,
+        hum=5e-10,
+        cyclic=3e-10,
+    ),
+    # Our fit to a piezo mirror's measured response: input 1, output 3 of the fine steering mirror benchmark,
+    # github.com/merijnfloren/fsm-benchmark-data (CC BY 4.0).
+    "mirror": replace(
+        _SHARP,
+        modes=(
+            (636.4, 0.0105, 0.107),
+            (806.7, 0.0122, 0.217),
+            (930.6, 0.0125, 0.034),
+            (988.4, 0.0212, 0.354),
+        ),
+        lags=((67.8, 0.057),),
+        delay=138e-6,
     ),
 }
 

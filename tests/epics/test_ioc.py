@@ -24,9 +24,9 @@ SITE = Path(__file__).parents[2] / "devices"
 COMMAND = [sys.executable, "-c", "import sys; from alpha_ilc_bluesky.cli import main; sys.exit(main())"]
 
 
-def test_the_site_database_is_the_one_that_is_served(capsys):
+def test_the_printed_database_is_the_one_that_is_served(capsys):
     assert main(["ioc", "--print-database"]) == 0
-    assert capsys.readouterr().out == (SITE / "piezo_stepper.db").read_text() == DATABASE.read_text()
+    assert capsys.readouterr().out == DATABASE.read_text()
 
 
 def test_the_rig_file_learns_on_the_command_with_its_defaults(RE, documents, kept):

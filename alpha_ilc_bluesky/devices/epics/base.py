@@ -111,7 +111,8 @@ class EpicsDevice(Device):
         raise NotImplementedError
 
     def _submit(self, job: Callable[[], None]) -> DeviceStatus:
-        status, stops = _JobStatus(self), self._stops
+        # After a failure ophyd would call ``stop``, which waits for the very thread that reports it.
+        status, stops = DeviceStatus(self, call_stop_on_failure=False), self._stops
         self._used = True
 
         def run() -> None:
@@ -187,8 +188,3 @@ class EpicsDevice(Device):
             if late:
                 raise EpicsError(f"{pv.pvname} did not {what} within {after + self.timeout:.3g} s")
             self._changed.wait(poll)
-
-
-class _JobStatus(DeviceStatus):
-    def _handle_failure(self) -> None:
-        """Leave stopping to the job: ophyd would call ``stop``, which waits for this very thread."""

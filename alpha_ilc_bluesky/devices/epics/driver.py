@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ...core import DriveLimits, Walk
+from ..render import same_angle
 from .base import Renamable, Stopped
-from .generator import Generator, check_rounding, same_angle
+from .generator import Generator, check_rounding
 from .signals import EpicsError, Readback, Reply, Setpoint, ask, command, read, write
 
 

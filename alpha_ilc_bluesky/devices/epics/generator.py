@@ -3,8 +3,6 @@
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,16 +11,13 @@ from ophyd import Component, DeviceStatus, Signal
 from ...core import DriveLimits, Walk
 from ...core.drive import CHANNELS
 from ...values import Array
+from ..render import GLIDE_STEP, check_start, glide
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting
 from .signals import EpicsError, Setpoint, ask, write
 
 RATE_TOLERANCE = 0.01  # a reported rate further than this from the one asked for was not merely rounded
-
-_GLIDE_STEP = 2.0  # V at the actuator
-_SAME_VOLTAGE = 1e-3
-_SAME_ANGLE = 1e-4
 
 
 def _gain() -> Component:
@@ -67,7 +62,7 @@ class Generator(EpicsDevice):
             self._loaded = self.played = self.started = None
             self.drive_limits.check(walk.waveforms, walk.frequency)
             self._connect()
-            self._check_start(walk, self._require_idle())
+            check_start(walk, self._require_idle(), self.name)
             self._check_range(walk)
             self._load(walk)
             self._glide(walk)
@@ -111,13 +106,6 @@ class Generator(EpicsDevice):
         low, high = pv.limits
         return (low, high) if low < high else (-math.inf, math.inf)
 
-    def _check_start(self, walk: Walk, angle: float) -> None:
-        if not same_angle(walk.start, angle):
-            raise ValueError(
-                f"the walk starts at {walk.start:.4f} rad but {self.name} rests at {angle:.4f} rad, "
-                "so the outputs would jump; start it at the driver's angle"
-            )
-
     def _check_range(self, walk: Walk) -> None:
         for channel, table, gain, pv in zip(
             CHANNELS, walk.waveforms.tables, self._gains(), self._resting, strict=True
@@ -131,35 +119,14 @@ class Generator(EpicsDevice):
                     )
 
     def _glide(self, walk: Walk) -> None:
-        """Take the outputs to the walk's start in small steps, closing a clamp before opening one."""
-        start, target, gains = self._read_outputs(), walk.waveforms.at(walk.start), self._gains()
-        if np.abs(target - start).max() <= _SAME_VOLTAGE:
-            return
-        clamps = walk.waveforms.tables[:2]
-        closing = clamps[:, 0] - clamps.mean(axis=1)  # both clamps hold at angle 0
-        held = target.copy()
-        held[:2] = np.where((start - target)[:2] * closing > 0, start[:2], target[:2])
-        for origin, goal in pairwise((start, held, target)):
-            steps = math.ceil(np.abs(goal - origin).max() / _GLIDE_STEP)
-            for volts in np.linspace(origin, goal, steps + 1)[1:]:
-                self._raise_if_stopped()
-                write(dict(zip(self._resting, volts / gains, strict=True)))
-                time.sleep(_GLIDE_STEP / self.drive_limits.slew)
+        for volts in glide(self._read_outputs(), walk).T:
+            self._raise_if_stopped()
+            write(dict(zip(self._resting, volts / self._gains(), strict=True)))
+            time.sleep(GLIDE_STEP / self.drive_limits.slew)
 
     def _report(self, played: Walk) -> None:
         self.played = played
         self.frequency.put(sum(played.ramp) / 2)
-
-
-def retimed(walk: Walk, factor: float) -> Walk:
-    """Give the walk as played by a clock that runs ``factor`` times as fast as was asked."""
-    first, last = walk.ramp
-    return replace(walk, frequency=(first * factor, last * factor))
-
-
-def same_angle(first: float, second: float) -> bool:
-    """Tell whether two angles are the same place in the tables."""
-    return abs(math.remainder(first - second, 2 * math.pi)) <= _SAME_ANGLE
 
 
 def check_rounding(pvname: str, reported: float, asked: float) -> None:

@@ -11,13 +11,12 @@ from ophyd import Component, FormattedComponent
 from ...core import DriveLimits, Walk
 from ...core.drive import wrap
 from ...values import Array
+from ..render import Samples, retimed
 from ..signals import MeasuredSignal
-from .generator import Generator, check_rounding, retimed
+from .generator import Generator, check_rounding
 from .meascomp_records import FULL_SCALE, Board, PulseGen
 from .settings import Setting
 from .signals import EpicsError, Setpoint, ask, command, read, write
-
-_FEWEST_POINTS_A_STEP = 100
 
 
 class MeasCompDriver(Generator):
@@ -99,29 +98,18 @@ class MeasCompDriver(Generator):
         return max(low, -FULL_SCALE), min(high, FULL_SCALE)
 
     def _load(self, walk: Walk) -> None:
-        rate, fastest = self.rate.get(), max(map(abs, walk.ramp))
-        if rate < _FEWEST_POINTS_A_STEP * fastest:
-            raise ValueError(
-                f"a step at {fastest:g} Hz would have {rate / fastest:.0f} points, fewer than "
-                f"{_FEWEST_POINTS_A_STEP}; lower the frequency, or raise {self.name}'s rate of {rate:g} Hz"
-            )
+        rate = self.rate.get()
+        samples = self._samples = Samples(walk, rate)
         for board in self._boards:
             write(board.modes() | {board.generator.dwell: 1 / rate})
         clock = self.clock
         write({clock.period: 1 / rate, clock.duty_cycle: 0.5, clock.start_delay: 0.0, clock.idle_state: 0})
         capacity = min(int(reply.value) for reply in ask(*(output.capacity for output in self._outputs)))
-        longest = min(capacity, math.ceil(self.burst.get() * rate))
-        total = math.ceil(walk.duration * rate)
-        size = math.ceil(total / math.ceil(total / longest))
-        self._bursts = [range(first, min(first + size, total)) for first in range(0, total, size)]
-        self._upload(walk, self._bursts[0])
+        self._bursts = list(samples.chunks(min(capacity, math.ceil(self.burst.get() * rate))))
+        self._upload(self._bursts[0])
 
-    def _angles(self, walk: Walk, burst: range) -> Array:
-        # Edge k puts out the point for the time of edge k + 1, when the digitiser sees it.
-        return walk.angle(np.arange(burst.start + 1, burst.stop + 1) / self.rate.get())
-
-    def _upload(self, walk: Walk, burst: range) -> None:
-        volts = walk.waveforms.at(self._angles(walk, burst)) / self._gains()[:, None]
+    def _upload(self, burst: range) -> None:
+        volts = self._samples.volts(burst) / self._gains()[:, None]
         # After the last burst the clock runs on, for a digitiser that lingers.
         pulses = 0 if burst is self._bursts[-1] else len(burst)
         write(
@@ -135,8 +123,8 @@ class MeasCompDriver(Generator):
             self._raise_if_stopped()
             if burst.start:
                 write({self.clock.run: 0})
-                self._upload(walk, burst)
-            end = float(self._angles(walk, burst[-1:])[0])
+                self._upload(burst)
+            end = self._samples.angle_after(burst.stop)
             self._arm(walk.waveforms.at(end) / self._gains())
             command({self.clock.run: 1})
             read(self.clock.run)

@@ -7,9 +7,9 @@ import numpy as np
 from ophyd import Component, FormattedComponent
 
 from ...core import Walk
+from ..render import retimed
 from ..signals import LiveSignal
 from .digitiser import Digitiser
-from .generator import retimed
 from .meascomp_driver import MeasCompDriver
 from .meascomp_records import WaveDig
 from .settings import Setting

@@ -16,10 +16,17 @@ from ..plots import (
     ORANGE,
     SERIES,
     ErrorPanel,
+    Palette,
     Panel,
     RmsPanel,
     WaveformPanel,
+    angle_axis,
+    dress,
     key,
+    legend,
+    log_axis,
+    mark_simulated,
+    spread,
     trial_name,
 )
 from ..runs import NM, hertz, nanometres

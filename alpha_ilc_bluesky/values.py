@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Complex = NDArray[np.complex128]
 Frequency = float | tuple[float, float]
 
 TWO_PI = 2 * math.pi

@@ -1,6 +1,6 @@
 """The maths: bases, learners, waveforms and limits. It needs numpy and scipy only."""
 
-from .drive import Actuator, DriveLimits, Walk, Waveforms, standard_waveforms
+from .drive import Actuator, DriveLimits, Mode, Response, Walk, Waveforms, standard_waveforms
 from .errors import CaptureError, DivergenceError, LearningWarning, TravelError
 from .learn import AdaptiveILC, AlphaILC, Convergence, Learner, Weights, load_learner
 from .measure import BSplineBasis, FourierBasis, Identification, InverseQuadraticBasis, Ripple, Update
@@ -19,6 +19,8 @@ __all__ = [
     "InverseQuadraticBasis",
     "Learner",
     "LearningWarning",
+    "Mode",
+    "Response",
     "Ripple",
     "TravelError",
     "Update",

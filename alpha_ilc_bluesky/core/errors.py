@@ -21,11 +21,13 @@ class DivergenceError(RuntimeError):
     ----------
     result
         What the last capture showed.
+    cause
+        The likeliest: ``"resonance"``, ``"delay"`` or ``"gain"``.
     """
 
-    def __init__(self, message: str, result: "Update | None" = None) -> None:
+    def __init__(self, message: str, result: "Update | None" = None, cause: str = "delay") -> None:
         super().__init__(message)
-        self.result = result
+        self.result, self.cause = result, cause
 
 
 class LearningWarning(UserWarning):

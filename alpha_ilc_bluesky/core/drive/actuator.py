@@ -3,7 +3,8 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from ...values import MAX_TABLE_SIZE, TWO_PI, finite, interval, positive, settle, whole
+from ...values import MAX_TABLE_SIZE, TWO_PI, Frequency, finite, interval, positive, ramp, settle, whole
+from .response import Response, as_response
 
 _SLACK = 1e-9
 
@@ -34,6 +35,9 @@ class Actuator:
     max_jump
         The largest real jump between two samples, in m. Set it if the mover's own stick-slip is
         rejected as a fringe jump. By default it follows from the noise and the speed.
+    response
+        How the stage's mass and its amplifier answer the drive, as `identify_actuator` measures it.
+        Learners make up for it, and trials and moves wait for its ringing to die.
     """
 
     h0: float
@@ -48,6 +52,7 @@ class Actuator:
     delay: float = 0.0
     sensor_sign: int = 1
     max_jump: float | None = None
+    response: Response | None = None
 
     def __post_init__(self) -> None:
         if self.sensor_sign not in (1, -1):
@@ -65,6 +70,7 @@ class Actuator:
             delay=positive("delay", self.delay, or_zero=True),
             sensor_sign=int(self.sensor_sign),
             max_jump=None if self.max_jump is None else positive("max_jump", self.max_jump),
+            response=as_response(self.response),
         )
         if self.clamp_on == self.clamp_off:
             raise ValueError(f"clamp_on and clamp_off are both {self.clamp_on:g} V; they must differ")
@@ -74,6 +80,28 @@ class Actuator:
     def step_length(self) -> float:
         """Wanted length of one step, in m."""
         return TWO_PI * self.slope
+
+    @property
+    def dynamics(self) -> Response | None:
+        """The response, if it is known and is more than a gain and a delay."""
+        return self.response if self.response and self.response.terms else None
+
+    @property
+    def settling_time(self) -> float:
+        """Seconds that the stage rings after a walk at 30 steps a second; 0 if no ringing is known."""
+        return self.dynamics.settling_time(30.0) if self.dynamics else 0.0
+
+    @property
+    def fewest_steps(self) -> int:
+        """Steps that a trial must fit. With mass it takes two to tell the step length from the ripple."""
+        return 2 if self.dynamics else 1
+
+    def run_up(self, frequency: Frequency) -> int:
+        """Return the whole steps to walk before a trial, so that the ringing of the start has died."""
+        if not self.dynamics:
+            return 0
+        fastest = max(map(abs, ramp(frequency)))
+        return max(math.ceil(fastest * self.dynamics.settling_time(fastest)), 1)
 
     def _check_geometry(self) -> None:
         grip = self.transition - _SLACK

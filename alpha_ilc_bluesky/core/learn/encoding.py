@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...values import MAX_BASIS_SIZE, Array, frozen
-from ..drive import Actuator, DriveLimits
+from ..drive import Actuator, DriveLimits, Response
 from ..measure import (
     NODES,
     TABULATED_POINTS,
@@ -41,16 +41,20 @@ def encode_settings(**settings: Any) -> dict[str, Any]:
     return {name: _encode(value) for name, value in settings.items()}
 
 
+def encode_actuator(actuator: Actuator) -> dict[str, Any]:
+    return _encode(actuator)
+
+
 def _encode(value: Any) -> Any:
     if isinstance(value, tuple):
-        return list(value)
+        return [_encode(item) for item in value]
     if isinstance(value, Sampled):
         return {"at_nodes": encode_array(value.values)}
     if isinstance(value, TabulatedBasis):
         return {"kind": "table", "values": encode_array(value.values)}
     if isinstance(value, InverseQuadraticBasis | FourierBasis | BSplineBasis):
         return {"kind": type(value).__name__, **asdict(value)}
-    if isinstance(value, Actuator | DriveLimits | Weights):
+    if isinstance(value, Actuator | DriveLimits | Response | Weights):
         return {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
     return value
 

@@ -48,6 +48,8 @@ class Learner(ABC):
         If set, every correction is the best one inside these limits. Learning plans set the driver's.
     source
         The uid of the run that last taught this learner, if any.
+    driver, simulated
+        The name of the driver that it was last taught on, if any, and whether that was a simulated one.
     """
 
     def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
@@ -57,6 +59,8 @@ class Learner(ABC):
             raise TypeError(f"limits is {limits!r}; give a DriveLimits(shear, clamp, slew)")
         self.limits = limits
         self.source: str | None = None
+        self.driver: str | None = None
+        self.simulated = False
         self._actuator, self._basis = actuator, None if basis is None else storable(basis)
         self._gauge = Gauge(actuator, self._basis)
         self._space = self._gauge.space
@@ -110,7 +114,9 @@ class Learner(ABC):
         self._warn_if_unseen(frequency)
         return self._input(frequency, limits).waveforms
 
-    def update(self, alpha: ArrayLike, position: ArrayLike, frequency: Frequency) -> Update:
+    def update(
+        self, alpha: ArrayLike, position: ArrayLike, frequency: Frequency, *, run_up: float = 0
+    ) -> Update:
         """Learn from one capture, taken while ``waveforms(frequency)`` played.
 
         Parameters
@@ -121,6 +127,8 @@ class Learner(ABC):
             Absolute position of each sample in m. Its offset does not matter.
         frequency
             The walk's frequency in Hz, or its ``(from, to)``.
+        run_up
+            Steps at the capture's start to leave out. Walk ``actuator.run_up(frequency)`` of them.
 
         Raises
         ------
@@ -131,7 +139,9 @@ class Learner(ABC):
         """
         ends = ramp(frequency)
         played = self._input(ends).coefficients
-        measured = self._gauge.measure(alpha, position, ends, self._space.at_result_angles @ played)
+        measured = self._gauge.measure(
+            alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up
+        )
         result = measured.result
 
         state = self._state.copy()
@@ -162,10 +172,12 @@ class Learner(ABC):
     def to_dict(self) -> dict[str, Any]:
         """Return the settings and the state as plain JSON, which `load_learner` takes back."""
         return {
-            "format": 1,
+            "format": 2,
             "kind": self._KIND,
             **encode_settings(actuator=self._actuator, limits=self.limits, **self._settings()),
             "source": self.source,
+            "driver": self.driver,
+            "simulated": self.simulated,
             "state": encode_array(self._state),
         }
 

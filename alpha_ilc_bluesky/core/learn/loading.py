@@ -26,11 +26,12 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
     if not isinstance(data, Mapping):
         raise ValueError(f"the learner is a {type(data).__name__}; give a learner or its to_dict()")
     settings = dict(data)
-    if (version := settings.pop("format", 1)) != 1:
+    if (version := settings.pop("format", 1)) not in (1, 2):
         raise ValueError(
-            f"the learner has format {version!r}, but this release reads 1; upgrade alpha-ilc-bluesky"
+            f"the learner has format {version!r}, but this release reads 1 and 2; upgrade alpha-ilc-bluesky"
         )
     kind, state, source = (settings.pop(key, None) for key in ("kind", "state", "source"))
+    driver, simulated = settings.pop("driver", None), settings.pop("simulated", False)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"the learner's kind is {kind!r}; give one of {sorted(_KINDS)}")
     arguments = decode_settings(settings)
@@ -39,7 +40,7 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
     if kind == "AdaptiveILC" and "weights" in arguments:
         raise ValueError("AdaptiveILC takes no weights; remove them, or use the kind AlphaILC")
     learner = _KINDS[kind](**arguments)
-    learner.source = source
+    learner.source, learner.driver, learner.simulated = source, driver, bool(simulated)
     if state is not None:
         learner.state = decode_array(state)
     return learner

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter
 
-from ...values import MAX_SAMPLES, TWO_PI, Array
+from ...values import MAX_SAMPLES, TWO_PI, Array, positive
 from ..drive import Actuator, frequency_along
 from ..errors import CaptureError, TravelError
 
@@ -20,7 +20,8 @@ _STUCK_RUN = 8
 class Capture:
     """The sound samples of a capture.
 
-    ``alpha`` is corrected for the known delay. ``travel`` is the position less its first sample, times
+    ``alpha`` is corrected for the known delay, and ``ramp`` is the frequency at its two ends.
+    ``travel`` is the position less its first sample, times
     the sensor's sign. ``dropped`` says what was left out, if anything.
     """
 
@@ -28,6 +29,7 @@ class Capture:
     travel: Array
     noise: float
     dropped: str
+    ramp: tuple[float, float]
 
     @property
     def sign(self) -> int:
@@ -41,10 +43,12 @@ def clean(
     ramp: tuple[float, float],
     actuator: Actuator,
     steepest: float = 0.0,
+    run_up: float = 0,
 ) -> Capture:
     """Leave out isolated bad samples, and raise CaptureError for any other fault.
 
-    ``steepest`` is the most that the played correction changes the speed by, in m/rad.
+    ``steepest`` is the most that the played correction changes the speed by, in m/rad. The first ``run_up``
+    steps are left out, unchecked.
     """
     alpha, position = np.asarray(angles, dtype=float), np.asarray(positions, dtype=float)
     if alpha.ndim != 1 or alpha.shape != position.shape:
@@ -53,6 +57,8 @@ def clean(
         raise CaptureError(f"{len(alpha)} samples are past the limit of {MAX_SAMPLES}; lower the sample rate")
     if not len(alpha):
         raise CaptureError("the capture is empty")
+    if positive("run_up", run_up, or_zero=True):
+        alpha, position, ramp = _after_run_up(alpha, position, ramp, run_up)
     dropped: list[str] = []
 
     def keep(good: NDArray[np.bool_], what: str, isolated: bool = True) -> None:
@@ -92,7 +98,7 @@ def clean(
                 f"the position jumps by {jumps[worst]:.3g} m at angle {alpha[worst] % TWO_PI:.2f} rad, "
                 "like an interferometer that lost a fringe (if the mover really does, set Actuator.max_jump)"
             )
-    return Capture(alpha, actuator.sensor_sign * (position - position[0]), noise, "; ".join(dropped))
+    return Capture(alpha, actuator.sensor_sign * (position - position[0]), noise, "; ".join(dropped), ramp)
 
 
 def check_travel(measured: float, wanted: float, tolerance: float) -> None:
@@ -123,6 +129,18 @@ def check_travel(measured: float, wanted: float, tolerance: float) -> None:
 def _before_tail(good: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Mark every sample up to the last good one."""
     return good | True if good[-1] else np.logical_or.accumulate(good[::-1])[::-1]
+
+
+def _after_run_up(
+    alpha: Array, position: Array, ramp: tuple[float, float], run_up: float
+) -> tuple[Array, Array, tuple[float, float]]:
+    """Return the samples that follow the run-up, and the part of the ramp that they cover."""
+    steps = np.abs(alpha - alpha[np.isfinite(alpha).argmax()]) / TWO_PI
+    if not (beyond := steps >= run_up - 1e-9).any():
+        raise CaptureError(f"the capture is short: it ends within the run-up of {run_up:g} steps")
+    first = int(beyond.argmax())
+    frequency = float(frequency_along(ramp, run_up / steps[beyond].max()))
+    return alpha[first:], position[first:], (frequency, ramp[1])
 
 
 def _undo_delay(

@@ -36,10 +36,11 @@ def sampled_error(
     applied: Array,
     *,
     known: bool,
+    run_up: float = 0,
 ) -> tuple[Capture, Array]:
     """Return a capture's sound samples, and their error about its mean. See `Gauge.measure`."""
     steepest = actuator.h0 * np.abs(np.diff(applied)).max() / RESULT_ANGLES[1]
-    capture = clean(alpha, position, ramp(frequency), actuator, steepest)
+    capture = clean(alpha, position, ramp(frequency), actuator, steepest, run_up)
     error = actuator.slope * capture.alpha - capture.travel * (1 if known else capture.sign)
     return capture, error - error.mean()
 
@@ -52,10 +53,10 @@ class Gauge:
         self.space = space_of(basis or FourierBasis(min(MOST_HARMONICS, actuator.table_size // 8)))
         self._fitter = Fitter(self.space, 2 * FEWEST_HARMONICS + 1 if basis is None else None)
 
-    def check_angles(self, alpha: Array, frequency: Frequency) -> None:
+    def check_angles(self, alpha: Array, frequency: Frequency, *, run_up: float = 0) -> None:
         """Raise CaptureError unless a faultless capture at these angles could be fitted."""
         self._fitter.factors(
-            clean(alpha, 1 + self.actuator.slope * alpha, ramp(frequency), self.actuator).alpha
+            clean(alpha, 1 + self.actuator.slope * alpha, ramp(frequency), self.actuator, run_up=run_up).alpha
         )
 
     def measure(
@@ -66,14 +67,17 @@ class Gauge:
         applied: Array,
         *,
         known: bool = True,
+        run_up: float = 0,
     ) -> Measurement:
         """Check and fit one capture.
 
         ``applied`` is the correction that was played, at `RESULT_ANGLES`. Unless the actuator is ``known``,
-        either sign will do and the travel may be further off.
+        either sign will do and the travel may be further off. The first ``run_up`` steps are left out.
         """
         actuator, space = self.actuator, self.space
-        capture, error = sampled_error(actuator, alpha, position, frequency, applied, known=known)
+        capture, error = sampled_error(
+            actuator, alpha, position, frequency, applied, known=known, run_up=run_up
+        )
         try:
             fit = self._fitter(capture.alpha, error)
         except CaptureError as fault:

@@ -3,14 +3,11 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ..devices import EpicsPiezoDriver, EpicsPositionSensor
+from typing import Any
 
 
 @contextmanager
-def epics_rig(preset: str, seed: int) -> Iterator[tuple["EpicsPiezoDriver", "EpicsPositionSensor"]]:
+def epics_rig(preset: str, seed: int) -> Iterator[tuple[Any, Any]]:
     """Start the simulated IOC on a free loopback port, yield its connected devices, and end it."""
     from ..core import DriveLimits
     from ..ioc import simulated_ioc

@@ -9,8 +9,9 @@ from typing import Any
 
 from ophyd import Component, Device, DeviceStatus
 
+from ...core import Walk
 from .settings import Setting
-from .signals import EpicsError, Pv, disconnected, not_connected, read
+from .signals import EpicsError, Pv, await_connection, disconnected, read
 
 from epics import ca
 
@@ -24,7 +25,7 @@ class Renamable(Component):
         return super().maybe_add_prefix(instance, kw, suffix)
 
 
-class Stopped(Exception):
+class Stopped(RuntimeError):
     """``stop`` cut a job short."""
 
 
@@ -60,10 +61,32 @@ class EpicsDevice(Device):
         self._stops: list[bool] = []  # of the jobs now queued: the `success` of each stop since
         self._job_stops = self._stops
         self._lost: str | None = None
+        self._prepared: Walk | None = None
         self._used = False  # since the last stop
         for pv in self._channels:
             pv.patience = timeout
             pv.subscribe(self._on_connection, event_type=pv.SUB_META, run=False)
+
+    def prepare(self, walk: Walk) -> DeviceStatus:
+        """Get ready for a walk: a driver loads it and glides to its first voltages, a sensor arms."""
+
+        def job() -> None:
+            self._prepared = None
+            self._prepare(walk)
+            self._prepared = walk
+
+        return self._submit(job)
+
+    def trigger(self) -> DeviceStatus:
+        """Play the prepared walk, or wait for its capture."""
+
+        def job() -> None:
+            walk, self._prepared = self._prepared, None
+            if walk is None:
+                raise RuntimeError(f"{self.name} has no walk; call prepare(walk) before each trigger")
+            self._trigger(walk)
+
+        return self._submit(job)
 
     def stage(self) -> list[object]:
         """Connect, so that a wrong prefix shows before the run opens."""
@@ -97,6 +120,8 @@ class EpicsDevice(Device):
             if self.connected:
                 raise
             self.log.warning("%s could not be told to stop: %s", self.name, error)
+        finally:
+            self._prepared = None
 
     def destroy(self) -> None:
         """Disconnect, and end the worker thread."""
@@ -105,6 +130,12 @@ class EpicsDevice(Device):
         self._worker.shutdown()
         super().destroy()
         ca.flush_io()
+
+    def _prepare(self, walk: Walk) -> None:
+        raise NotImplementedError
+
+    def _trigger(self, walk: Walk) -> None:
+        raise NotImplementedError
 
     def _halt(self) -> None:
         """Bring the hardware to rest. Runs on the worker, after any job that was cut."""
@@ -120,22 +151,18 @@ class EpicsDevice(Device):
             try:
                 self._raise_if_stopped()
                 job()
-            except Stopped:
-                if stops[0]:
-                    status.set_finished()
-                else:
-                    status.set_exception(RuntimeError(f"{self.name} was stopped before it had finished"))
             except Exception as error:
-                status.set_exception(error)
-            else:
-                status.set_finished()
+                if not (isinstance(error, Stopped) and stops[0]):
+                    status.set_exception(error)
+                    return
+            status.set_finished()
 
         self._worker.submit(run)
         return status
 
     def _raise_if_stopped(self) -> None:
         if self._job_stops:
-            raise Stopped
+            raise Stopped(f"{self.name} was stopped before it had finished")
 
     def _wake_on(self, *pvs: Pv) -> None:
         """Let monitors end the pauses of ``_wait``. Their values, which may be stale, are not used."""
@@ -149,16 +176,8 @@ class EpicsDevice(Device):
 
     def _connect(self) -> None:
         """Wait for every PV, and count disconnections from now on."""
-        self._connect_channels()
+        await_connection(*self._channels)
         self._lost = None
-
-    def _connect_channels(self) -> None:
-        deadline = time.monotonic() + self.timeout
-        while missing := [pv.pvname for pv in self._channels if not pv.connected]:
-            if time.monotonic() > deadline:
-                others = f" and {len(missing) - 1} more" if missing[1:] else ""
-                raise not_connected(missing[0] + others, self.timeout)
-            time.sleep(0.01)
 
     def _check_link(self, pv: Pv) -> None:
         """Raise if an IOC went away since ``_connect``. If it is back, it has forgotten the walk."""
@@ -166,14 +185,7 @@ class EpicsDevice(Device):
             raise disconnected(lost)
 
     def _wait(
-        self,
-        pv: Pv,
-        test: Callable[[Any], bool],
-        what: str,
-        *,
-        after: float = 0.0,
-        stoppable: bool = True,
-        poll: float = 0.1,
+        self, pv: Pv, test: Callable[[Any], bool], what: str, *, after: float = 0.0, stoppable: bool = True
     ) -> None:
         """Wait until a fresh read of ``pv`` passes ``test``, at most ``after`` plus the time-out."""
         deadline = time.monotonic() + after + self.timeout
@@ -187,4 +199,4 @@ class EpicsDevice(Device):
                 return
             if late:
                 raise EpicsError(f"{pv.pvname} did not {what} within {after + self.timeout:.3g} s")
-            self._changed.wait(poll)
+            self._changed.wait(0.05)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from ophyd import Component, DeviceStatus, Signal
+from ophyd import Component, Signal
 
 from ...core import Walk
 from ...core.drive import sample_angles
@@ -37,37 +37,11 @@ class Digitiser(EpicsDevice):
         super().__init__(prefix, **kwargs)
         self.readback.source = self._read_position
         self._driver = driver
-        self._armed_for: Walk | None = None
 
-    def prepare(self, walk: Walk) -> DeviceStatus:
-        """Forget the last capture, and arm for this walk."""
-
-        def job() -> None:
-            self._armed_for = None
-            for signal in (self.positions, self.times, self.angles):
-                signal.put(np.empty(0))
-            self._connect()
-            self._arm(walk)
-            self._armed_for = walk
-
-        return self._submit(job)
-
-    def trigger(self) -> DeviceStatus:
-        """Wait for the capture of the prepared walk."""
-
-        def job() -> None:
-            walk, self._armed_for = self._armed_for, None
-            if walk is None:
-                raise RuntimeError(f"{self.name} is not armed; call prepare(walk) before each trigger")
-            self._collect(walk)
-
-        return self._submit(job)
-
-    def _arm(self, walk: Walk) -> None:
-        raise NotImplementedError
-
-    def _collect(self, walk: Walk) -> None:
-        raise NotImplementedError
+    def _prepare(self, walk: Walk) -> None:
+        for signal in (self.positions, self.times, self.angles):
+            signal.put(np.empty(0))
+        self._connect()
 
     def _read_raw(self) -> float:
         raise NotImplementedError

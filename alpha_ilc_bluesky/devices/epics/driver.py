@@ -1,6 +1,7 @@
 """A waveform generator behind the reference PV interface."""
 
 import contextlib
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,16 +72,8 @@ class EpicsPiezoDriver(Generator):
         timeout: float = 5.0,
         **kwargs: Any,
     ) -> None:
-        super().__init__(
-            prefix,
-            name=name,
-            gain=gain,
-            drive_limits=drive_limits,
-            settings={},
-            pvs=pvs,
-            timeout=timeout,
-            **kwargs,
-        )
+        kwargs |= {"gain": gain, "drive_limits": drive_limits, "pvs": pvs, "timeout": timeout}
+        super().__init__(prefix, name=name, settings={}, **kwargs)
         self._resting = (self.clamp1_out, self.clamp2_out, self.shear1_out, self.shear2_out)
         self._walks = 0.0
         self._wake_on(self.count)
@@ -107,11 +100,12 @@ class EpicsPiezoDriver(Generator):
         check_rounding(self.frequency_end_rbv.pvname, ramp[1], last)
         self._report(replace(walk, frequency=ramp))
 
-    def _play(self, walk: Walk) -> None:
-        played = self.played or walk
+    def _trigger(self, walk: Walk) -> None:
+        self._check_link(self.run)
+        self.started = time.monotonic()
         self.run.send(1)
         try:
-            self._wait(self.count, self._ended, "count the end of the walk", after=played.duration)
+            self._wait(self.count, self._ended, "count the end of the walk", after=walk.duration)
         except Stopped:
             # Gen:Busy may not have risen yet, so only the count proves that this walk is over.
             self.run.send(0)
@@ -121,18 +115,6 @@ class EpicsPiezoDriver(Generator):
             with contextlib.suppress(EpicsError):
                 self.run.send(0)
             raise
-        self._check_end(walk)
-
-    def _halt(self) -> None:
-        self._loaded = None
-        self.run.send(0)
-        self._lost = None
-        self._wait(self.busy, lambda busy: not busy, "fall after a stop", stoppable=False)
-
-    def _ended(self, count: float) -> bool:
-        return count != self._walks
-
-    def _check_end(self, walk: Walk) -> None:
         error, angle = ask(self.error, self.angle)
         _check_error(error)
         if not same_angle(angle.valid(), walk.end):
@@ -140,6 +122,14 @@ class EpicsPiezoDriver(Generator):
                 f"{self.angle.pvname} shows that the walk ended early, at {angle.value:.4f} rad; "
                 "check whether something else stopped the generator"
             )
+
+    def _halt(self) -> None:
+        self.run.send(0)
+        self._lost = None
+        self._wait(self.busy, lambda busy: not busy, "fall after a stop", stoppable=False)
+
+    def _ended(self, count: float) -> bool:
+        return count != self._walks
 
 
 def _check_error(reply: Reply) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from ophyd import Component, DeviceStatus, Signal
+from ophyd import Component, Signal
 
 from ...core import DriveLimits, Walk
 from ...core.drive import CHANNELS
@@ -15,19 +15,18 @@ from ..render import GLIDE_STEP, check_start, glide
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting
-from .signals import EpicsError, Setpoint, ask, write
+from .signals import EpicsError, Setpoint, ask, await_connection, write
 
 RATE_TOLERANCE = 0.01  # a reported rate further than this from the one asked for was not merely rounded
-
-
-def _gain() -> Component:
-    return Component(Setting, test=lambda gain: gain != 0, must="finite and not zero", kind="config")
 
 
 class Generator(EpicsDevice):
     """Four waveform outputs, each behind an amplifier."""
 
-    gain_clamp1, gain_clamp2, gain_shear1, gain_shear2 = _gain(), _gain(), _gain(), _gain()
+    gain_clamp1, gain_clamp2, gain_shear1, gain_shear2 = (
+        Component(Setting, test=lambda gain: gain != 0, must="finite and not zero", kind="config")
+        for _ in range(4)
+    )
     frequency = Component(MeasuredSignal, value=math.nan, units="Hz", precision=4)  # as reported
     outputs = Component(LiveSignal, value=np.zeros(4), units="V", precision=3, kind="omitted")
 
@@ -53,35 +52,15 @@ class Generator(EpicsDevice):
         self.drive_limits = drive_limits
         self.played: Walk | None = None
         self.started: float | None = None
-        self._loaded: Walk | None = None
 
-    def prepare(self, walk: Walk) -> DeviceStatus:
-        """Check and load a walk, and bring the outputs gently to its first voltages."""
-
-        def job() -> None:
-            self._loaded = self.played = self.started = None
-            self.drive_limits.check(walk.waveforms, walk.frequency)
-            self._connect()
-            check_start(walk, self._require_idle(), self.name)
-            self._check_range(walk)
-            self._load(walk)
-            self._glide(walk)
-            self._loaded = walk
-
-        return self._submit(job)
-
-    def trigger(self) -> DeviceStatus:
-        """Play the prepared walk, once."""
-
-        def job() -> None:
-            walk, self._loaded = self._loaded, None
-            if walk is None:
-                raise RuntimeError(f"{self.name} has no walk to play; call prepare(walk) before each trigger")
-            self._check_link(self._resting[0])
-            self.started = time.monotonic()
-            self._play(walk)
-
-        return self._submit(job)
+    def _prepare(self, walk: Walk) -> None:
+        self.played = self.started = None
+        self.drive_limits.check(walk.waveforms, walk.frequency)
+        self._connect()
+        check_start(walk, self._require_idle(), self.name)
+        self._check_range(walk)
+        self._load(walk)
+        self._glide(walk)
 
     def _require_idle(self) -> float:
         """Raise unless the generator is at rest, and give its angle."""
@@ -90,14 +69,11 @@ class Generator(EpicsDevice):
     def _load(self, walk: Walk) -> None:
         raise NotImplementedError
 
-    def _play(self, walk: Walk) -> None:
-        raise NotImplementedError
-
     def _gains(self) -> Array:
         return np.array([getattr(self, f"gain_{channel}").get() for channel in CHANNELS])
 
     def _read_outputs(self) -> Array:
-        self._connect_channels()
+        await_connection(*self._resting)
         replies = ask(*self._resting)
         # An output that nobody has written yet is undefined to EPICS, and at 0 V.
         return np.array([r.value if r.alarm == "UDF" else r.valid() for r in replies]) * self._gains()

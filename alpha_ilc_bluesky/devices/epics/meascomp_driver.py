@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,15 +69,8 @@ class MeasCompDriver(Generator):
         if clamp_board == shear_board:
             raise ValueError(f"four waveforms need two boards, but {clamp_board!r} was given for both")
         self._clamp_board = clamp_board
-        super().__init__(
-            shear_board,
-            name=name,
-            gain=gain,
-            drive_limits=drive_limits,
-            settings={"rate": rate, "burst": burst},
-            timeout=timeout,
-            **kwargs,
-        )
+        kwargs |= {"gain": gain, "drive_limits": drive_limits, "timeout": timeout}
+        super().__init__(shear_board, name=name, settings={"rate": rate, "burst": burst}, **kwargs)
         self._boards = (self.clamps, self.shears)
         self._outputs = [output for board in self._boards for output in (board.first, board.second)]
         self._resting = [pv for board in self._boards for pv in (board.first_rest, board.second_rest)]
@@ -118,7 +112,9 @@ class MeasCompDriver(Generator):
             | {self.clock.pulses: pulses}
         )
 
-    def _play(self, walk: Walk) -> None:
+    def _trigger(self, walk: Walk) -> None:
+        self._check_link(self.clock.run)
+        self.started = time.monotonic()
         for burst in self._bursts:
             self._raise_if_stopped()
             if burst.start:
@@ -163,6 +159,5 @@ class MeasCompDriver(Generator):
 
     def _halt(self) -> None:
         # Bursts are never cut, so the generators have already ended.
-        self._loaded = None
         if not any(board.generator.running() for board in self._boards if board.connected):
             command({self.clock.run: 0})

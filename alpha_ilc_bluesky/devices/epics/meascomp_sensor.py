@@ -13,7 +13,7 @@ from .digitiser import Digitiser
 from .meascomp_driver import MeasCompDriver
 from .meascomp_records import WaveDig
 from .settings import Setting
-from .signals import EpicsError, Readback, Setpoint, ask, command, read, write
+from .signals import EpicsError, Readback, Setpoint, ask, await_connection, command, read, write
 
 _INVALID_RATE = -9999
 _PAUSE = 0.5  # s allowed between two bursts, beside the time-out
@@ -78,9 +78,10 @@ class MeasCompSensor(Digitiser):
         super().__init__(board, name=name, driver=driver, settings=settings, timeout=timeout, **kwargs)
         self._points, self._armed_at, self._rounding = 0, 0.0, 1.0
         self.sample_rate.source = lambda: driver.rate.get() * self._rounding
-        self._wake_on(self.digitiser.run)
+        self._wake_on(self.digitiser.run, self.length)
 
-    def _arm(self, walk: Walk) -> None:
+    def _prepare(self, walk: Walk) -> None:
+        super()._prepare(walk)
         scan, rate = self.digitiser, self._driver.rate.get()
         self._driver._connect()
         self._driver._require_idle()  # which stops the clock
@@ -101,12 +102,12 @@ class MeasCompSensor(Digitiser):
         scan.require_armed(rate)
         self._armed_at = last_put.timestamp  # by the IOC's clock, like the array's
 
-    def _collect(self, walk: Walk) -> None:
+    def _trigger(self, walk: Walk) -> None:
         scan, asked = self.digitiser, self._driver.rate.get()
         span = self._points / asked + _PAUSE * (len(self._driver._bursts) - 1)
         self._wait(scan.run, lambda running: not running, "finish (is the clock wired to it?)", after=span)
         self._check_triggered(scan.run, walk)
-        self._wait(self.length, self._posted, f"reach {self._points} new samples", poll=0.002)
+        self._wait(self.length, self._posted, f"reach {self._points} new samples")
         volts = np.atleast_1d(*read(self.data, count=self._points))
         if np.abs(volts).max() >= 0.999 * self.input_range.get():
             raise EpicsError(
@@ -123,11 +124,10 @@ class MeasCompSensor(Digitiser):
         return data.timestamp > self._armed_at and length.value == self._points
 
     def _halt(self) -> None:
-        self._armed_for = None
         self.digitiser.switch(0)
 
     def _read_raw(self) -> float:
-        self._connect_channels()
+        await_connection(*self._channels)
         if self.digitiser.running():
             raise EpicsError(f"{self.raw.pvname} does not update while {self.digitiser.run.pvname} runs")
         # The record averages the polls since it last processed. Drop those, and wait for another.

@@ -69,7 +69,8 @@ class EpicsPositionSensor(Digitiser):
         self._captures, self._rate = 0.0, math.nan
         self._wake_on(self.armed, self.count)
 
-    def _arm(self, walk: Walk) -> None:
+    def _prepare(self, walk: Walk) -> None:
+        super()._prepare(walk)
         # Nothing is posted while disarmed, so the next count will belong to this walk.
         armed, self._captures, self._rate = read(self.armed, self.count, self.sample_rate)
         if armed:
@@ -81,7 +82,7 @@ class EpicsPositionSensor(Digitiser):
         self.arm.send(1)
         self._wait(self.armed, bool, "rise", stoppable=False)
 
-    def _collect(self, walk: Walk) -> None:
+    def _trigger(self, walk: Walk) -> None:
         points = self._samples(walk, self._rate)
         span = points / self._rate
         self._wait(self.count, lambda count: count != self._captures, "count a capture", after=span)
@@ -94,7 +95,6 @@ class EpicsPositionSensor(Digitiser):
         self._publish(np.atleast_1d(data)[: int(length)], self._rate, played or walk)
 
     def _halt(self) -> None:
-        self._armed_for = None
         self.arm.send(0)
         self._lost = None
         self._wait(self.armed, lambda armed: not armed, "fall", stoppable=False)

@@ -41,22 +41,12 @@ class Pv(EpicsSignalBase):
     patience = 5.0
 
     def get(self, **_: Any) -> Any:
-        self._await_connection()
-        (reply,) = ask(self)
-        self._readback = reply.valid()
-        self._metadata["timestamp"] = reply.timestamp
-        return reply.value
+        return self.read()[self.name]["value"]
 
     def read(self) -> dict[str, Any]:
-        self._await_connection()  # ophyd would fail at once, and without the PV's name
-        return super().read()
-
-    def _await_connection(self) -> None:
-        deadline = time.monotonic() + self.patience
-        while not self.connected:
-            if time.monotonic() > deadline:
-                raise not_connected(self.pvname, self.patience)
-            time.sleep(0.01)
+        await_connection(self)
+        (reply,) = ask(self)
+        return {self.name: {"value": reply.valid(), "timestamp": reply.timestamp}}
 
 
 class Readback(Pv, EpicsSignalRO):
@@ -66,9 +56,10 @@ class Readback(Pv, EpicsSignalRO):
 class Setpoint(Pv, EpicsSignal):
     """A PV that we write."""
 
+    sent: Any = None
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, put_complete=True, **kwargs)
-        self.sent: Any = None
 
     def send(self, value: ArrayLike, done: threading.Event | None = None) -> None:
         """Start a put. Given ``done``, ask for put-completion and set it then."""
@@ -82,11 +73,17 @@ class Setpoint(Pv, EpicsSignal):
         self.sent = value
 
 
-def not_connected(names: str, seconds: float) -> EpicsError:
-    return EpicsError(
-        f"{names} did not connect within {seconds:g} s; "
-        "check the prefix, EPICS_CA_ADDR_LIST, and that the IOC runs"
-    )
+def await_connection(*pvs: Pv) -> None:
+    """Wait for the PVs to connect, or raise an error that names one. ophyd's would not."""
+    deadline = time.monotonic() + pvs[0].patience
+    while missing := [pv.pvname for pv in pvs if not pv.connected]:
+        if time.monotonic() > deadline:
+            others = f" and {len(missing) - 1} more" if missing[1:] else ""
+            raise EpicsError(
+                f"{missing[0]}{others} did not connect within {pvs[0].patience:g} s; "
+                "check the prefix, EPICS_CA_ADDR_LIST, and that the IOC runs"
+            )
+        time.sleep(0.01)
 
 
 def disconnected(pvname: str) -> EpicsError:

@@ -10,6 +10,7 @@ from .waveforms import (
     Waveforms,
     enhanced_waveforms,
     reset_windows,
+    resets,
     split,
     standard_waveforms,
     table_angles,

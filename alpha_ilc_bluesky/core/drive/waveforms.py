@@ -79,7 +79,7 @@ def reset_windows(actuator: Actuator) -> list[tuple[float, float]]:
 
 
 @lru_cache(maxsize=8)
-def _resets(actuator: Actuator) -> Array:
+def resets(actuator: Actuator) -> Array:
     alpha = table_angles(actuator.table_size)[:-1]
     return frozen([smoothstep((alpha - low) / (high - low)) for low, high in reset_windows(actuator)])
 
@@ -90,7 +90,7 @@ def split(actuator: Actuator, drive: Array) -> Array:
     ``drive`` holds the input at ``table_angles`` along its last axis. Each shear follows it wherever its
     group may touch the mover, and gives back the whole of u(2π) while it resets.
     """
-    return drive[..., None, :-1] - drive[..., None, -1:] * _resets(actuator)
+    return drive[..., None, :-1] - drive[..., None, -1:] * resets(actuator)
 
 
 @lru_cache(maxsize=8)

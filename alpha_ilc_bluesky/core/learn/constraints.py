@@ -5,12 +5,22 @@ linear in the coefficients instead, so the constrained optimum is a least-distan
 """
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 from scipy.ndimage import maximum_filter1d
 from scipy.optimize import nnls
 
 from ...values import Array, Frequency
-from ..drive import Actuator, DriveLimits, shear_room, slew_room, split, standard_waveforms, table_steps
+from ..drive import (
+    Actuator,
+    DriveLimits,
+    resets,
+    shear_room,
+    slew_room,
+    split,
+    standard_waveforms,
+    table_steps,
+)
 
 # Stay this fraction of the voltage range inside, so that rounding to float32 cannot pass a limit.
 _MARGIN = 1e-6
@@ -34,33 +44,45 @@ def constrain(
     functions
         Each coordinate's function at the table's angles, one row an angle.
     """
-    rows, room = _inequalities(functions, actuator, limits, frequency)
+    standard = standard_waveforms(actuator)
+    room = np.concatenate([*shear_room(limits, standard), *slew_room(limits, standard, frequency)]).ravel()
+    room = np.maximum(room - _MARGIN * np.ptp(limits.shear), 0.0)
     theta, watched = wanted, np.zeros(len(room), dtype=bool)
+    start = _load(actuator, functions, wanted)
     for _ in range(_ROUNDS):
         # The solver's cost grows fast with its rows: give it those that bind, and the locally worst broken.
-        excess = rows @ theta - room
+        excess = _load(actuator, functions, theta) - room
         watched &= excess > -1e-6
         excess[watched] = -np.inf
         worst = (excess > 1e-9) & (excess >= maximum_filter1d(excess, 3))
         if not worst.any():
             break
         watched |= worst
-        theta = wanted + _least_distance(metric, rows[watched], room[watched] - rows[watched] @ wanted)
+        rows = _rows(actuator, functions, np.flatnonzero(watched))
+        theta = wanted + _least_distance(metric, rows, (room - start)[watched])
     # θ = 0 is inside, so shrinking towards it removes whatever the solver left over.
-    load = rows @ theta
+    load = _load(actuator, functions, theta)
     over = load > room + 1e-9
     return theta * (room[over] / load[over]).min() if over.any() else theta
 
 
-def _inequalities(
-    functions: Array, actuator: Actuator, limits: DriveLimits, frequency: Frequency
-) -> tuple[Array, Array]:
-    """Return A and b ≥ 0 such that Aθ ≤ b holds the limits."""
-    volts = split(actuator, functions.T)
-    steps, standard = table_steps(volts), standard_waveforms(actuator)
-    rows = np.concatenate([-volts, volts, -steps, steps], axis=1).reshape(len(volts), -1).T
-    room = np.concatenate([*shear_room(limits, standard), *slew_room(limits, standard, frequency)])
-    return rows, np.maximum(room.ravel() - _MARGIN * np.ptp(limits.shear), 0.0)
+def _load(actuator: Actuator, functions: Array, theta: Array) -> Array:
+    """Return how far a correction lowers and raises each point of the shear tables, and each step between."""
+    volts = split(actuator, _times(functions, theta))
+    steps = table_steps(volts)
+    return np.concatenate([-volts, volts, -steps, steps]).ravel()
+
+
+def _rows(actuator: Actuator, functions: Array, chosen: NDArray[np.intp]) -> Array:
+    """Return the gradients in θ of some entries of `_load`. Few ever bind, and all of them cost too much."""
+    size = actuator.table_size
+    is_step, rises, shear, point = np.unravel_index(chosen, (2, 2, 2, size))
+
+    def volts(point: NDArray[np.intp]) -> Array:
+        return functions[point] - np.outer(resets(actuator)[shear, point], functions[-1])
+
+    rows = np.where(is_step[:, None], volts((point + 1) % size) - volts(point), volts(point))
+    return np.where(rises[:, None], rows, -rows)
 
 
 def _least_distance(metric: Array, rows: Array, room: Array) -> Array:
@@ -72,5 +94,10 @@ def _least_distance(metric: Array, rows: Array, room: Array) -> Array:
     dual = -np.vstack([whitened / lengths, distances / scale])
     target = np.zeros(len(dual))
     target[-1] = 1.0
-    residual = dual @ nnls(dual, target, maxiter=30 * sum(dual.shape))[0] - target
+    residual = _times(dual, nnls(dual, target, maxiter=30 * sum(dual.shape))[0]) - target
     return solve_triangular(metric, -scale * residual[:-1] / residual[-1])
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    """Multiply without numpy's BLAS, whose idle threads would fight those of scipy's solver for the cores."""
+    return np.einsum("ij,j", matrix, vector)

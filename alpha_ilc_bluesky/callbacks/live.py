@@ -3,19 +3,19 @@
 import logging
 import threading
 import time
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 from bluesky.callbacks.core import make_class_safe
 from bluesky.callbacks.mpl_plotting import QtAwareCallback
-from matplotlib._pylab_helpers import Gcf
 from matplotlib.axes import Axes
 from matplotlib.backends import backend_registry
 from matplotlib.figure import Figure
 
 from ..plots import Panel
-from ..runs import Document, Follower, Progress
+from ..runs import Document, Follower, Run
 from .screen import Screen
 
 logger = logging.getLogger(__name__)
@@ -35,6 +35,9 @@ class LiveFigure(QtAwareCallback):
     """
 
     _PANELS: Sequence[type[Panel]]
+    # Fixed places: a layout engine would measure every label again for each full frame.
+    _PLACES: Sequence[tuple[float, float, float, float]]
+    _INCHES: tuple[float, float]
 
     def __init__(self, axes: Sequence[Axes] | None) -> None:
         if axes is not None and (
@@ -48,8 +51,9 @@ class LiveFigure(QtAwareCallback):
         self._qt = str(framework).startswith("qt")
         super().__init__(use_teleporter=self._qt)
         self._axes, self._owned = list(axes if axes is not None else ()), axes is None
+        self._label = f"alpha-ILC {uuid.uuid4()}"  # pyplot reuses the number of a closed figure
         self._follow = Follower()
-        self._shown: Progress | None = None
+        self._shown: Run | None = None
         self._panels: list[Panel] = []
         self._screens: list[Screen] = []
         self._woken = self._scheduled = self._broken = False
@@ -59,10 +63,6 @@ class LiveFigure(QtAwareCallback):
             # Only the main thread may touch these toolkits, and it is blocked throughout a run.
             self._open()
             self.figure.stale_callback = None
-
-    def _layout(self) -> Sequence[Axes]:
-        """Make a figure with one axes for each panel."""
-        raise NotImplementedError
 
     @property
     def figure(self) -> Figure:
@@ -95,8 +95,8 @@ class LiveFigure(QtAwareCallback):
         """On Qt's thread: draw the last frame now, and any other when it is due."""
         from matplotlib.backends.qt_compat import QtCore  # type: ignore[attr-defined]
 
-        progress = self._follow.progress
-        if progress is not None and (progress.stop is not None or progress is not self._shown):
+        run = self._follow.run
+        if run is not None and (run.stop is not None or run is not self._shown):
             self._frame()
         elif not self._scheduled:
             self._scheduled = True
@@ -108,18 +108,18 @@ class LiveFigure(QtAwareCallback):
 
     def _frame(self) -> None:
         with self._drawing:
-            progress, began = self._follow.progress, time.monotonic()
-            if progress is None or (progress is self._shown and self._broken):
+            run, began = self._follow.run, time.monotonic()
+            if run is None or (run is self._shown and self._broken):
                 return
-            finished = progress.stop is not None
-            fresh = progress is not self._shown
+            finished = run.stop is not None
+            fresh = run is not self._shown
             self._broken = True  # until this frame is through: a run's failure is logged once
             if fresh:
-                self._begin(progress)
+                self._begin(run)
             for panel in self._panels:
                 panel.update()
             # A new figure is painted with its first trial, which sets the limits.
-            if (progress.rows or finished) and (self._is_open() or not self._owned):
+            if (run.trials or finished) and (self._is_open() or not self._owned):
                 for screen in self._screens:
                     screen.paint()
             if finished:
@@ -128,15 +128,15 @@ class LiveFigure(QtAwareCallback):
             ended = time.monotonic()
             self._due = ended + (0 if fresh else min(max(_REST * (ended - began), _SHORTEST), 2.0))
 
-    def _begin(self, progress: Progress) -> None:
-        used, self._shown = self._shown is not None, progress
+    def _begin(self, run: Run) -> None:
+        used, self._shown = self._shown is not None, run
         self._release()
         if self._owned and not self._is_open():
             self._open()
         elif used:
             for ax in self._axes:
                 ax.clear()
-        self._panels = [kind(ax, progress) for kind, ax in zip(self._PANELS, self._axes, strict=True)]
+        self._panels = [kind(ax, run) for kind, ax in zip(self._PANELS, self._axes, strict=True)]
         if self._qt:
             moving: dict[Any, list[Any]] = {}
             for ax, panel in zip(self._axes, self._panels, strict=True):
@@ -144,14 +144,15 @@ class LiveFigure(QtAwareCallback):
             self._screens = [Screen(canvas, artists) for canvas, artists in moving.items()]
 
     def _open(self) -> None:
-        self._axes = list(self._layout())
-        if manager := self._axes[0].figure.canvas.manager:
+        figure = plt.figure(self._label, figsize=self._INCHES, layout="none")
+        self._axes = [figure.add_axes(place) for place in self._PLACES]
+        if manager := figure.canvas.manager:
             manager.set_window_title("alpha-ILC")
             if self._qt:
                 manager.show()
 
     def _is_open(self) -> bool:
-        return bool(self._axes) and self._axes[0].figure.canvas.manager in Gcf.get_all_fig_managers()
+        return self._label in plt.get_figlabels()
 
     def _release(self) -> None:
         screens, self._screens = self._screens, []

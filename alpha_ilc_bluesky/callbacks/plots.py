@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
 from ..plots import ErrorPanel, RmsPanel, WaveformPanel
@@ -22,13 +21,10 @@ class LiveRMS(LiveFigure):
     """
 
     _PANELS = (RmsPanel,)
+    _INCHES, _PLACES = (7, 4.5), ((0.1, 0.115, 0.875, 0.81),)
 
     def __init__(self, ax: Axes | None = None) -> None:
         super().__init__(None if ax is None else [ax])
-
-    def _layout(self) -> Sequence[Axes]:
-        figure = plt.figure(figsize=(7, 4.5), layout="none")
-        return [figure.add_axes((0.1, 0.115, 0.875, 0.81))]
 
 
 class LiveDashboard(LiveFigure):
@@ -42,12 +38,8 @@ class LiveDashboard(LiveFigure):
     """
 
     _PANELS = (RmsPanel, ErrorPanel, WaveformPanel)
+    _PLACES = (0.06, 0.085, 0.45, 0.86), (0.585, 0.6, 0.4, 0.345), (0.585, 0.085, 0.4, 0.37)
+    _INCHES = 11.5, 6.2
 
     def __init__(self, axes: Sequence[Axes] | None = None) -> None:
         super().__init__([axes] if isinstance(axes, Axes) else axes)
-
-    def _layout(self) -> Sequence[Axes]:
-        # Fixed places: a layout engine would measure every label again for each full frame.
-        figure = plt.figure(figsize=(11.5, 6.2), layout="none")
-        places = (0.06, 0.085, 0.45, 0.86), (0.585, 0.6, 0.4, 0.345), (0.585, 0.085, 0.4, 0.37)
-        return [figure.add_axes(place) for place in places]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
-from ..runs import Document, Follower, Progress, Row, hertz, nanometres, one_line
+from ..runs import Document, Follower, Run, Trial, hertz, nanometres, one_line
 
 logger = logging.getLogger(__name__)
 
@@ -32,52 +32,49 @@ class LiveTrials(CallbackBase):
         self._shown = 0
 
     def __call__(self, name: str, doc: Document, validate: bool = False) -> None:  # type: ignore[override]
-        if (progress := self._follow(name, doc)) is None:
+        if (run := self._follow(name, doc)) is None:
             return
         if name == "start":
             self._shown = 0
-        rows = progress.rows[self._shown :]
-        lines = [*(_head(progress) if rows and not self._shown else ()), *(_line(progress, r) for r in rows)]
-        self._shown += len(rows)
-        for line in (*lines, *(_foot(progress) if name == "stop" else ())):
+        trials = run.trials[self._shown :]
+        lines = [*(_head(run) if trials and not self._shown else ()), *(_line(run, r) for r in trials)]
+        self._shown += len(trials)
+        for line in (*lines, *(_foot(run) if name == "stop" else ())):
             self._out(line.rstrip())
 
 
-def _head(progress: Progress) -> Iterator[str]:
-    simulated = " (simulated)" if progress.simulated else ""
-    yield f"{_DOING.get(progress.kind, 'Walking')}, run {one_line(progress.start['uid'][:8])}{simulated}"
-    count = "iteration" if progress.kind == "learn" else "trial"
+def _head(run: Run) -> Iterator[str]:
+    simulated = " (simulated)" if run.simulated else ""
+    yield f"{_DOING.get(run.kind, 'Walking')}, run {one_line(run.uid[:8])}{simulated}"
+    count = "iteration" if run.kind == "learn" else "trial"
     yield _LINE.format(count, "Hz", "fitted nm", "raw nm", "noise nm", "")
 
 
-def _line(progress: Progress, row: Row) -> str:
+def _line(run: Run, trial: Trial) -> str:
     notes = []
-    if progress.kind == "verify":
-        notes.append("learned tables" if row.learned else "standard tables")
-    if row.constrained:
+    if run.kind == "verify":
+        notes.append("learned tables" if trial.learned else "standard tables")
+    if trial.constrained:
         notes.append("at the drive's limits")
-    if not row.accepted:
-        notes.append(f"rejected: {one_line(row.reason)}")
-    lengths = map(nanometres, (row.rms, row.raw, row.noise))
-    return _LINE.format(row.iteration, hertz(row.ramp, ".."), *lengths, "; ".join(notes))
+    if not trial.accepted:
+        notes.append(f"rejected: {one_line(trial.reason)}")
+    lengths = map(nanometres, (trial.rms, trial.rms_samples, trial.noise))
+    return _LINE.format(trial.iteration, hertz(trial.ramp, ".."), *lengths, "; ".join(notes))
 
 
-def _foot(progress: Progress) -> Iterator[str]:
-    for result in progress.summary:
-        if progress.kind == "verify":
-            tables = "learned" if result["ilc_learned"] else "standard"
-            yield (
-                f"{result['ilc_frequency']:g} Hz, {tables} tables: "
-                f"ripple {nanometres(result['ilc_ripple'])} nm, "
-                f"of which {nanometres(result['ilc_not_repeating'])} nm does not repeat"
-            )
-        elif progress.kind == "identify":
-            yield (
-                f"h0 {result['ilc_h0']:.4g} m/V, sensor sign {result['ilc_sign']:+.0f}, "
-                f"delay {result['ilc_delay'] * 1e6:.1f} us, noise {nanometres(result['ilc_noise'])} nm"
-            )
-    stop = progress.stop or {}
-    if stop.get("exit_status") != "success":
-        ending = "failed" if stop.get("exit_status") == "fail" else "was aborted"
-        reason = one_line(stop.get("reason") or "")
+def _foot(run: Run) -> Iterator[str]:
+    for ripple in run.ripples:
+        yield (
+            f"{ripple.frequency:g} Hz, {'learned' if ripple.learned else 'standard'} tables: "
+            f"ripple {nanometres(ripple.ripple)} nm, "
+            f"of which {nanometres(ripple.not_repeating)} nm does not repeat"
+        )
+    if found := run.found:
+        yield (
+            f"h0 {found.h0:.4g} m/V, sensor sign {found.sign:+.0f}, "
+            f"delay {found.delay * 1e6:.1f} us, noise {nanometres(found.noise)} nm"
+        )
+    if run.stop and run.status != "success":
+        ending = "failed" if run.status == "fail" else "was aborted"
+        reason = one_line(run.stop.get("reason") or "")
         yield f"The run {ending}{': ' if reason else '.'}{reason}"

@@ -74,10 +74,10 @@ def run(args: argparse.Namespace) -> int:
         notes = [str(warning.message) for warning in caught]
         if not stored.learner.updates:
             notes.append("this run's learner has learned nothing, so its tables are the standard ones")
-    paper = stored.kind == "learn" and stored.start["ilc_learner"]["kind"] == "AlphaILC"
-    if paper and len(stored.history) and (args.frequency or 0) * last_frequency(stored) < 0:
+    paper = stored.kind == "learn" and stored.settings["kind"] == "AlphaILC"
+    if paper and stored.trials and (args.frequency or 0) * last_frequency(stored) < 0:
         notes.append("the paper's law keeps one correction, and this one was learned the other way")
-    if stored.stop is None or stored.stop["exit_status"] != "success":
+    if stored.status != "success":
         notes.append(f"run {stored.uid[:8]} ended early; this is what it had learned by then")
     for note in dict.fromkeys(notes):
         say(f"Warning: {note}")

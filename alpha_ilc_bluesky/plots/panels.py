@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from ..core import standard_waveforms
 from ..core.drive import reset_windows
 from ..core.measure import RESULT_ANGLES
-from ..runs import EARLY, NM, Progress, Row, Shape, hertz, nanometres, one_line
+from ..runs import EARLY, NM, Run, Trial, hertz, nanometres, one_line
 from ..values import TWO_PI
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, RED, key
@@ -24,7 +24,7 @@ from .style import BLUE, GREY, INK, ORANGE, RED, key
 class Panel(Protocol):
     moving: list[Artist]
 
-    def __init__(self, ax: Axes, progress: Progress) -> None: ...
+    def __init__(self, ax: Axes, run: Run) -> None: ...
 
     def update(self) -> None: ...
 
@@ -32,15 +32,15 @@ class Panel(Protocol):
 class RmsPanel:
     """RMS error by trial, on a log scale and coloured by frequency."""
 
-    def __init__(self, ax: Axes, progress: Progress) -> None:
-        self._ax, self._progress, self._palette = ax, progress, style.Palette(progress)
-        self._verifying = progress.kind == "verify"
+    def __init__(self, ax: Axes, run: Run) -> None:
+        self._ax, self._run, self._palette = ax, run, style.Palette(run)
+        self._verifying = run.kind == "verify"
         title = {"verify": "Raw ripple, standard and learned", "identify": "Error of the probing steps"}
-        count = "iteration" if progress.kind == "learn" else "trial"
-        style.dress(ax, title.get(progress.kind, "RMS error"), count, "RMS error (nm)")
+        count = "iteration" if run.kind == "learn" else "trial"
+        style.dress(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
         style.log_axis(ax)
         ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 5, 10], min_n_ticks=1))
-        self._span(planned := int(progress.start.get("num_points") or 1))
+        self._span(planned := int(run.start.get("num_points") or 1))
 
         size = float(np.clip(1200 / planned, 5, 38))
         labels = ("learned tables", "standard tables") if self._verifying else ("fitted", "raw samples")
@@ -73,32 +73,34 @@ class RmsPanel:
         self._ax.set_xlim(-margin, count - 1 + margin)
 
     def update(self) -> None:
-        ax, rows = self._ax, self._progress.rows[:]
-        style.mark_simulated(ax, self._progress.simulated)
-        if rows and rows[-1].iteration > ax.get_xlim()[1]:
-            self._span(2 * rows[-1].iteration)
-        if rejected := [row for row in rows if not row.accepted]:
+        ax, trials = self._ax, self._run.trials
+        style.mark_simulated(ax, self._run.simulated)
+        if trials and trials[-1].iteration > ax.get_xlim()[1]:
+            self._span(2 * trials[-1].iteration)
+        if rejected := [trial for trial in trials if not trial.accepted]:
             self._show_rejected(rejected)
         # The trial that trips the divergence guard is rejected, but it was measured.
-        if not (rows := [row for row in rows if math.isfinite(row.raw)]):
+        if not (trials := [trial for trial in trials if math.isfinite(trial.rms_samples)]):
             return
-        x, rms, raw, noise = np.array([(row.iteration, row.rms, row.raw, row.noise) for row in rows]).T
+        x, rms, raw, noise = np.array(
+            [(trial.iteration, trial.rms, trial.rms_samples, trial.noise) for trial in trials]
+        ).T
         rms, raw, noise = (np.maximum(values * NM, 1e-4) for values in (rms, raw, noise))
         if self._verifying:
-            learned = np.array([row.learned for row in rows])
+            learned = np.array([trial.learned for trial in trials])
             rms, raw = np.where(learned, raw, np.nan), np.where(learned, np.nan, raw)
-        colours = self._palette([row.ramp for row in rows])
+        colours = self._palette([trial.ramp for trial in trials])
         self._filled.set(offsets=np.column_stack([x, rms]), facecolor=colours)
         self._open.set(offsets=np.column_stack([x, raw]), edgecolor=colours)
         self._thread.set_data(x, rms)
         self._noise.set_data(x, noise)
         low, high = np.nanmin([rms, raw]), np.nanmax([rms, raw])
-        room = 2.5 if self._progress.kind == "learn" and np.argmax(raw) < 0.4 * ax.get_xlim()[1] else 8
+        room = 2.5 if self._run.kind == "learn" and np.argmax(raw) < 0.4 * ax.get_xlim()[1] else 8
         bottom = 10 ** math.floor(math.log10(min(low / 1.3, np.median(noise) / 2)))
         style.widen(ax, bottom, high * room)
 
-    def _show_rejected(self, rejected: list[Row]) -> None:
-        self._rejected.set_data([row.iteration for row in rejected], [0.03] * len(rejected))
+    def _show_rejected(self, rejected: list[Trial]) -> None:
+        self._rejected.set_data([trial.iteration for trial in rejected], [0.03] * len(rejected))
         last = rejected[-1]
         text = f"× {len(rejected)} rejected, last at {last.iteration}: {one_line(last.reason)}"
         columns = max(20, int(self._ax.bbox.width / self._ax.figure.dpi * 15))
@@ -108,8 +110,8 @@ class RmsPanel:
 class ErrorPanel:
     """The fitted error against angle: the first trials in grey, and the latest."""
 
-    def __init__(self, ax: Axes, progress: Progress) -> None:
-        self._ax, self._progress = ax, progress
+    def __init__(self, ax: Axes, run: Run) -> None:
+        self._ax, self._run = ax, run
         style.dress(ax, "Fitted error against angle", "", "error (nm)")
         style.angle_axis(ax)
         self._early = [
@@ -123,40 +125,40 @@ class ErrorPanel:
         self.moving = [*self._early, self._latest, *self._labels]
 
     def update(self) -> None:
-        early, latest = self._progress.early, self._progress.latest
-        style.mark_simulated(self._ax, self._progress.simulated)
+        early, latest = self._run.early, self._run.latest
+        style.mark_simulated(self._ax, self._run.simulated)
         shown = [*zip(self._early, early, strict=False), *([(self._latest, latest)] if latest else [])]
-        for line, shape in shown:
-            line.set_data(RESULT_ANGLES, shape.error * NM)
+        for line, trial in shown:
+            line.set_data(RESULT_ANGLES, trial.error * NM)
         if early:
             self._labels[0].set_text(self._describe(early[0]))
         if latest:
             self._labels[1].set_text(self._describe(latest))
         if shown:
-            low, high = (NM * f([shape.error for _, shape in shown]) for f in (np.min, np.max))
+            low, high = (NM * f([trial.error for _, trial in shown]) for f in (np.min, np.max))
             bottom, top = self._ax.get_ylim()
             if self._ax.get_autoscaley_on() or low < bottom or high > top - 0.16 * (top - bottom):
                 style.widen(self._ax, low - 0.1 * (high - low), high + 0.35 * (high - low))
 
-    def _describe(self, shape: Shape) -> str:
-        name = trial_name(self._progress.kind, shape.row)
-        return f"{name}: {nanometres(shape.row.rms)} nm RMS, raw {nanometres(shape.row.raw)} nm"
+    def _describe(self, trial: Trial) -> str:
+        name = trial_name(self._run.kind, trial)
+        return f"{name}: {nanometres(trial.rms)} nm RMS, raw {nanometres(trial.rms_samples)} nm"
 
 
 class WaveformPanel:
     """The latest tables over the standard ones, with the angles at which each group may touch the mover."""
 
-    def __init__(self, ax: Axes, progress: Progress) -> None:
-        self._ax, self._progress = ax, progress
+    def __init__(self, ax: Axes, run: Run) -> None:
+        self._ax, self._run = ax, run
         style.dress(ax, "Waveforms", "", "voltage (V)")
         style.angle_axis(ax)
-        standard = standard_waveforms(progress.actuator)
+        standard = standard_waveforms(run.actuator)
         self._shears = []
         for group, colour in enumerate((BLUE, ORANGE)):
             ax.plot(standard.angles, standard.tables[group], color=colour, linewidth=0.8, alpha=0.55)
             ax.plot(standard.angles, standard.tables[2 + group], "--", color=colour, linewidth=0.9)
             self._shears += ax.plot([], [], color=colour, linewidth=1.8, label=f"shear {group + 1}")
-            low, high = reset_windows(progress.actuator)[group]
+            low, high = reset_windows(run.actuator)[group]
             band = 0.075 - 0.06 * group
             for first, last in ((0, low), (high, TWO_PI)):
                 ax.axvspan(first, last, 0, 0.88, color=GREY, alpha=0.07, linewidth=0, zorder=0)
@@ -172,16 +174,16 @@ class WaveformPanel:
         style.widen(self._ax, low - margin * (high - low), high + 0.75 * margin * (high - low))
 
     def update(self) -> None:
-        style.mark_simulated(self._ax, self._progress.simulated)
-        if (latest := self._progress.latest) is not None:
+        style.mark_simulated(self._ax, self._run.simulated)
+        if (latest := self._run.latest) is not None:
             tables = latest.waveforms
             for line, volts in zip(self._shears, tables.tables[2:], strict=True):
                 line.set_data(tables.angles, volts)
             self._reach(tables.tables.min(), tables.tables.max(), 0.17)
 
 
-def trial_name(kind: str, row: Row) -> str:
+def trial_name(kind: str, trial: Trial) -> str:
     """Name a trial for a label."""
     if kind == "verify":
-        return f"{'learned' if row.learned else 'standard'} tables, {hertz(row.ramp)} Hz"
-    return f"{'iteration' if kind == 'learn' else 'trial'} {row.iteration}, {hertz(row.ramp)} Hz"
+        return f"{'learned' if trial.learned else 'standard'} tables, {hertz(trial.ramp)} Hz"
+    return f"{'iteration' if kind == 'learn' else 'trial'} {trial.iteration}, {hertz(trial.ramp)} Hz"

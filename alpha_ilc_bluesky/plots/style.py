@@ -1,7 +1,7 @@
 """The look that live plots and the report share."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from ..runs import Progress
+from ..runs import Run
 from ..values import TWO_PI, Array
 
 INK, GREY, BLUE, ORANGE, RED = "#22272e", "#8b929a", "#0b6bb3", "#d9700a", "#c0172b"
@@ -78,11 +78,8 @@ def widen(ax: Axes, low: float, high: float) -> None:
 class Palette:
     """A colour for each drive frequency of a run, known from its start so that none changes later."""
 
-    def __init__(self, progress: Progress) -> None:
-        try:
-            self.ramps = _distinct(progress.start["plan_args"]["frequencies"])
-        except (KeyError, TypeError, ValueError):  # the user's md may replace plan_args
-            self.ramps = _distinct(progress.start["ilc_frequencies"])
+    def __init__(self, run: Run) -> None:
+        self.ramps = run.schedule
         self._means = np.unique(np.mean(self.ramps, axis=1))
 
     def __call__(self, ramps: Sequence[tuple[float, float]]) -> Array:
@@ -95,8 +92,3 @@ class Palette:
 def spread(items: Sequence[Any], most: int) -> list[Any]:
     """Choose at most ``most`` items, evenly and with both ends."""
     return [items[round(index)] for index in np.linspace(0, len(items) - 1, min(most, len(items)))]
-
-
-def _distinct(entries: Iterable[Any]) -> list[tuple[float, float]]:
-    ends = (entry if isinstance(entry, list | tuple | np.ndarray) else (entry, entry) for entry in entries)
-    return sorted({(float(first), float(last)) for first, last in ends}, key=sum)

@@ -1,8 +1,7 @@
 """What to make of a stored run: a verdict, figures, a page, and files for other controllers."""
 
-from .analysis import MOST_RUNS
-from .export import FORMATS, Dac, export_run, last_frequency
-from .figures import (
+from ..plots import (
+    MOST_RUNS,
     plot_error,
     plot_fit,
     plot_harmonics,
@@ -11,6 +10,7 @@ from .figures import (
     plot_rms,
     plot_waveforms,
 )
+from .export import FORMATS, Dac, export_run, last_frequency
 from .files import check_target
 from .page import check_page, write_report
 from .verdict import Verdict, judge

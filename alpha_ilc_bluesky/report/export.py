@@ -13,9 +13,9 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
-from ..catalog import Run
 from ..core import Waveforms
 from ..core.drive import CHANNELS
+from ..runs import Run
 from .files import check_target, write_whole
 
 FORMATS = (".csv", ".npz", ".json")
@@ -112,9 +112,9 @@ def export_run(
 
 def last_frequency(run: Run) -> float:
     """Return the drive frequency of a run's last trial, in Hz."""
-    if run.history.empty:
+    if not run.trials:
         raise ValueError(f"run {run.uid[:8]} has no trial to take a frequency from; give one")
-    return float(run.history["ilc_frequency"].iloc[-1])
+    return run.trials[-1].frequency
 
 
 def _tables(
@@ -123,7 +123,7 @@ def _tables(
     tables: dict[str, NDArray[Any]] = dict(zip(CHANNELS, waveforms.tables, strict=True))
     facts = {
         "uid": run.uid,
-        "status": run.stop["exit_status"] if run.stop else "unfinished",
+        "status": run.status,
         "frequency_Hz": float(frequency),
         "dwell_s": 1 / (math.fabs(frequency) * len(waveforms.angles)),
         "order": "first row to last" if frequency > 0 else "first row and then from the last row upward",

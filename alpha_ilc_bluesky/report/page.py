@@ -14,11 +14,8 @@ import jinja2
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from ..catalog import Run
-from ..plots import trial_name
-from ..runs import hertz, nanometres
-from . import figures
-from .analysis import analyse, several
+from .. import plots
+from ..runs import Run, SampledError, before_and_after, hertz, nanometres
 from .files import check_target, write_whole
 from .verdict import judge
 
@@ -40,11 +37,11 @@ def write_report(runs: Run | Sequence[Run], path: str | os.PathLike[str], *, ove
     overwrite
         Whether to replace a file that is not a report. An earlier report is always replaced.
     """
-    path, runs = check_page(path, overwrite), several(runs)
+    path, runs = check_page(path, overwrite), plots.several(runs)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(nm=nanometres, hertz=hertz)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    overlays = [figures.plot_rms, figures.plot_harmonics] if len(runs) > 1 else []
+    overlays = [plots.plot_rms, plots.plot_harmonics] if len(runs) > 1 else []
     page = template.render(runs=[_section(run) for run in runs], overlays=[_draw(f, runs) for f in overlays])
     write_whole(path, page.encode("utf-8", "backslashreplace"), overwrite=True)
     return path
@@ -60,37 +57,36 @@ def check_page(path: str | os.PathLike[str], overwrite: bool) -> Path:
 
 
 def _section(run: Run) -> dict[str, Any]:
-    analysis = analyse(run)
-    ends, rejected = analysis.ends(), [row for row in analysis.rows if not row.accepted]
-    plots: list[Callable[..., Any]] = [
-        figures.plot_rms,
-        figures.plot_error,
-        partial(figures.plot_ripple, against="time"),
-        figures.plot_ripple,
-        figures.plot_fit,
-        *([partial(figures.plot_fit, trial=analysis.accepted[-1])] if len(ends) > 1 else []),
-        figures.plot_waveforms,
-        figures.plot_position,
+    ends, rejected = before_and_after(run), [trial for trial in run.trials if not trial.accepted]
+    drawn: list[Callable[..., Any]] = [
+        plots.plot_rms,
+        plots.plot_error,
+        partial(plots.plot_ripple, against="time"),
+        plots.plot_ripple,
+        plots.plot_fit,
+        *([partial(plots.plot_fit, trial=run.trials.index(ends[-1]))] if len(ends) > 1 else []),
+        plots.plot_waveforms,
+        plots.plot_position,
     ]
-    spectra = [samples.harmonics[0] for samples in ends]
+    spectra = [SampledError(run, trial).harmonics[0] for trial in ends]
     strongest = sorted(spectra[0][: min(map(len, spectra))].argsort()[-_STRONGEST:]) if ends else []
     return {
         "uid": run.uid,
         "kind": {"learn": "Learning", "verify": "Verification", "identify": "Identification"}[run.kind],
         "began": f"{datetime.fromtimestamp(run.start['time'], UTC):%Y-%m-%d %H:%M:%S} UTC",
         "verdict": judge(run),
-        "ripples": analysis.progress.summary if run.kind == "verify" else [],
-        "figures": [_draw(plot, run) for plot in plots if ends],
-        "spectrum": _draw(figures.plot_harmonics, run) if ends else None,
-        "ends": [trial_name(run.kind, samples.row) for samples in ends],
+        "ripples": run.ripples,
+        "figures": [_draw(plot, run) for plot in drawn if ends],
+        "spectrum": _draw(plots.plot_harmonics, run) if ends else None,
+        "ends": [plots.trial_name(run.kind, trial) for trial in ends],
         "harmonics": [(index + 1, [spectrum[index] for spectrum in spectra]) for index in strongest],
-        "trials": len(analysis.rows),
+        "trials": len(run.trials),
         "rejected": rejected[:_MOST_REJECTED],
         "more_rejected": max(len(rejected) - _MOST_REJECTED, 0),
         "settings": {
             "Metadata": list(_flat(run.metadata)),
             "Plan": list(_flat({key: run.start.get(key) for key in ("plan_name", "plan_args")})),
-            "Learner": list(_flat(run.start["ilc_learner"])),
+            "Learner": list(_flat(run.settings)),
             "Devices": [row for settings in run.configuration.values() for row in _flat(settings)],
         },
     }

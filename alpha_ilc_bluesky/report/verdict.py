@@ -6,9 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..catalog import Run
-from ..runs import nanometres, one_line
-from .analysis import Analysis, Samples, analyse
+from ..runs import Run, SampledError, Trial, nanometres, one_line, require_run
 
 # Raw ripple within this factor of the sensor's noise cannot be told from it in one capture.
 _AT_THE_FLOOR = 1.25
@@ -62,33 +60,31 @@ class Verdict:
 
 def judge(run: Run) -> Verdict:
     """Return a run's ripple before and after, its noise floor, and what limits it now."""
-    analysis = analyse(run)
-    rows = [analysis.rows[index] for index in analysis.accepted]
-    noise = float(np.median([row.noise for row in rows[-5:]])) if rows else math.nan
-    results = analysis.progress.summary
+    trials = require_run(run).accepted
+    noise = float(np.median([trial.noise for trial in trials[-5:]])) if trials else math.nan
     before = after = math.nan
     limit, said = "nothing measured", ""
-    if run.kind == "learn" and rows:
-        before, after, limit = rows[0].raw, rows[-1].raw, _learning_limit(run, analysis, noise)
-        said = f"Ripple went from {_change(before, after)} in {len(rows)} iteration{'s' * (len(rows) > 1)}"
-    elif run.kind == "verify" and len(results) >= 2:
-        standard, learned = max(
-            zip(results[::2], results[1::2], strict=False), key=lambda p: p[1]["ilc_ripple"]
-        )
-        before, after = standard["ilc_ripple"], learned["ilc_ripple"]
-        repeats = learned["ilc_repeating"] > learned["ilc_not_repeating"]
-        limit = "sensor noise" if after <= _AT_THE_FLOOR * noise else "iterations" if repeats else "vibration"
-        worst = ", where they do worst," if len(results) > 3 else ""
-        said = f"At {learned['ilc_frequency']:g} Hz{worst} the learned tables take the ripple from "
-        said += _change(before, after)
-    elif run.kind == "identify" and results:
-        found, limit = results[-1], ""
+    if run.kind == "learn" and trials:
+        before, after, limit = trials[0].rms_samples, trials[-1].rms_samples, _learning_limit(run, noise)
         said = (
-            f"h0 is {found['ilc_h0']:.4g} m/V, the sensor's sign {found['ilc_sign']:+.0f} "
-            f"and its delay {found['ilc_delay'] * 1e6:.0f} µs"
+            f"Ripple went from {_change(before, after)} in {len(trials)} iteration{'s' * (len(trials) > 1)}"
+        )
+    elif len(run.ripples) >= 2:
+        pairs = zip(run.ripples[::2], run.ripples[1::2], strict=False)
+        standard, learned = max(pairs, key=lambda pair: pair[1].ripple)
+        before, after, repeats = standard.ripple, learned.ripple, learned.repeating > learned.not_repeating
+        limit = "sensor noise" if after <= _AT_THE_FLOOR * noise else "iterations" if repeats else "vibration"
+        worst = ", where they do worst," if len(run.ripples) > 3 else ""
+        said = f"At {learned.frequency:g} Hz{worst} the learned tables take the ripple from "
+        said += _change(before, after)
+    elif found := run.found:
+        limit = ""
+        said = (
+            f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
+            f"and its delay {found.delay * 1e6:.0f} µs"
         )
     sentences = [f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else "", _ending(run)]
-    summary = " ".join(filter(None, ["Simulated." * analysis.progress.simulated, *sentences]))
+    summary = " ".join(filter(None, ["Simulated." * run.simulated, *sentences]))
     return Verdict(before, after, noise, limit, summary, _ADVICE.get(limit, ""))
 
 
@@ -100,43 +96,42 @@ def _change(before: float, after: float) -> str:
 def _ending(run: Run) -> str:
     if run.stop is None:
         return "The run is unfinished."
-    if run.stop["exit_status"] == "success":
+    if run.status == "success":
         return ""
     reason = one_line(run.stop.get("reason") or "no reason was given").rstrip(".")
-    return f"The run {'failed' if run.stop['exit_status'] == 'fail' else 'was aborted'}: {reason}."
+    return f"The run {'failed' if run.status == 'fail' else 'was aborted'}: {reason}."
 
 
-def _learning_limit(run: Run, analysis: Analysis, noise: float) -> str:
-    if not analysis.rows[-1].accepted and math.isfinite(analysis.rows[-1].raw):
+def _learning_limit(run: Run, noise: float) -> str:
+    if not run.trials[-1].accepted and math.isfinite(run.trials[-1].rms_samples):
         return "divergence"  # the only trial that is measured and yet rejected
-    last = analysis.samples(analysis.accepted[-1])
-    if last.row.raw <= _AT_THE_FLOOR * noise:
+    *earlier, last = run.accepted
+    if last.rms_samples <= _AT_THE_FLOOR * noise:
         return "sensor noise"
-    if last.row.constrained:
+    if last.constrained:
         return "drive limits"
-    if len(analysis.accepted) < 2:
+    if not earlier:
         return "iterations"
-    previous = analysis.samples(analysis.accepted[-2])
-    if last.row.ramp != previous.row.ramp:
-        return "iterations" if _falls(previous, last) else "frequency"
-    recent = [analysis.samples(i) for i in analysis.accepted[-4:] if analysis.rows[i].ramp == last.row.ramp]
-    if not _falls(previous, last) and any(_differ(*pair, noise) for pair in pairwise(recent)):
+    if last.ramp != earlier[-1].ramp:
+        return "iterations" if _falls(earlier[-1], last) else "frequency"
+    recent = [trial for trial in run.accepted[-4:] if trial.ramp == last.ramp]
+    if not _falls(earlier[-1], last) and any(_differ(run, *pair, noise) for pair in pairwise(recent)):
         return "vibration"
-    fitted = last.curve(last.trial.error)
-    if np.var(last.error - fitted) - noise**2 > np.var(fitted):
+    samples = SampledError(run, last)
+    fitted = samples.curve(last.error)
+    if np.var(samples.error - fitted) - noise**2 > np.var(fitted):
         return "basis"
-    stalled = last.row.raw > 0.9 * previous.row.raw
-    weighted = run.start["ilc_learner"].get("weights", {}).get("input", 0) != 0
-    return "input weight" if stalled and weighted else "iterations"
+    stalled = last.rms_samples > 0.9 * earlier[-1].rms_samples
+    return "input weight" if stalled and run.settings.get("weights", {}).get("input", 0) else "iterations"
 
 
-def _falls(earlier: Samples, later: Samples) -> bool:
-    return later.row.raw < earlier.row.raw / 2
+def _falls(earlier: Trial, later: Trial) -> bool:
+    return later.rms_samples < earlier.rms_samples / 2
 
 
-def _differ(earlier: Samples, later: Samples, noise: float) -> bool:
+def _differ(run: Run, earlier: Trial, later: Trial, noise: float) -> bool:
     """Tell whether two errors of about one size have, beyond the noise, little of their shape in common."""
-    other = np.interp(np.abs(later.alpha), np.abs(earlier.alpha), earlier.error)
-    sizes = math.prod(max(samples.row.raw**2 - noise**2, 0.0) for samples in (earlier, later))
-    shared = abs(float(later.error @ other)) / len(other)
-    return not _falls(earlier, later) and shared < 0.7 * math.sqrt(sizes)
+    first, second = SampledError(run, earlier), SampledError(run, later)
+    other = np.interp(np.abs(second.alpha), np.abs(first.alpha), first.error)
+    sizes = math.prod(max(trial.rms_samples**2 - noise**2, 0.0) for trial in (earlier, later))
+    return not _falls(earlier, later) and abs(second.error @ other) / len(other) < 0.7 * math.sqrt(sizes)

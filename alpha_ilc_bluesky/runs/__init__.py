@@ -1,7 +1,10 @@
 """The stored format, written and read in one place."""
 
 from .errors import CatalogError, cause, explained
-from .metadata import start_metadata
-from .progress import EARLY, NM, Document, Follower, Progress, Row, Shape, hertz, nanometres, one_line
-from .record import RawCapture, Record, trial_values
-from .run import Run, Trial, from_documents, single_events, user_metadata
+from .old import Record, trial_values
+from .record import identification_record, ripple_record
+from .run import EARLY, Document, Follower, Run, from_documents, require_run, single_events
+from .samples import SampledError, before_and_after
+from .start import start_document, start_metadata, user_metadata
+from .text import NM, hertz, nanometres, one_line
+from .trial import RawCapture, Trial, trial_record

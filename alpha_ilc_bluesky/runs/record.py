@@ -1,18 +1,14 @@
-"""The data keys of a trial, and a readable that carries them into an event."""
+"""The readable that carries our values into an event."""
 
-import math
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..core import Update, Walk
+from ..core import Identification, Ripple
 from ..core.drive import CHANNELS
-from ..core.measure import RESULT_ANGLES
-from ..values import Array
 
 _UNITS = {
     "Hz": ("frequency", "frequency_start", "frequency_end"),
@@ -29,52 +25,43 @@ _UNIT_OF = {key: unit for unit, keys in _UNITS.items() for key in keys}
 _PRECISION = {"m": 10, "m/V": 10, "s": 6}
 
 
-@dataclass(frozen=True)
-class RawCapture:
-    times: Array
-    angles: Array
-    positions: Array
-
-
 class Record:
-    """A readable whose values the plan sets. Each key is stored with the prefix ``ilc_``."""
+    """The values of one event in ``stream``. Each key is stored with the prefix ``ilc_``.
+
+    Records of one layout are equal, so the RunEngine takes a stream's records for a single device.
+    """
 
     name = "ilc"
     parent = None
 
-    def __init__(self, *hinted: str) -> None:
-        self.hints = {"fields": [f"ilc_{key}" for key in hinted]}
-        self.values: Mapping[str, Any] = {}
+    def __init__(self, stream: str, values: Mapping[str, Any], hinted: str | None = None) -> None:
+        self.stream = stream
+        self.data = {f"ilc_{key}": value for key, value in values.items()}
+        self.hints = {"fields": [f"ilc_{hinted}"] if hinted else []}
+        self._layout = stream, *((key, getattr(value, "shape", ())) for key, value in values.items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and self._layout == other._layout
+
+    def __hash__(self) -> int:
+        return hash(self.stream)
 
     def read(self) -> dict[str, Any]:
         now = time.time()
-        return {f"ilc_{key}": {"value": value, "timestamp": now} for key, value in self.values.items()}
+        return {key: {"value": value, "timestamp": now} for key, value in self.data.items()}
 
     def describe(self) -> dict[str, Any]:
-        return {f"ilc_{key}": _data_key(key, value) for key, value in self.values.items()}
+        return {key: _data_key(key.removeprefix("ilc_"), value) for key, value in self.data.items()}
 
-    @contextmanager
-    def unprinted(self) -> Iterator[None]:
-        """Give this record's arrays, and no others, a short repr in the RunEngine's task.
 
-        The RunEngine validates each event, and jsonschema takes the repr of its data on the way. In full,
-        that would cost three times as much as all the rest of an iteration.
-        """
-        options: dict[str, Any] = dict(np.get_printoptions())
-        ours = {id(value) for value in self.values.values()}
+def ripple_record(ripple: Ripple) -> Record:
+    """Return one result of a verification."""
+    return Record("summary", asdict(ripple), "ripple")
 
-        def brief(array: Array) -> str:
-            if id(array) in ours:
-                return f"array(<{array.size} values>)"
-            with np.printoptions(**options):
-                return repr(array)
 
-        abridged: dict[str, Any] = {**options, "override_repr": brief}
-        np.set_printoptions(**abridged)
-        try:
-            yield
-        finally:  # unlike np.printoptions, this may run wherever an abandoned plan is collected
-            np.set_printoptions(**options)
+def identification_record(found: Identification) -> Record:
+    """Return the result of an identification."""
+    return Record("summary", {key: getattr(found, key) for key in ("h0", "sign", "delay", "noise")}, "h0")
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:
@@ -88,35 +75,3 @@ def _data_key(key: str, value: Any) -> dict[str, Any]:
     if key in _UNIT_OF:
         description["units"] = _UNIT_OF[key]
     return description
-
-
-def trial_values(
-    iteration: int, walk: Walk, capture: RawCapture, width: int, result: Update | None, reason: str
-) -> dict[str, Any]:
-    """Return the values that every trial stores. Types and shapes are the same whatever went wrong."""
-    nothing = np.full(len(RESULT_ANGLES), np.nan)
-    return {
-        "iteration": iteration,
-        "frequency": sum(walk.ramp) / 2,
-        "frequency_start": walk.ramp[0],
-        "frequency_end": walk.ramp[1],
-        "steps": int(walk.steps),
-        "accepted": not reason,
-        "reason": reason,
-        **{key: getattr(result, key, math.nan) for key in ("rms", "rms_samples", "noise", "step_length")},
-        "n_samples": min(len(capture.positions), width),
-        "n_used": result.n_used if result else 0,
-        "time": _padded(capture.times, width),
-        "angle": _padded(capture.angles, width),
-        "position": _padded(capture.positions, width),
-        "error": result.error if result else nothing,
-        "input": result.input if result else nothing,
-        **dict(zip(CHANNELS, walk.waveforms.tables, strict=True)),
-    }
-
-
-def _padded(values: Array, width: int) -> Array:
-    """Catalogs keep an array bit-exact only if it has one length throughout a run."""
-    padded = np.full(width, np.nan)
-    padded[: len(values)] = values[:width]
-    return padded

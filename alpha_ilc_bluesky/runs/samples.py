@@ -1,0 +1,57 @@
+"""Go back to a stored trial's raw samples."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..core import FourierBasis
+from ..core.drive import frequency_along
+from ..core.measure import RESULT_ANGLES, sampled_error
+from ..values import TWO_PI, Array
+from .run import Run
+from .trial import Trial
+
+_MOST_HARMONICS = 60
+_MOST_SAMPLES = 20_000  # for the harmonics; more are thinned out
+
+
+class SampledError:
+    """A trial's ``error`` (m, about its mean) at each sound sample's ``alpha`` (rad) and ``time`` (s)."""
+
+    def __init__(self, run: Run, trial: Trial) -> None:
+        known = run.kind != "identify"
+        actuator = run.actuator if known else replace(run.actuator, delay=0.0, sensor_sign=1)
+        capture, self.error = sampled_error(
+            actuator, trial.angle, trial.position, trial.ramp, trial.input, known=known
+        )
+        self._trial, self.alpha = trial, capture.alpha
+        walked = np.abs(self.alpha)
+        mean = np.abs(trial.ramp[0] + frequency_along(trial.ramp, walked / walked.max())) / 2
+        self.time = walked / TWO_PI / mean
+
+    def curve(self, values: Array) -> Array:
+        """Return a function stored at the result angles, at the samples' angles and about its mean there."""
+        turns, rest = np.divmod(self.alpha, TWO_PI)
+        curve = CubicSpline(RESULT_ANGLES, values)(rest) + turns * values[-1]
+        return curve - curve.mean()
+
+    @cached_property
+    def harmonics(self) -> tuple[Array, float]:
+        """The amplitude in m of the error's harmonics 1, 2, …, and the amplitude that noise alone gives."""
+        every = -(-len(self.alpha) // _MOST_SAMPLES)
+        alpha, error = self.alpha[::every], self.error[::every]
+        count = int(np.clip(len(alpha) * TWO_PI / np.ptp(alpha) / 3, 1, _MOST_HARMONICS))
+        # Fitting the ramp beside so many harmonics would amplify the noise. Each step starts afresh instead.
+        error = error - alpha // TWO_PI * self._trial.error[-1]
+        pairs = np.linalg.lstsq(np.delete(FourierBasis(count)(alpha), 1, axis=1), error)[0][1:].reshape(-1, 2)
+        return np.hypot(*pairs.T), 2 * self._trial.noise / np.sqrt(len(alpha))
+
+
+def before_and_after(run: Run) -> list[Trial]:
+    """Return the first and last accepted trials, if any. Those of a verification share a frequency."""
+    trials = run.accepted
+    if run.kind == "verify":
+        trials = [trial for trial in trials if trial.ramp == trials[-1].ramp]
+    return list(dict.fromkeys(trials[:1] + trials[-1:]))

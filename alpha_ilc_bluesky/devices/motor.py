@@ -1,11 +1,7 @@
 """A positioner that walks with learned tables."""
 
-import asyncio
-import inspect
-import logging
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from ophyd import Component as Cpt
@@ -15,29 +11,12 @@ from ophyd.utils import LimitError
 
 from ..core import Learner, standard_waveforms
 from ..core.learn import as_learner
-from ..motion import PiezoDriver, PositionSensor, begin_stop, require_pair, stop_device, value_of
+from ..motion import PiezoDriver, PositionSensor, must_not_wait, read_now, require_pair
 from ..values import finite, interval, positive
 from .approach import Approach
-from .loop import device_loop, read, running_loop
+from .job import Job
+from .ophyd_private import announce
 from .signals import LiveSignal, MeasuredSignal
-
-logger = logging.getLogger(__name__)
-
-
-class _Status(MoveStatus):
-    def _handle_failure(self) -> None:
-        """Stop the motor on a time-out, but not a later move that has taken this one's place."""
-        move = self.pos._move
-        if move is not None and move.status is self:
-            self.pos.stop()
-
-
-@dataclass
-class _Move:
-    status: MoveStatus
-    loop: asyncio.AbstractEventLoop
-    task: "asyncio.Task[None] | None" = None
-    stopped_well: bool | None = None
 
 
 class PiezoStepperMotor(Device, PositionerBase):
@@ -67,7 +46,7 @@ class PiezoStepperMotor(Device, PositionerBase):
     setpoint = Cpt(MeasuredSignal, value=0.0, units="m", precision=10)
     velocity = Cpt(MeasuredSignal, value=0.0, units="m/s", precision=9, kind="config")
     tolerance = Cpt(MeasuredSignal, value=0.0, units="m", precision=10, kind="config")
-    learning_run = Cpt(LiveSignal, kind="config")
+    learning_run = Cpt(LiveSignal, value="", kind="config")
 
     precision = 10
 
@@ -88,7 +67,7 @@ class PiezoStepperMotor(Device, PositionerBase):
         require_pair(driver, sensor)
         super().__init__(name=name, **kwargs)
         self._driver, self._sensor, self.learner = driver, sensor, as_learner(learner)
-        self._move: _Move | None = None
+        self._job: Job | None = None
         self._latest = math.nan
         self._driver_timeout = positive("timeout", timeout)
         self.settle_time = positive("settle_time", settle_time, or_zero=True)
@@ -99,6 +78,7 @@ class PiezoStepperMotor(Device, PositionerBase):
         self.tolerance.put(positive("tolerance", tolerance))
         self.readback.name = name
         self.readback.source = lambda: self.position
+        self.setpoint.put(self.position)
         self.learning_run.source = lambda: self.learner.source or ""
 
     @property
@@ -116,30 +96,20 @@ class PiezoStepperMotor(Device, PositionerBase):
 
     @property
     def moving(self) -> bool:
-        return self._move is not None
+        return self._job is not None and not self._job.ended.is_set()
 
     @property
     def position(self) -> float:
         """The sensor's reading now. On the event loop, an ophyd-async sensor can only give its last."""
-        if not inspect.iscoroutinefunction(self._sensor.readback.read):
-            self._latest = float(value_of(self._sensor.readback.read()))  # type: ignore[arg-type]
-        elif running_loop() is None:
-            fresh = asyncio.run_coroutine_threadsafe(read(self._sensor.readback), device_loop())
-            self._latest = float(fresh.result(self._driver_timeout))
+        if not must_not_wait(self._sensor.readback.read):
+            self._latest = float(read_now(self._sensor.readback))
         return self._latest
 
-    def read(self) -> Any:
-        return self._freshly(super().read)
-
-    def locate(self) -> Any:
+    def locate(self) -> dict[str, float]:
         """Return the setpoint and the readback. They are the same once something else has moved the stage."""
-
-        def location() -> dict[str, float]:
-            position, setpoint = self.position, self.setpoint.get()
-            there = self.moving or abs(position - setpoint) <= 2 * self.tolerance.get()
-            return {"setpoint": setpoint if there else position, "readback": position}
-
-        return self._freshly(location)
+        position, setpoint = self.position, self.setpoint.get()
+        there = self.moving or abs(position - setpoint) <= 2 * self.tolerance.get()
+        return {"setpoint": setpoint if there else position, "readback": position}
 
     def check_value(self, value: float) -> None:
         low, high = self.limits
@@ -161,78 +131,47 @@ class PiezoStepperMotor(Device, PositionerBase):
         actuator = self.learner.actuator
         frequency = positive(f"{self.name}.velocity", self.velocity.get()) / actuator.step_length
         self._driver.drive_limits.check(standard_waveforms(actuator), frequency)
+        tolerance = positive(f"{self.name}.tolerance", self.tolerance.get())
+        self.stop()
+        job = self._job = Job(self._driver, f"the motor {self.name}", self._job)
         approach = Approach(
+            job,
             self._driver,
             self._sensor,
             self.learner,
             float(position),
             frequency,
-            positive(f"{self.name}.tolerance", self.tolerance.get()),
+            tolerance,
             self.limits,
             self.settle_time,
             self._driver_timeout,
             self._report,
         )
-        previous = self._move
-        self.stop()
         self.setpoint.put(float(position))
-        move = self._move = _Move(_Status(self, position, timeout=timeout), device_loop())
+        status = MoveStatus(self, position, timeout=timeout, call_stop_on_failure=False)
+        status.add_callback(lambda _: job.stop(False))  # on a time-out
         if moved_cb is not None:
-            move.status.add_callback(lambda status: moved_cb(status, obj=self))
-        asyncio.run_coroutine_threadsafe(self._run(move, approach, previous), move.loop)
+            status.add_callback(lambda _: moved_cb(status, obj=self))
+
+        def finish(error: Exception | None) -> None:
+            announce(self, self.SUB_DONE)
+            status.set_exception(error) if error else status.set_finished()
+
+        announce(self, self.SUB_START)
+        job.start(approach.run, finish)
         if wait:
             try:
-                move.status.wait()
+                status.wait()
             except KeyboardInterrupt:
                 self.stop()
                 raise
-        return move.status
+        return status
 
     def stop(self, *, success: bool = False) -> None:
         """Stop where it is, with the mover held."""
-        move = self._move
-        if move is not None and move.stopped_well is None:
-            move.stopped_well = success
-            move.loop.call_soon_threadsafe(lambda: move.task and move.task.cancel())
-            if not inspect.iscoroutinefunction(self._driver.stop):
-                begin_stop(self._driver)  # at once, without waiting for the loop
-
-    async def _run(self, move: _Move, approach: Approach, previous: _Move | None) -> None:
-        error: Exception | None = None
-        while previous is not None and not previous.status.done:
-            await asyncio.sleep(0.001)
-        try:
-            self._run_subs(sub_type=self.SUB_START)
-            if move.stopped_well is None:
-                move.task = asyncio.create_task(approach.run())
-                await move.task
-        except (asyncio.CancelledError, Exception) as caught:
-            error = caught if isinstance(caught, Exception) else None
-            try:
-                await stop_device(self._driver)
-            except Exception:
-                logger.exception("Could not stop %s", self._driver.name)
-        if move.stopped_well is not None:
-            error = None if move.stopped_well else RuntimeError(f"{self.name} was stopped")
-        if self._move is move:
-            self._move = None
-        self._run_subs(sub_type=self.SUB_DONE)
-        if not move.status.done:  # unless it has timed out
-            move.status.set_exception(error) if error else move.status.set_finished()
+        if self._job is not None:
+            self._job.stop(success)
 
     def _report(self, position: float) -> None:
         self._latest = position
-        if self._move is not None and math.isnan(self._move.status.start_pos):
-            self._move.status.start_pos = position
-        self._set_position(position)
-
-    def _freshly(self, answer: Callable[[], Any]) -> Any:
-        """Return ``answer()``; or, where the sensor must be awaited first, a coroutine that does both."""
-        if running_loop() is None or not inspect.iscoroutinefunction(self._sensor.readback.read):
-            return answer()
-
-        async def later() -> Any:
-            self._latest = float(await read(self._sensor.readback))
-            return answer()
-
-        return later()
+        announce(self, self.SUB_READBACK, value=position)

@@ -24,9 +24,11 @@ class LiveSignal(MeasuredSignal):
     source: Callable[[], Any]
 
     def get(self, **kwargs: Any) -> Any:
-        self._metadata["timestamp"] = time.time()
-        self._readback = self.source()
-        return self._readback
+        return self.source()
+
+    @property
+    def timestamp(self) -> float:
+        return time.time()
 
 
 def finished(device: Device) -> DeviceStatus:

@@ -1,3 +1,5 @@
 """Using a driver: the device contract, who has it, what it last played, and how far it may go."""
 
-from .contract import PiezoDriver, PositionSensor, begin_stop, require_pair, stop_device, value_of
+from .calls import begin, in_background, in_thread, must_not_wait, read_now, stop_device, stop_now, value_of
+from .contract import PiezoDriver, PositionSensor, require_pair
+from .sharing import Claim, DriverBusyError, shared

@@ -1,6 +1,5 @@
 """The device contract. Any ophyd or ophyd-async objects with these members will do, without subclassing."""
 
-import inspect
 from typing import Any, Protocol, runtime_checkable
 
 from bluesky.protocols import Readable, Status
@@ -12,7 +11,7 @@ from ..core import DriveLimits, Walk
 class PiezoDriver(Readable, Protocol):
     """Plays four voltage tables. ``read``, ``describe`` and the configuration hold scalars only.
 
-    It may also have a signal ``outputs``: the four voltages now, as clamp 1, clamp 2, shear 1, shear 2. With
+    It may also have a signal ``outputs``: the four voltages now, at the terminals and in their order. With
     it, a process that finds the driver away from angle 0 can take over without a jump.
     """
 
@@ -84,21 +83,3 @@ def require_pair(driver: Any, sensor: Any) -> None:
             )
     if not isinstance(driver.drive_limits, DriveLimits):
         raise TypeError(f"{driver.name}.drive_limits is {driver.drive_limits!r}; it must be a DriveLimits")
-
-
-def begin_stop(device: Any) -> Any:
-    """Call a device's ``stop``, telling it that nothing failed if it asks."""
-    return device.stop(
-        **({"success": True} if "success" in inspect.signature(device.stop).parameters else {})
-    )
-
-
-async def stop_device(device: Any) -> None:
-    """Stop an ophyd or an ophyd-async device."""
-    if inspect.isawaitable(result := begin_stop(device)):
-        await result
-
-
-def value_of(reading: dict[str, Any]) -> Any:
-    """Return the value in a signal's reading."""
-    return next(iter(reading.values()))["value"]

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...values import TWO_PI, Array
 from .actuator import Actuator
-from .limits import DriveLimits, violation
+from .limits import DriveLimits, shear_room, violation
 from .walk import Walk, wrap
 from .waveforms import Waveforms, reset_windows, smoothstep
 
@@ -90,8 +90,7 @@ def next_walk(
     """
     tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
     shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)
-    shears = tables.tables[2:]
-    room = min(shears.min() - limits.shear[0], limits.shear[1] - shears.max())
+    room = np.min(shear_room(limits, tables))
     shift[np.abs(shift) < 1e-9] = 0.0
     choices = [replace(wanted, waveforms=shifted(tables, shift))]
     if np.abs(shift).max() > room / 2:

@@ -1,0 +1,10 @@
+"""The only private names of ophyd that we use. A test and the bound on ophyd's version guard them."""
+
+from typing import Any
+
+from ophyd.ophydobj import OphydObject
+
+
+def announce(source: OphydObject, event_type: str, **details: Any) -> None:
+    """Call an object's subscribers. ophyd gives the author of a positioner no public way to."""
+    source._run_subs(sub_type=event_type, timestamp=None, **details)

@@ -1,5 +1,6 @@
 """How the outputs are wired to the actuator, and what the amplifiers and the piezos can take."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -150,7 +151,7 @@ def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -
             index = np.argmax(np.maximum(low - table, table - high))
             return (
                 f"{name} reaches {table[index]:.6g} V at angle {TWO_PI * index / size:.2f} rad, "
-                f"outside the driver's limits of {low:g} to {high:g} V; {_ADVICE[name[:5]]}"
+                f"outside the driver's limits of {low:g} to {high:g} V; {_advice(limits, waveforms)}"
             )
     steps = np.abs(table_steps(outputs)).max(axis=1)
     steepest = int(steps.argmax())
@@ -164,9 +165,13 @@ def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -
     return ""
 
 
-_ADVICE = {
-    "clamp": "change clamp_on or clamp_off",
-    "shear": "lower the slope or check h0",
-    "phase": "a phase is a clamp plus or minus a shear, so move clamp_on and clamp_off further inside "
-    "that range, or lower the slope",
-}
+def _advice(limits: DriveLimits, waveforms: Waveforms) -> str:
+    """Say what would bring the tables into range. The standard shears are in proportion to the slope."""
+    clamps, shears = np.split(waveforms.tables, 2)
+    down, up = shear_room(limits, Waveforms(*clamps, *np.zeros_like(shears)))
+    if clamps.min() < limits.clamp[0] or clamps.max() > limits.clamp[1]:
+        return "change clamp_on or clamp_off"
+    if min(down.min(), up.min()) <= 0:
+        return "move clamp_on and clamp_off further inside" if limits.phases else "the shears swing about 0 V"
+    percent = math.floor(100 / np.maximum(-shears / down, shears / up).max())
+    return f"lower the slope to {percent}% of what it is, or check h0"

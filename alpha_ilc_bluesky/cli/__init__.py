@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "runs", "report", "export", "ioc")
+_COMMANDS = ("demo", "init", "runs", "report", "export", "ioc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

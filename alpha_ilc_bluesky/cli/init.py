@@ -1,0 +1,68 @@
+"""``alpha-ilc init``: write the profile, which is the rig files and the plans, into a folder."""
+
+import argparse
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+from .runs import printable, say
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def add_parser(subparsers: Any) -> None:
+    """Register the sub-command."""
+    parser = subparsers.add_parser(
+        "init",
+        help="write rig files and plans to start from",
+        description="Write devices/ (rig files and the EPICS database) and plans/ (experiments and the "
+        "queue's start-up file) into a folder. A file that is already there is left as it is.",
+    )
+    parser.add_argument("folder", metavar="FOLDER", help="made if it is not there")
+    parser.set_defaults(func=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Write the files that are missing, and print their names."""
+    if not args.folder:
+        raise ValueError("the folder's name is empty; give . for the present folder")
+    folder, files = Path(args.folder).expanduser(), _profile()
+    for needed in (folder, folder / "devices", folder / "plans"):
+        if os.path.lexists(needed) and not needed.is_dir():
+            raise NotADirectoryError(f"{str(needed)!r} exists and is not a folder; nothing was written")
+    for name, source in files.items():
+        target, content = folder / name, source.read_bytes()
+        if not os.path.lexists(target):
+            _write_new(target, content)
+            print(printable(f"wrote {target}"))
+        elif target.is_file() and os.access(target, os.R_OK) and target.read_bytes() == content:
+            print(printable(f"kept  {target}"))
+        else:
+            print(printable(f"kept  {target} (it differs from this version's)"))
+    rig = shlex.quote(str(folder / "devices" / "simulated_rig.py"))
+    say(f"Rehearse with: alpha-ilc commission {rig} --stage x")
+    return 0
+
+
+def _profile() -> dict[str, Path]:
+    """Return each file of the profile under its name there. A wheel holds a copy of the checkout's."""
+    from ..ioc import DATABASE
+
+    root = _PACKAGE / "profile" if (_PACKAGE / "profile").is_dir() else _PACKAGE.parent
+    if not (root / "devices" / "simulated_rig.py").is_file():
+        raise FileNotFoundError("this installation has no profile; install alpha-ilc-bluesky again")
+    paths = [*root.glob("devices/*.py"), *root.glob("plans/*.py"), *root.glob("plans/*.yaml")]
+    files = {path.relative_to(root).as_posix(): path for path in paths}
+    return dict(sorted({**files, f"devices/{DATABASE.name}": DATABASE}.items()))
+
+
+def _write_new(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = path.open("xb")
+    try:
+        with file:
+            file.write(content)
+    except BaseException:
+        path.unlink()  # or the next init would keep half a file
+        raise

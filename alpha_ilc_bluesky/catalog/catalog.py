@@ -10,7 +10,8 @@ from ..runs import CatalogError, cause, explained
 from .folder import Folder
 from .journal import SUFFIX, Journal
 from .recorder import Recorder
-from .store import Say, Store, ingest
+from .replay import Replay
+from .store import Say, Store
 
 
 class Catalog:
@@ -95,7 +96,7 @@ class Catalog:
     def _ingest(self, journal: Journal) -> str | None:
         try:
             # Another process may have taken it in since the folder was listed.
-            return ingest(journal, self._store, self._say) if journal.path.exists() else None
+            return self._enter(journal) if journal.path.exists() else None
         except Exception as error:
             if journal.path.exists():
                 fate = f"It is safe in {journal.path}, and enters when the catalog next works."
@@ -106,6 +107,23 @@ class Catalog:
             ) from error
         finally:
             journal.release()
+
+    def _enter(self, journal: Journal) -> str | None:
+        """The stop document is written last and the journal deleted after it, so a process may die here."""
+        replay = Replay(journal)
+        if uid := replay.start.get("uid"):
+            client = self._store.connect()
+            self._say(f"Storing run {uid[:8]} ({replay.counts.total()} events)")
+            from . import writer
+
+            with self._store.writing(uid):
+                if not writer.is_stored(client, uid):
+                    self._store.clear(uid)
+                    writer.write(client, replay, journal.path.stat().st_size)
+        journal.discard()
+        if journal.unread and not uid:
+            raise CatalogError("It does not begin with a start document.")
+        return uid
 
 
 def _modified(path: Path) -> float:

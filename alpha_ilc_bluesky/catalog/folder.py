@@ -3,7 +3,6 @@
 import os
 import shutil
 import sqlite3
-import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -13,9 +12,7 @@ from urllib.parse import quote_plus
 from filelock import FileLock, Timeout
 
 from ..runs import CatalogError, explained
-from .store import Say
-
-INDEX, TABLES, ARRAYS, JOURNALS = "catalog.sqlite", "tables.sqlite", "arrays", "journal"
+from .store import ARRAYS, INDEX, JOURNALS, Say, probe
 
 # Tiled puts the folder's path into URIs as it is, where these characters mean something else.
 _RESERVED = "?#%"
@@ -49,10 +46,8 @@ class Folder:
                 f"choose a path without {', '.join(_RESERVED)} or control characters."
             )
         if create:
-            self.journals.mkdir(parents=True, exist_ok=True)
-            for folder in (self._path, self.journals):
-                with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
-                    probe.write(b"\0")
+            probe(self.journals)
+            probe(self._path)
         if index.exists():
             with closing(sqlite3.connect(index, timeout=30)) as database:
                 database.execute("SELECT count(*) FROM sqlite_master")
@@ -64,10 +59,7 @@ class Folder:
             self._connected = True
         from . import embedded
 
-        if not embedded.is_serving(self._path):
-            with self._locked():
-                embedded.serve(self._path)
-        return embedded.client(self._path)
+        return embedded.client(self._path, self._locked())
 
     @contextmanager
     def writing(self, uid: str) -> Iterator[None]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,8 @@ import httpx2
 from platformdirs import user_state_path
 
 from ..runs import CatalogError, cause, explained
-from .store import Say
+from .store import SPEC, Say, probe
 
-_SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
 _TIMEOUT = 10.0
 
 
@@ -42,9 +40,7 @@ class Server:
         self.journals = parent.absolute() / hashlib.sha256(self._node.encode()).hexdigest()[:16]
         if create:
             with explained(f"Cannot keep the journal in {self.journals}"):
-                self.journals.mkdir(parents=True, exist_ok=True)
-                with tempfile.TemporaryFile(dir=self.journals, buffering=0) as probe:
-                    probe.write(b"\0")
+                probe(self.journals)
 
     def _check(self) -> None:
         """Ask once for the container. Tiled's client would retry for most of a minute."""
@@ -71,9 +67,7 @@ class Server:
 
             node = from_uri(self._node, api_key=self._key or None)
             # Without this spec, db[-1] fails and searches match nothing. It is needed on our side only.
-            specs = node.item["attributes"]["specs"]
-            if not any(spec["name"] == _SPEC["name"] for spec in specs):
-                specs.append(_SPEC)
+            node.item["attributes"]["specs"].insert(0, SPEC)
             self._client = CatalogOfBlueskyRuns(
                 node.context, item=node.item, structure_clients=node.structure_clients
             )

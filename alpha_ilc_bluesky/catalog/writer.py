@@ -3,25 +3,14 @@
 from typing import Any
 
 from bluesky_tiled_plugins import TiledWriter
-from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
-from event_model import DocumentNames
 from tiled.client.container import Container
 
 from . import outcome
+from .internals import Normalizer
 from .replay import Replay
 
 # Each batch costs a request for every array, so batches are as large as memory comfortably allows.
 _BATCH_BYTES = 32 * 2**20
-
-
-class _Normalizer(RunNormalizer):
-    """Do not check events against their schema a second time: it would be nine tenths of the work."""
-
-    def emit(self, name: DocumentNames, doc: Any) -> None:
-        if name == DocumentNames.event:
-            self.dispatcher.process(name, doc)
-        else:
-            super().emit(name, doc)
 
 
 def is_stored(client: Any, uid: str) -> bool:
@@ -40,7 +29,7 @@ def write(client: Any, replay: Replay, size: int) -> None:
     """Write a run whose journal has `size` bytes."""
     batch = max(2, _BATCH_BYTES * replay.counts.total() // size + 1)
     # SQLite has no array columns, so every array goes to a file.
-    writer = TiledWriter(client, normalizer=_Normalizer, max_array_size=0, batch_size=batch)
+    writer = TiledWriter(client, normalizer=Normalizer, max_array_size=0, batch_size=batch)
     for name, doc in replay:
         writer(name, doc)
     if "ilc_format" in replay.start:

@@ -15,7 +15,7 @@ from pathlib import Path
 from bluesky import RunEngine
 
 from alpha_ilc_bluesky.catalog import open_catalog
-from alpha_ilc_bluesky.catalog.embedded import _relocate
+from alpha_ilc_bluesky.catalog.internals import relocate
 from alpha_ilc_bluesky.catalog.journal import Journal
 from alpha_ilc_bluesky.core import Actuator, AdaptiveILC, AlphaILC
 from alpha_ilc_bluesky.devices import simulated_rig
@@ -58,7 +58,7 @@ def main(target):
         # In a process of its own, whose end closes the databases.
         ingest = "import sys, alpha_ilc_bluesky.catalog as c; c.open_catalog(sys.argv[1]).recover()"
         subprocess.run([sys.executable, "-c", ingest, folder], check=True)
-        _relocate(Path(folder, "catalog.sqlite"), Path("/runs"))
+        relocate(Path(folder, "catalog.sqlite"), Path("/runs"))
         for path in Path(folder).glob("*.sqlite"):
             with closing(sqlite3.connect(path)) as database:
                 database.execute("VACUUM")

@@ -1,0 +1,82 @@
+"""All that we use of Tiled beyond its public API. Importing this takes seconds.
+
+tests/catalog/test_internals.py tries each part, and pyproject.toml bounds the versions.
+"""
+
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
+from event_model import DocumentNames
+from tiled.alembic_utils import upgrade
+from tiled.catalog.adapter import CatalogContainerAdapter
+from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
+from tiled.catalog.core import ALL_REVISIONS, REQUIRED_REVISION, initialize_catalog_database
+from tiled.utils import ensure_uri, path_from_uri
+
+from ..runs import CatalogError
+from .store import ARRAYS, TABLES
+
+
+class Listed(CatalogContainerAdapter):
+    """A tree whose conditions apply to listing alone: the writer still reaches its unfinished run by key."""
+
+    async def lookup_adapter(self, segments: list[str]) -> Any:
+        return await CatalogContainerAdapter(self.context, self.node).lookup_adapter(segments)
+
+
+class Normalizer(RunNormalizer):
+    """Do not check events against their schema a second time: it would be nine tenths of the work."""
+
+    def emit(self, name: DocumentNames, doc: Any) -> None:
+        (self.dispatcher.process if name == DocumentNames.event else super().emit)(name, doc)
+
+
+def storage(folder: Path) -> list[str]:
+    """Return the URIs of the arrays and of the tables, as Tiled spells them."""
+    return [ensure_uri(folder / ARRAYS), ensure_uri(f"sqlite:///{folder / TABLES}")]
+
+
+def create(index: Path) -> None:
+    """Build the index under another name, so that a process killed here leaves none that is half made."""
+    draft = index.with_name(f"{index.name}.new")
+    for leftover in index.parent.glob(f"{draft.name}*"):
+        leftover.unlink()
+    initialize_catalog_database(f"sqlite+aiosqlite:///{draft}")
+    with closing(sqlite3.connect(draft)) as database:
+        database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    draft.replace(index)
+
+
+def migrate(index: Path) -> None:
+    """Bring an index that an earlier Tiled wrote up to date, keeping a copy."""
+    with closing(sqlite3.connect(index, timeout=30)) as database:
+        (revision,) = database.execute("SELECT version_num FROM alembic_version").fetchone()
+        if revision == REQUIRED_REVISION:
+            return
+        if revision not in ALL_REVISIONS:
+            raise CatalogError(f"A newer Tiled wrote {index}. Upgrade with: pip install --upgrade tiled")
+        backup = index.with_name(f"{index.name}.before-{revision}")
+        if not backup.exists():
+            with closing(sqlite3.connect(backup)) as copy:
+                database.backup(copy)
+    upgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, f"sqlite+aiosqlite:///{index}", "head")
+
+
+def relocate(index: Path, folder: Path) -> None:
+    """Point the index at this folder. Tiled records absolute paths, and folders get moved and copied."""
+    arrays, tables = storage(folder)
+    with closing(sqlite3.connect(index, timeout=30)) as database, database:
+        query = "SELECT data_uri FROM assets WHERE data_uri LIKE ? LIMIT 1"
+        row = database.execute(query, (f"sqlite:%{TABLES}",)).fetchone()
+        if row is None or row[0] == tables:
+            return
+        before = storage(path_from_uri(row[0]).parent)[0] + "/"
+        database.execute("UPDATE assets SET data_uri = ? WHERE data_uri = ?", (tables, row[0]))
+        database.execute(
+            "UPDATE assets SET data_uri = :now || substr(data_uri, length(:before)) "
+            "WHERE substr(data_uri, 1, length(:before)) = :before",
+            {"now": arrays, "before": before},
+        )

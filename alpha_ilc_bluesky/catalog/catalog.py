@@ -20,8 +20,8 @@ class Catalog:
     Make one with `open_catalog`.
     """
 
-    def __init__(self, store: Store, say: Say) -> None:
-        self._store = store
+    def __init__(self, store: Store, say: Say, wait: bool) -> None:
+        self._store, self._wait = store, wait
         self._say = say
         self._recorder = Recorder(store.journals)
         self._reported: set[Path] = set()
@@ -32,7 +32,9 @@ class Catalog:
     def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
         """Journal one document. At a stop, move the run into the catalog or raise `CatalogError`."""
         journal = self._recorder.record(name, doc)
-        if journal is not None:
+        if journal is not None and not self._wait:
+            journal.release()
+        elif journal is not None:
             self._ingest(journal)
             self._reported.clear()
             self._recover_or_warn()
@@ -136,6 +138,7 @@ def _modified(path: Path) -> float:
 def open_catalog(
     location: str | os.PathLike[str],
     *,
+    wait: bool = True,
     create: bool = True,
     api_key: str | None = None,
     journal: str | os.PathLike[str] | None = None,
@@ -150,6 +153,8 @@ def open_catalog(
     ----------
     location : str or path
         A folder, or the ``http(s)://`` URL of a Tiled server or of a container on one.
+    wait : bool
+        Whether the RunEngine waits for each run to enter, or only until its journal is on the disk.
     create : bool
         Whether to make a missing folder. Readers pass False.
     api_key : str, optional
@@ -173,7 +178,7 @@ def open_catalog(
     if isinstance(location, str) and "://" in location:
         from .server import Server
 
-        return Catalog(Server(location, api_key=api_key, journal=journal, create=create, say=say), say)
+        return Catalog(Server(location, api_key=api_key, journal=journal, create=create, say=say), say, wait)
     if api_key is not None or journal is not None:
         raise CatalogError("api_key and journal are for a Tiled server, whose URL starts with http(s)://.")
-    return Catalog(Folder(location, create=create, say=say), say)
+    return Catalog(Folder(location, create=create, say=say), say, wait)

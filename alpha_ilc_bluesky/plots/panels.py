@@ -73,7 +73,7 @@ class RmsPanel:
         self._ax.set_xlim(-margin, count - 1 + margin)
 
     def update(self) -> None:
-        ax, trials = self._ax, self._run.trials
+        ax, trials = self._ax, list(self._run.trials)
         style.mark_simulated(ax, self._run.simulated)
         if trials and trials[-1].iteration > ax.get_xlim()[1]:
             self._span(2 * trials[-1].iteration)

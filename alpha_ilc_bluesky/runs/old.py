@@ -13,9 +13,9 @@ from ..core import Update, Walk
 from ..core.drive import CHANNELS
 from ..core.measure import RESULT_ANGLES
 from ..values import Array
+from .reading import Follower
 from .record import Record as _Record
 from .record import _data_key
-from .run import Follower
 from .trial import RawCapture
 
 

@@ -2,12 +2,10 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..core import Identification, Ripple
 from ..core.drive import CHANNELS
 
 _UNITS = {
@@ -16,13 +14,14 @@ _UNITS = {
         *("rms", "rms_samples", "noise", "step_length", "position", "error", "uncertainty"),
         *("ripple", "repeating", "not_repeating"),
     ),
-    "s": ("time", "delay"),
+    "s": ("time", "delay", "delay_error", "timestamp", "began", "window_start", "window_end"),
+    "m/s": ("velocity", "speed"),
     "rad": ("angle",),
     "V": ("input", *CHANNELS),
-    "m/V": ("h0",),
+    "m/V": ("h0", "h0_error"),
 }
 _UNIT_OF = {key: unit for unit, keys in _UNITS.items() for key in keys}
-_PRECISION = {"m": 10, "m/V": 10, "s": 6}
+_PRECISION = {"m": 10, "m/V": 10, "m/s": 10, "s": 6}
 
 
 class Record:
@@ -36,7 +35,10 @@ class Record:
 
     def __init__(self, stream: str, values: Mapping[str, Any], hinted: str | None = None) -> None:
         self.stream = stream
-        self.data = {f"ilc_{key}": value for key, value in values.items()}
+        self.data = {
+            f"ilc_{key}": value.item() if isinstance(value, np.generic) else value
+            for key, value in values.items()
+        }
         self.hints = {"fields": [f"ilc_{hinted}"] if hinted else []}
         self._layout = stream, *((key, getattr(value, "shape", ())) for key, value in values.items())
 
@@ -52,16 +54,6 @@ class Record:
 
     def describe(self) -> dict[str, Any]:
         return {key: _data_key(key.removeprefix("ilc_"), value) for key, value in self.data.items()}
-
-
-def ripple_record(ripple: Ripple) -> Record:
-    """Return one result of a verification."""
-    return Record("summary", asdict(ripple), "ripple")
-
-
-def identification_record(found: Identification) -> Record:
-    """Return the result of an identification."""
-    return Record("summary", {key: getattr(found, key) for key in ("h0", "sign", "delay", "noise")}, "h0")
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:

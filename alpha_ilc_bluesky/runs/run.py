@@ -1,19 +1,23 @@
-"""A run, read from its documents: all at once from a store, or as they come."""
+"""A run, as its documents tell it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core import Actuator, Identification, Learner, Ripple, load_learner
-from ..core.learn import as_actuator
-from ..values import ramp, settle
+from ..core.learn import as_actuator, encode_actuator
+from ..values import Array, ramp, settle
 from .errors import CatalogError, explained
+from .line import CAPTURE, LINES, FlyLine, read_line, with_capture
 from .start import check_format, user_metadata
+from .summary import read_identification, read_ripple
 from .trial import Trial, read_trial, without_arrays
 
 if TYPE_CHECKING:
@@ -24,6 +28,9 @@ Named = tuple[str, Document]
 
 #: How many of a run's first errors are drawn, to show it converging.
 EARLY = 3
+
+#: The reason in the stop document of a run that ``RE.stop()`` cut short, which Bluesky calls a success.
+STOPPED_SHORT = "stopped before the end"
 
 _SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
 
@@ -41,7 +48,7 @@ _ALWAYS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """One run of `learn_waveforms`, `verify_waveforms` or `identify_actuator`. Get one from `load_run`.
+    """One run of learning, verification, identification or fly lines. Get one from `load_run`.
 
     Attributes
     ----------
@@ -63,15 +70,21 @@ class Run:
     found: Identification | None = None
     _whole: bool = True  # otherwise only the early and the latest trials keep their arrays
     _trials: list[Trial] = field(default_factory=list)
+    _lines: list[FlyLine] = field(default_factory=list)
+    _blocks: dict[tuple[str, float], dict[int, Document]] = field(default_factory=dict)
+    _state: Array | None = None
     _records: list[Named] = field(default_factory=list)
     _descriptors: dict[str, Document] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_format(self.start)
-        settle(self, start=dict(self.start), simulated=bool(self.start.get("simulated")))
+        settle(
+            self, start=dict(self.start), simulated=any(map(self.start.get, ("ilc_simulated", "simulated")))
+        )
 
     def __repr__(self) -> str:
-        return f"<Run {self.uid[:8]}: {self.kind}, {len(self._trials)} trials, {self.status}>"
+        count = f"{len(self._lines)} lines" if self.kind == "fly" else f"{len(self._trials)} trials"
+        return f"<Run {self.uid[:8]}: {self.kind}, {count}, {self.status}>"
 
     @property
     def uid(self) -> str:
@@ -80,13 +93,41 @@ class Run:
 
     @property
     def kind(self) -> str:
-        """``"learn"``, ``"verify"`` or ``"identify"``."""
+        """``"learn"``, ``"verify"``, ``"identify"`` or ``"fly"``."""
         return self.start["ilc_kind"]
 
     @property
     def status(self) -> str:
-        """``"success"``, ``"abort"``, ``"fail"`` or ``"unfinished"``."""
-        return self.stop["exit_status"] if self.stop else "unfinished"
+        """``"success"``, ``"stopped"`` (before its end), ``"abort"``, ``"fail"`` or ``"unfinished"``."""
+        if self.stop is None:
+            return "unfinished"
+        return (
+            "stopped" if self.stop["exit_status"] == "success" and self._short() else self.stop["exit_status"]
+        )
+
+    @property
+    def stopped_short(self) -> bool:
+        return self.status == "stopped"
+
+    @property
+    def driver(self) -> str | None:
+        """The name of the driver."""
+        return self.start.get("ilc_driver") or self._plan_args.get("driver")
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the plan warned of when it began, such as a learner that was taught elsewhere."""
+        return list(self.start.get("ilc_warnings", ()))
+
+    @property
+    def learns(self) -> bool:
+        """Whether the run set out to teach its learner."""
+        return self.kind == "learn" or bool(self.start.get("ilc_learns"))
+
+    @property
+    def taught(self) -> bool:
+        """Whether it did."""
+        return bool(self.accepted) if self.kind == "learn" else any(line.taught for line in self._lines)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -97,7 +138,7 @@ class Run:
     def schedule(self) -> list[tuple[float, float]]:
         """The distinct frequencies and ramps that were planned, in rising order."""
         try:
-            return sorted(set(map(ramp, self.start["plan_args"]["frequencies"])), key=sum)
+            return sorted(set(map(ramp, self._plan_args["frequencies"])), key=sum)
         except (KeyError, TypeError, ValueError):  # the user's md may replace plan_args
             return list(map(ramp, self.start["ilc_frequencies"]))
 
@@ -130,6 +171,29 @@ class Run:
         """The trials that were not rejected."""
         return [trial for trial in self.trials if trial.accepted]
 
+    @property
+    def lines(self) -> tuple[FlyLine, ...]:
+        """The lines that were flown, in order."""
+        if not self._blocks:
+            return tuple(self._lines)
+        return self._captured_lines
+
+    @property
+    def ripple_change(self) -> tuple[float, float]:
+        """The raw ripple before and after in m, as `Verdict` defines them."""
+        if worst := self.worst_pair:
+            return worst[0].ripple, worst[1].ripple
+        lines = [line for line in self._lines if math.isfinite(line.ripple)]
+        ripples = [trial.rms_samples for trial in self.accepted if self.kind == "learn"]
+        ripples = ripples or [line.ripple for line in lines] or [math.nan]
+        return ripples[0], ripples[-1]
+
+    @property
+    def worst_pair(self) -> tuple[Ripple, Ripple] | None:
+        """A verification's results for standard and learned tables, where the learned ones do worst."""
+        pairs = zip(self.ripples[::2], self.ripples[1::2], strict=False)
+        return max(pairs, key=lambda pair: pair[1].ripple, default=None)
+
     @cached_property
     def summary(self) -> pd.DataFrame | None:
         """The results of a verification or an identification; None if the run has none."""
@@ -138,9 +202,9 @@ class Run:
 
     @property
     def configuration(self) -> dict[str, dict[str, Any]]:
-        """Each device's settings at the first trial, by the device's name."""
+        """Each device's settings in the primary stream, by the device's name."""
         primary = (doc for doc in self._descriptors.values() if doc.get("name") == "primary")
-        devices = next((doc.get("configuration", {}) for doc in primary), {})
+        devices: Document = next((doc.get("configuration", {}) for doc in primary), {})
         return {name: dict(device.get("data", {})) for name, device in devices.items()}
 
     @property
@@ -148,16 +212,21 @@ class Run:
         """A new learner in the state in which the run left it, however the run ended.
 
         Pass it to a plan to carry on. Its ``source`` is this run's uid; that of a verification's learner
-        is the uid of the run that taught it.
+        is the uid of the run that taught it. An identification's is untaught, and has the actuator found.
         """
         if not self.start.get("ilc_learner_json"):
             raise CatalogError(f"Run {self.uid[:8]} ({self.kind}) holds no learner.")
         with explained(f"Cannot restore the learner of run {self.uid[:8]}"):
-            learner = load_learner(self.start["ilc_learner_json"])
-            if self._trials and self._trials[-1].state is not None:
-                learner.state = np.array(self._trials[-1].state)
-        if self.kind == "learn" or learner.source is None:
+            description = json.loads(self.start["ilc_learner_json"])
+            if self.found and self.start["ilc_format"] > 1:
+                description |= {"actuator": encode_actuator(self.found.actuator), "state": None}
+            learner = load_learner(description)
+            if self._state is not None:
+                learner.state = np.array(self._state)
+        if self.learns or learner.source is None:
             learner.source = self.uid
+        if self.taught:
+            learner.driver, learner.simulated = self.driver, self.simulated
         return learner
 
     def documents(self) -> Iterator[Named]:
@@ -192,14 +261,38 @@ class Run:
             return doc["descriptor"] in self._descriptors
         return doc.get("run_start") == self.uid
 
+    @property
+    def _plan_args(self) -> Document:
+        arguments = self.start.get("plan_args")  # the user's md may replace it with anything
+        return arguments if isinstance(arguments, dict) else {}
+
+    @cached_property
+    def _captured_lines(self) -> tuple[FlyLine, ...]:
+        return tuple(
+            with_capture(line, self._blocks.get((line.motor, line.began), {})) for line in self._lines
+        )
+
+    def _short(self) -> bool:
+        if self.start["ilc_format"] > 1:
+            return (self.stop or {}).get("reason") == STOPPED_SHORT
+        # Format 1 tells only by its count. A user's own learning plan has no target_rms, and no set length.
+        trials, target = self.accepted, self._plan_args.get("target_rms", math.inf if self.learns else None)
+        reached = trials and target is not None and trials[-1].rms <= target
+        return not reached and len(trials) < self.start.get("num_points", 0)
+
     def _add_event(self, stream: str | None, values: Document) -> None:
-        if stream == "primary":
+        if "state" in values:
+            settle(self, _state=values["state"])
+        if stream == "primary" and "n_samples" in values:
             self._add_trial(read_trial(values))
+        elif stream == LINES:
+            self._lines.append(read_line(values))
+        elif stream == CAPTURE and self._whole:
+            self._blocks.setdefault((values["motor"], values["began"]), {})[values["block"]] = values
         elif stream == "summary" and self.kind == "verify":
-            self.ripples.append(Ripple(**values))
-        elif stream == "summary":
-            found = replace(self.actuator, h0=values["h0"], sensor_sign=values["sign"], delay=values["delay"])
-            settle(self, found=Identification(found, values["noise"], np.nan, np.nan, self.uid))
+            self.ripples.append(read_ripple(values))
+        elif stream == "summary" and self.kind == "identify":
+            settle(self, found=read_identification(values, self.actuator, self.uid))
 
     def _add_trial(self, trial: Trial) -> None:
         self._trials.append(trial if self._whole else without_arrays(trial))
@@ -213,55 +306,6 @@ class Run:
     def _events(self, stream: str) -> list[Document]:
         events = (doc for name, doc in self._records if name == "event")
         return [doc for doc in events if self._descriptors[doc["descriptor"]].get("name") == stream]
-
-
-class Follower:
-    """A subscriber whose ``run`` is the newest alpha-ILC run so far, without its captures."""
-
-    run: Run | None = None
-
-    def __call__(self, name: str, doc: Document) -> Run | None:
-        """Take in a document. Return the run that it advanced, if any."""
-        if name == "start" and "ilc_format" in doc:
-            self.run = Run(doc, _whole=False)
-            return self.run
-        if (run := self.run) is None:
-            return None
-        owned = [named for named in single_events([(name, doc)]) if run.owns(*named)]
-        for named in owned:
-            run.add(*named)
-        return run if owned else None
-
-
-def require_run(run: Any) -> Run:
-    if not isinstance(run, Run):
-        raise TypeError(f"the run is a {type(run).__name__}; give what load_run returns")
-    return run
-
-
-def single_events(records: Iterable[tuple[str, Any]]) -> Iterator[Named]:
-    """Pass documents through, with each page of events unpacked."""
-    from event_model import unpack_event_page
-
-    for name, doc in records:
-        if name == "event_page":
-            yield from (("event", dict(event)) for event in unpack_event_page(doc))
-        else:
-            yield name, doc
-
-
-def from_documents(documents: Iterable[tuple[str, Any]]) -> Run:
-    """Build a `Run` from the documents of exactly one run, whichever store they passed through."""
-    named = single_events(documents)
-    name, start = next(named, ("", {}))
-    if name != "start":
-        raise CatalogError("The documents do not begin with a start document.")
-    run = Run(start)
-    for name, doc in named:
-        if name == "start":
-            raise CatalogError("These are the documents of several runs. Pass those of one.")
-        run.add(name, doc)
-    return run
 
 
 def _restore(key: str, value: Any, description: Document) -> Any:

@@ -24,11 +24,12 @@ class SampledError:
         known = run.kind != "identify"
         actuator = run.actuator if known else replace(run.actuator, delay=0.0, sensor_sign=1)
         capture, self.error = sampled_error(
-            actuator, trial.angle, trial.position, trial.ramp, trial.input, known=known
+            actuator, trial.angle, trial.position, trial.ramp, trial.input, known=known, run_up=trial.run_up
         )
-        self._trial, self.alpha = trial, capture.alpha
+        # Angles count from the end of the run-up, which is a whole number of steps.
+        self._trial, self.alpha = trial, capture.alpha - np.sign(trial.frequency) * TWO_PI * trial.run_up
         walked = np.abs(self.alpha)
-        mean = np.abs(trial.ramp[0] + frequency_along(trial.ramp, walked / walked.max())) / 2
+        mean = np.abs(capture.ramp[0] + frequency_along(capture.ramp, walked / walked.max())) / 2
         self.time = walked / TWO_PI / mean
 
     def curve(self, values: Array) -> Array:

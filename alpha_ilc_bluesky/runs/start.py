@@ -12,7 +12,7 @@ from ..core import Learner
 from ..values import Frequency
 from .errors import CatalogError
 
-FORMAT = 1
+FORMAT = 2
 """The stored format that this release writes, and the newest that it reads."""
 
 # Keys of a start document that Bluesky or the plan wrote. The rest is the user's.
@@ -32,6 +32,11 @@ def start_document(
     *,
     detectors: Sequence[str],
     num_points: int,
+    driver: str | None = None,
+    simulated: bool = False,
+    warnings: Sequence[str] = (),
+    motors: Sequence[str] = (),
+    learns: bool = False,
 ) -> dict[str, Any]:
     """Return the metadata to open a run with."""
     description = learner.to_dict()
@@ -40,9 +45,13 @@ def start_document(
         "plan_args": plan_args,
         "detectors": detectors,
         "num_points": num_points,
-        "hints": {"dimensions": [[["ilc_iteration"], "primary"]]},
+        "hints": {"dimensions": [[["time" if kind == "fly" else "ilc_iteration"], "primary"]]},
+        **({"motors": motors, "ilc_learns": learns} if kind == "fly" else {}),
         "ilc_format": FORMAT,
         "ilc_kind": kind,
+        "ilc_driver": driver,
+        "ilc_simulated": simulated,
+        "ilc_warnings": [warning for warning in warnings if warning],
         "ilc_frequencies": sorted({f for entry in set(frequencies) for f in np.atleast_1d(entry)}),
         "ilc_learner": {key: value for key, value in description.items() if key not in ("format", "state")},
         "ilc_learner_json": json.dumps(description),

@@ -18,15 +18,15 @@ from .record import Record
 _CAPTURE = ("time", "angle", "position")
 _FIT = ("rms", "rms_samples", "noise", "step_length", "n_used", "error", "input")
 _LEARNING = ("constrained", "uncertainty", "extrapolated")
-_PLAIN = ("iteration", "steps", "reason", *_FIT)
+_PLAIN = ("iteration", "steps", "run_up", "reason", "cause", *_FIT)
 
 # Validating an event takes the repr of its arrays. numpy abridges those of more than 1000 values, which is
 # thirty times quicker. An array subclass with a short repr would do too, but orjson refuses one.
 _NARROWEST = 1024
 
-_EMPTY = frozen([])
+EMPTY = frozen([])
 _NO_FIT = frozen(np.full(len(RESULT_ANGLES), np.nan))
-_NO_ARRAYS: dict[str, Any] = dict.fromkeys((*_CAPTURE, "error", "input"), _EMPTY)
+_NO_ARRAYS: dict[str, Any] = dict.fromkeys((*_CAPTURE, "error", "input"), EMPTY)
 _NO_TABLES = Waveforms(*np.zeros((4, 2)))
 
 
@@ -45,7 +45,8 @@ class Trial:
     Attributes
     ----------
     time, angle, position : numpy.ndarray
-        The raw capture in s, rad and m, without its padding. A NaN here is one that the sensor gave.
+        The raw capture in s, rad and m, with its run-up and without its padding.
+        A NaN here is one that the sensor gave.
     error, input : numpy.ndarray
         The fitted error in m and the correction that produced it in V, at equal steps of α from 0 to 2π.
     waveforms : Waveforms
@@ -65,7 +66,9 @@ class Trial:
     ramp: tuple[float, float] = (math.nan, math.nan)
     iteration: int = 0
     steps: int = 1
+    run_up: int = 0
     reason: str = ""
+    cause: str = ""
     rms: float = math.nan
     rms_samples: float = math.nan
     noise: float = math.nan
@@ -94,14 +97,16 @@ class Trial:
         result: Update | None,
         fault: Exception | None,
         *,
+        run_up: int = 0,
         learned: bool | None = None,
         state: Array | None = None,
     ) -> Trial:
         """Gather what a plan has after a walk: the ``result``, or the ``fault`` that rejected the capture."""
         result = result or getattr(fault, "result", None)
         fit = {key: getattr(result, key) for key in (*_FIT, *_LEARNING)} if result else {}
-        trial = cls(*capture, _NO_FIT, _NO_FIT, walk.waveforms, walk.ramp, iteration, int(walk.steps))
-        return replace(trial, **fit, reason=str(fault or ""), learned=learned, state=state)
+        steps, cause = round(walk.steps - run_up), str(getattr(fault, "cause", ""))
+        trial = cls(*capture, _NO_FIT, _NO_FIT, walk.waveforms, walk.ramp, iteration, steps, int(run_up))
+        return replace(trial, **fit, reason=str(fault or ""), cause=cause, learned=learned, state=state)
 
 
 def trial_record(trial: Trial, width: int) -> Record:

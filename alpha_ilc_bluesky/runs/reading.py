@@ -1,0 +1,71 @@
+"""Build runs from documents: all at once from a store, or as they come."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from .errors import CatalogError
+from .run import Document, Named, Run
+
+
+class Follower:
+    """A subscriber whose ``run`` is the newest alpha-ILC run so far, without its captures."""
+
+    run: Run | None = None
+
+    def __call__(self, name: str, doc: Document) -> Run | None:
+        """Take in a document. Return the run that it advanced, if any."""
+        if name == "start" and "ilc_format" in doc:
+            self.run = Run(doc, _whole=False)
+            return self.run
+        if (run := self.run) is None:
+            return None
+        owned = [named for named in single_events([(name, doc)]) if run.owns(*named)]
+        for named in owned:
+            run.add(*named)
+        return run if owned else None
+
+
+def require_run(run: Any) -> Run:
+    if not isinstance(run, Run):
+        raise TypeError(f"the run is a {type(run).__name__}; give what load_run returns")
+    return run
+
+
+def single_events(records: Iterable[tuple[str, Any]]) -> Iterator[Named]:
+    """Pass documents through, with each page of events unpacked."""
+    from event_model import unpack_event_page
+
+    for name, doc in records:
+        if name == "event_page":
+            yield from (("event", dict(event)) for event in unpack_event_page(doc))
+        else:
+            yield name, doc
+
+
+def from_documents(documents: Iterable[tuple[str, Any]]) -> Run:
+    """Build a `Run` from the documents of exactly one run, whichever store they passed through."""
+    named = single_events(documents)
+    name, start = next(named, ("", {}))
+    if name != "start":
+        raise CatalogError("The documents do not begin with a start document.")
+    run = Run(start)
+    for name, doc in named:
+        if name == "start":
+            raise CatalogError("These are the documents of several runs. Pass those of one.")
+        run.add(name, doc)
+    return run
+
+
+def outcome(run: Run) -> dict[str, Any]:
+    """Return how a run went as plain JSON, for a listing. The ripples are those of the report's verdict."""
+    fitted = [trial.rms for trial in run.accepted] or [math.nan]
+    before, after = run.ripple_change
+    figures = {"first_rms": fitted[0], "final_rms": fitted[-1], "first_ripple": before, "final_ripple": after}
+    return {
+        "trials": len(run.trials),
+        "accepted": len(run.accepted),
+        "lines": len(run.lines),
+        **{key: value if math.isfinite(value) else None for key, value in figures.items()},
+        **{key: getattr(run, key) for key in ("status", "simulated", "driver", "taught")},
+    }

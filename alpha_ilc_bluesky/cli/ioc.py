@@ -1,6 +1,7 @@
 """``alpha-ilc ioc``: serve the simulator on a real EPICS IOC."""
 
 import argparse
+import ast
 from typing import Any
 
 
@@ -18,7 +19,16 @@ def add_parser(subparsers: Any) -> None:
         "--interface", default="127.0.0.1", help="address to listen on; whoever reaches it can write every PV"
     )
     add("--port", type=int, default=5064, help="Channel Access port")
-    add("--rig", default="paper", help="simulator preset: ideal, paper or harsh")
+    add("--rig", default="paper", help="simulator preset: ideal, paper, harsh, resonant or mirror")
+    add(
+        "--effect",
+        type=_effect,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change an effect, such as vibration=2e-8 or 'modes=[(400, 0.02, 1)]'; may be repeated",
+    )
+    add("--four-phase", action="store_true", help="wire the outputs to a bimorph walker's four phases")
     add("--seed", type=int, default=0, help="chooses the ripple and the noise")
     add("--gain", type=float, default=1.0, help="volts at the actuator per volt at the generator")
     add("--scale", type=float, default=1.0, help="metres per raw unit of the sensor")
@@ -28,6 +38,16 @@ def add_parser(subparsers: Any) -> None:
     add("--float32", action="store_true", help="hold the tables in single precision")
     add("--print-database", action="store_true", help="print the reference database, and serve nothing")
     parser.set_defaults(func=run)
+
+
+def _effect(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), ast.literal_eval(value.strip())
+    except (SyntaxError, ValueError):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not NAME=VALUE with a number or a list of numbers"
+        ) from None
 
 
 def run(args: argparse.Namespace) -> int:
@@ -41,6 +61,8 @@ def run(args: argparse.Namespace) -> int:
         prefix=args.prefix,
         preset=args.rig,
         seed=args.seed,
+        effects=dict(args.effect),
+        four_phase=args.four_phase,
         gain=args.gain,
         scale=args.scale,
         sample_rate=args.sample_rate,

@@ -1,7 +1,6 @@
 """The simulator behind two ophyd devices."""
 
 import threading
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -19,15 +18,20 @@ DEFAULT_LIMITS = DriveLimits(shear=(-150.0, 150.0), clamp=(0.0, 150.0), slew=5e5
 
 
 class _Simulated(Device):
-    """What the two share: a label, faults, and one pending status."""
+    """What the two share: a label, faults, a prepared walk and one pending status.
+
+    A trigger uses up the prepared walk. Without one it does nothing, so both can sit in a baseline.
+    """
 
     simulated = Cpt(Signal, value=True, kind="config")
 
     def __init__(self, stepper: SimulatedStepper, lock: threading.RLock, *, name: str) -> None:
         super().__init__(name=name)
-        self.stepper = stepper
-        self._lock = lock
-        self._status: DeviceStatus | None = None
+        self.stepper, self.lock = stepper, lock
+        self._prepared: Walk | None = None
+        self._pending: DeviceStatus | None = None
+        self._found_pending: DeviceStatus | None = None
+        self._timer: threading.Timer | None = None
         self._triggers = 0
         self._faults: dict[int, str] = {}
 
@@ -38,17 +42,41 @@ class _Simulated(Device):
         first = self._triggers + after
         self._faults.update(dict.fromkeys(range(first, first + times), fault))
 
+    def stage(self) -> list[object]:
+        self._found_pending = self._pending
+        return super().stage()
+
     def unstage(self) -> list[object]:
-        self.stop(success=True)
+        """Stop, unless the work in hand was begun before staging, and so by someone else."""
+        if self._pending is None or self._pending is not self._found_pending:
+            self.stop(success=True)
         return super().unstage()
 
     def _begin(self) -> tuple[DeviceStatus, str | None]:
-        self._status = DeviceStatus(self)
+        self._prepared, self._pending = None, DeviceStatus(self)
         self._triggers += 1
-        return self._status, self._faults.pop(self._triggers - 1, None)
+        return self._pending, self._faults.pop(self._triggers - 1, None)
+
+    def _after(self, seconds: float, action: Callable[[], None]) -> None:
+        """Act once the stage's time has passed, unless the pending status has ended by then."""
+        status = self._pending
+
+        def act() -> None:
+            with self.lock:
+                if status is self._pending:
+                    action()
+
+        if self.stepper.real_time and seconds:
+            self._timer = threading.Timer(seconds, act)
+            self._timer.daemon = True
+            self._timer.start()
+        else:
+            act()
 
     def _end(self, problem: str | None = None) -> None:
-        status, self._status = self._status, None
+        if self._timer is not None:
+            self._timer.cancel()
+        status, self._pending = self._pending, None
         if status is not None:
             status.set_exception(RuntimeError(problem)) if problem else status.set_finished()
 
@@ -68,71 +96,70 @@ class SimulatedDriver(_Simulated):
         self.drive_limits, self.real_time = drive_limits, real_time
         self.preset.put(stepper.preset)
         self.seed.put(int(stepper.seed))
-        self._walk: Walk | None = None
-        self._running: tuple[float, threading.Timer] | None = None
-        self._on_motion: Callable[[Motion], None] = lambda motion: None
+        self.on_motion: Callable[[Motion], None] = lambda motion: None  # the wire that triggers the sensor
+        self._walking = False
+
+    @property
+    def real_time(self) -> bool:
+        """Whether a walk takes as long as a real one, or no time."""
+        return self.stepper.real_time
+
+    @real_time.setter
+    def real_time(self, real_time: bool) -> None:
+        self.stepper.real_time = real_time
 
     def prepare(self, walk: Walk) -> DeviceStatus:
-        with self._lock:
-            if self._status is not None:
+        with self.lock:
+            if self._pending is not None:
                 raise RuntimeError(f"{self.name} is still walking; wait for it or stop it")
+            self._prepared = None
             self.drive_limits.check(walk.waveforms, walk.frequency)
+            self.stepper.check(walk)
             if wrap(walk.start - self.stepper.angle):
                 raise ValueError(
                     f"the walk starts at {walk.start:g} rad, "
                     f"but {self.name} rests at {self.stepper.angle:g} rad"
                 )
             self.stepper.load(walk.waveforms)
-            self.outputs.put(self.stepper.outputs)
-            self._walk = walk
+            self._post_outputs()
+            self._prepared = walk
             return finished(self)
 
     def trigger(self) -> DeviceStatus:
-        with self._lock:
-            walk = self._walk
-            if walk is None or self._status is not None or wrap(walk.start - self.stepper.angle):
-                raise RuntimeError(f"{self.name} has no walk from where it rests; prepare one first")
+        with self.lock:
+            if (walk := self._prepared) is None:
+                return finished(self)
             status, fault = self._begin()
+            self.stepper.start(walk)
+            self._walking = True
             if fault:
-                self._move(walk.duration / 2)
+                self._halt(walk.duration / 2)
                 if fault == "error":
                     self._end("simulated amplifier fault")
-            elif self.real_time:
-                timer = threading.Timer(walk.duration, self._arrive, [status])
-                timer.daemon = True
-                self._running = time.monotonic(), timer
-                timer.start()
             else:
-                self._arrive(status)
+                self._after(walk.duration, lambda: self._arrive(walk))
             return status
 
     def stop(self, *, success: bool = False) -> None:
-        with self._lock:
-            if self._running is not None:
-                began, timer = self._running
-                timer.cancel()
-                self._move(time.monotonic() - began)
+        with self.lock:
+            self._prepared = None
+            if self._walking:
+                self._halt(None)
             self._end(None if success else "stopped")
 
-    def _arrive(self, status: DeviceStatus) -> None:
-        with self._lock:
-            if status is self._status:
-                self._on_motion(self._move(None))
-                self._end()
+    def _arrive(self, walk: Walk) -> None:
+        self.on_motion(self._halt(walk.duration))
+        self._end()
 
-    def _move(self, until: float | None) -> Motion:
-        assert self._walk is not None
-        self._running = None
-        motion = self.stepper.walk(self._walk, until)
+    def _halt(self, until: float | None) -> Motion:
+        self._walking = False
+        motion = self.stepper.finish(until)
         self.angle.put(self.stepper.angle)
-        self.outputs.put(self.stepper.outputs)
+        self._post_outputs()
         return motion
 
-    def _reading(self) -> float:
-        with self._lock:
-            if self._running is None:
-                return self.stepper.read()
-            return self.stepper.read(self._walk, time.monotonic() - self._running[0])
+    def _post_outputs(self) -> None:
+        self.outputs.put(self.drive_limits.to_terminals(self.stepper.outputs))
 
 
 class SimulatedSensor(_Simulated):
@@ -144,13 +171,18 @@ class SimulatedSensor(_Simulated):
     times = Cpt(Signal, value=np.empty(0), kind="omitted")
 
     def __init__(self, driver: SimulatedDriver, sample_rate: float, *, name: str) -> None:
-        super().__init__(driver.stepper, driver._lock, name=name)
+        super().__init__(driver.stepper, driver.lock, name=name)
         self.sample_rate.put(positive("sample_rate", sample_rate))
-        self.readback.source = driver._reading
-        driver._on_motion = self._capture
+        self.readback.source = self.stepper.read
+        driver.on_motion = self._capture
         self._armed: Walk | None = None
         self._motion: Motion | None = None
-        self._hung = False
+
+    @property
+    def readback_period(self) -> float:
+        """Seconds between updates of the readback, if there are fewer than ten a second; else 0."""
+        rate = self.stepper.model.readback_rate
+        return 1 / rate if 0 < rate < 10 else 0.0
 
     def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
         """Inject ``"error"``, ``"hang"`` or a capture fault ``times`` times, after ``after`` trials."""
@@ -158,41 +190,45 @@ class SimulatedSensor(_Simulated):
         inject(fault, after=after, times=times)
 
     def prepare(self, walk: Walk) -> DeviceStatus:
-        with self._lock:
+        with self.lock:
             if (count := (walk.duration + walk.linger) * self.sample_rate.get()) > MAX_SAMPLES + 1:
                 raise ValueError(f"{self.name} holds {MAX_SAMPLES} samples, but this walk needs {count:.0f}")
-            self._armed, self._motion, self._hung = walk, None, False
+            self._end("prepared again before its capture came")
+            self._prepared, self._armed, self._motion = walk, walk, None
             return finished(self)
 
     def trigger(self) -> DeviceStatus:
-        with self._lock:
+        with self.lock:
+            if self._prepared is None:
+                return finished(self)
             status, fault = self._begin()
-            self._hung = fault == "hang"
-            if fault == "error":
-                self._end("simulated loss of the beam")
-            elif self._armed is None:
-                self._end("not armed; prepare it first")
-            self._deliver()
+            if fault:
+                self._armed = None
+                if fault == "error":
+                    self._end("simulated loss of the beam")
+            self._linger()
             return status
 
     def stop(self, *, success: bool = False) -> None:
-        with self._lock:
-            self._armed = None
+        with self.lock:
+            self._prepared = self._armed = None
             self._end(None if success else "stopped")
 
     def _capture(self, motion: Motion) -> None:
         self._motion = self._motion or motion
-        self._deliver()
+        self._linger()
 
-    def _deliver(self) -> None:
-        if self._armed and self._motion and self._status is not None and not self._hung:
-            times, positions = self.stepper.capture(
-                self._motion, sample_times(self._armed, self.sample_rate.get())
-            )
-            self.times.put(times)
-            self.positions.put(positions)
+    def _linger(self) -> None:
+        walk, motion = self._armed, self._motion
+        if walk and motion and self._pending is not None:
             self._armed = None
-            self._end()
+            self._after(walk.linger, lambda: self._deliver(walk, motion))
+
+    def _deliver(self, walk: Walk, motion: Motion) -> None:
+        times, positions = self.stepper.capture(motion, sample_times(walk, self.sample_rate.get()))
+        self.times.put(times)
+        self.positions.put(positions)
+        self._end()
 
 
 def simulated_rig(
@@ -210,9 +246,9 @@ def simulated_rig(
     Parameters
     ----------
     preset
-        ``"ideal"``, ``"paper"`` or ``"harsh"``.
+        ``"ideal"``, ``"paper"``, ``"harsh"``, ``"resonant"`` or ``"mirror"``.
     seed
-        Chooses the actuator's ripple, the noise and the faults.
+        Chooses the actuator's ripple, the room, the noise and the faults.
     sample_rate
         The sensor's, in Hz.
     real_time

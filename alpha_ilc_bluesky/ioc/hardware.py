@@ -3,29 +3,40 @@
 import asyncio
 import math
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..core import Walk, Waveforms
 from ..core.drive import CHANNELS
-from ..sim import Motion
+from ..sim import SENSOR_FAULTS, Motion
 from ..values import Array
 from .database import Database
 from .settings import IocSettings
 
-# What no real rig can tell, for judging a rehearsal.
+# What no real rig can tell, for judging a rehearsal, and a way to break its sensor.
 TRUTH_RECORDS = """
 record(ai, "$(P)Sim:Position") { field(EGU, "m") field(PREC, "12") }
 record(ai, "$(P)Sim:LargestJump") { field(EGU, "V") field(PREC, "4") }
 record(longin, "$(P)Sim:Walks") {}
 record(bi, "$(P)Sim:Dropped") { field(ZNAM, "Held") field(ONAM, "Dropped") }
-"""
+record(ao, "$(P)Sim:FaultAfter") { field(EGU, "s") field(PREC, "3") field(DRVL, "0") field(DRVH, "1e6") }
+record(mbbo, "$(P)Sim:Fault") { STATES }
+""".replace(
+    "STATES",
+    " ".join(
+        f'field({state}ST, "{name}")'
+        for state, name in zip(
+            ("ZR", "ON", "TW", "TH", "FR", "FV", "SX", "SV"), ("none", *SENSOR_FAULTS), strict=True
+        )
+    ),
+)
 
 _TABLES = [f"Gen:{channel.capitalize()}" for channel in CHANNELS]
 _LARGEST_JUMP = 0.01  # V at the actuator, between the resting outputs and a walk's first point
 _LONGEST_WALK = 4_000_000  # table points passed
-_POSITION_PERIOD = 0.05
+_POSITION_PERIOD = 0.02
 
 
 class SimulatedHardware:
@@ -35,15 +46,15 @@ class SimulatedHardware:
         self._db, self._settings, self._stepper = database, settings, settings.stepper()
         self._outputs = np.zeros(4)  # V at the generator
         self._rate = math.nan
-        self._walk: Walk | None = None
+        self._walk: Walk | None = None  # in V at the generator
         self._stop: asyncio.Event | None = None  # present while walking
-        self._began = 0.0
         self._points = 0  # not zero while armed
         self._capture: asyncio.Task[None] | None = None
         database.on_put("Gen:Load", self._load)
         database.on_put("Gen:Run", self._run, completes=False)
         database.on_put("Cap:Rate", self._set_rate)
         database.on_put("Cap:Arm", self._arm, completes=False)
+        database.on_put("Sim:Fault", self._break_sensor)
         for index, table in enumerate(_TABLES):
             database.on_put(f"{table}Out", partial(self._set_output, index))
 
@@ -74,7 +85,19 @@ class SimulatedHardware:
             self._hold()
 
     def _hold(self) -> None:
-        self._stepper.load(Waveforms(*np.repeat(self._outputs[:, None] * self._settings.gain, 2, axis=1)))
+        self._stepper.load(self._at_actuator(np.repeat(self._outputs[:, None], 2, axis=1)))
+
+    def _at_actuator(self, tables: Array) -> Waveforms:
+        """Return the clamps' and shears' tables, from the generator's."""
+        volts = tables * self._settings.gain
+        if self._settings.four_phase:
+            volts = np.concatenate([volts[0::2] + volts[1::2], volts[0::2] - volts[1::2]]) / 2
+        return Waveforms(*volts)
+
+    def _break_sensor(self, state: float) -> None:
+        self._stepper.mend()
+        if 0 < state <= len(SENSOR_FAULTS):
+            self._stepper.fail(SENSOR_FAULTS[int(state) - 1], after=self._db.get("Sim:FaultAfter"))
 
     def _load(self, _: float) -> None:
         db = self._db
@@ -84,7 +107,7 @@ class SimulatedHardware:
         self._walk = None
         try:
             ramp = (self._rounded(db.get("Gen:FrequencyStart")), self._rounded(db.get("Gen:FrequencyEnd")))
-            tables = Waveforms(*(db.get_array(table) * self._settings.gain for table in _TABLES))
+            tables = Waveforms(*(db.get_array(table) for table in _TABLES))
             walk = Walk(tables, ramp, db.get("Gen:Steps"), db.get("Gen:StartAngle"))
             if walk.steps * len(tables.clamp1) > _LONGEST_WALK:
                 raise ValueError("too many steps to simulate")
@@ -114,22 +137,22 @@ class SimulatedHardware:
             self._db.put("Gen:Busy", 0)
 
     async def _play(self, stop: asyncio.Event) -> None:
-        walk, gain = self._walk, self._settings.gain
+        walk = self._walk
         if walk is None:
             raise ValueError("no walk is loaded")
-        if np.abs(walk.waveforms.at(walk.start) - self._outputs * gain).max() > _LARGEST_JUMP:
+        if np.abs(walk.waveforms.at(walk.start) - self._outputs).max() * self._settings.gain > _LARGEST_JUMP:
             raise ValueError("the outputs would jump")
-        began = self._began = time.monotonic()
+        self._stepper.start(replace(walk, waveforms=self._at_actuator(walk.waveforms.tables)))
+        began = time.monotonic()
         triggered = bool(self._points) and self._capture is None
         try:
             await asyncio.wait_for(stop.wait(), walk.duration)
-            until = time.monotonic() - began
+            motion = self._stepper.finish()
         except TimeoutError:
-            until = walk.duration
-        motion = self._stepper.walk(walk, until)
+            motion = self._stepper.finish(walk.duration)
         if triggered and self._points:
             self._capture = asyncio.create_task(self._post_capture(motion, began))
-        self._post_outputs(walk.waveforms.at(motion.angles[-1]) / gain)
+        self._post_outputs(walk.waveforms.at(motion.end))
         self._db.put("Gen:Angle", self._stepper.angle)
         self._post_position()
 
@@ -156,7 +179,7 @@ class SimulatedHardware:
     def _post_position(self) -> None:
         stepper = self._stepper
         self._db.put("Cap:Position", stepper.read() / self._settings.scale)
-        self._db.put("Sim:Position", stepper.position)
+        self._db.put("Sim:Position", stepper.true_position())
         self._db.put("Sim:LargestJump", stepper.largest_jump)
         self._db.put("Sim:Walks", stepper.walks)
         self._db.put("Sim:Dropped", stepper.dropped)
@@ -164,8 +187,4 @@ class SimulatedHardware:
     async def _follow_position(self) -> None:
         while True:
             await asyncio.sleep(_POSITION_PERIOD)
-            if self._stop is None:
-                self._post_position()
-            elif (elapsed := time.monotonic() - self._began) > 4 * _POSITION_PERIOD:
-                self._db.put("Cap:Position", self._stepper.read(self._walk, elapsed) / self._settings.scale)
-                await asyncio.sleep(elapsed / 20)  # a reading costs more the longer the walk has been
+            self._post_position()

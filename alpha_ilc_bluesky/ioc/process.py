@@ -115,9 +115,14 @@ def simulated_ioc(**settings: Any) -> Iterator[RunningIoc]:
     """
     require_softioc()
     chosen = IocSettings(**{"prefix": f"SIM{secrets.token_hex(3).upper()}:", **settings})
-    command = [sys.executable, "-m", __package__, json.dumps(dataclasses.asdict(chosen))]
+    command = [sys.executable, "-m", __package__, json.dumps(dataclasses.asdict(chosen), default=_plain)]
     with RunningIoc(command, chosen.prefix) as ioc:
         yield ioc
+
+
+def _plain(value: Any) -> Any:
+    """Give JSON a numpy number or array."""
+    return value.tolist()
 
 
 @cache

@@ -4,8 +4,9 @@ import importlib.util
 import ipaddress
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..sim import SimulatedStepper
 from ..values import MAX_SAMPLES, MAX_TABLE_SIZE, whole
@@ -26,6 +27,10 @@ class IocSettings:
         Put before every record name.
     preset, seed : str, int
         The simulated actuator, as for ``SimulatedStepper``.
+    effects : dict
+        Fields of ``StepperModel`` to change from the preset.
+    four_phase : bool
+        Wire the four outputs to a bimorph walker's phases, each a clamp plus or minus a shear.
     gain : float
         Volts at the actuator per volt at the generator. The amplifier swings ±150 V.
     scale : float
@@ -45,6 +50,8 @@ class IocSettings:
     prefix: str = "ALPHA:"
     preset: str = "paper"
     seed: int = 0
+    effects: dict[str, Any] = field(default_factory=dict)
+    four_phase: bool = False
     gain: float = 1.0
     scale: float = 1.0
     sample_rate: float = 10e3
@@ -72,7 +79,7 @@ class IocSettings:
 
     def stepper(self) -> SimulatedStepper:
         """Make the simulated actuator."""
-        return SimulatedStepper(self.preset, seed=self.seed)
+        return SimulatedStepper(self.preset, self.seed, real_time=True, **self.effects)
 
     def macros(self) -> dict[str, object]:
         """Give the macros of the reference database."""

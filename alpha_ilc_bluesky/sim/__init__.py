@@ -2,6 +2,8 @@
 
 from .faults import CAPTURE_FAULTS
 from .model import PRESETS, StepperModel
-from .stepper import Motion, SimulatedStepper
+from .motion import Motion
+from .sensor import SENSOR_FAULTS
+from .stepper import SimulatedStepper
 
-__all__ = ["CAPTURE_FAULTS", "PRESETS", "SimulatedStepper", "StepperModel"]
+__all__ = ["CAPTURE_FAULTS", "PRESETS", "SENSOR_FAULTS", "SimulatedStepper", "StepperModel"]

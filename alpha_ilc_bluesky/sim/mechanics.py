@@ -1,6 +1,7 @@
 """How voltages become motion: grip, shears and misalignment."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from ..values import TWO_PI, Array
 from .model import StepperModel
 
 REFERENCE_FREQUENCY = 30.0
+
+Shape = Callable[[Array], Array]
 
 _HARMONICS = np.arange(1, 7)
 _RECOVERY_VOLTS = 30.0
@@ -69,20 +72,23 @@ def _lag(strokes: Array, start: float) -> Array:
     return lag
 
 
-def smooth_shape(rng: np.random.Generator, alpha: Array = _GRID) -> Array:
-    """Draw a periodic shape of unit RMS whose harmonics fall as 1/k."""
+def smooth_shape(rng: np.random.Generator) -> Shape:
+    """Draw a periodic function of the angle, of unit RMS, whose harmonics fall as 1/k."""
     cosines, sines = rng.standard_normal((2, len(_HARMONICS))) / _HARMONICS
-    phase = np.multiply.outer(alpha, _HARMONICS)
-    return (np.cos(phase) @ cosines + np.sin(phase) @ sines) / math.sqrt(
-        (cosines @ cosines + sines @ sines) / 2
-    )
+    rms = math.sqrt((cosines @ cosines + sines @ sines) / 2)
+
+    def shape(alpha: Array) -> Array:
+        phase = np.multiply.outer(alpha, _HARMONICS)
+        return (np.cos(phase) @ cosines + np.sin(phase) @ sines) / rms
+
+    return shape
 
 
 class Misalignment:
     """The disturbance d(α, f): one actuator's own ripple and contact bumps."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self._forward, self._other, *self._rate = (smooth_shape(rng) for _ in range(4))
+        self._forward, self._other, *self._rate = (smooth_shape(rng)(_GRID) for _ in range(4))
         self._bumps = rng.uniform(0.7, 1.3, (2, 4)) * rng.choice([-1.0, 1.0], (2, 4))
         self._cached: tuple[tuple[object, ...], Array] | None = None
 

@@ -57,6 +57,8 @@ class StepperModel:
         Amplitude in m of the sensor's error that repeats with each fringe of position.
     noise, quantum, delay, drift
         The sensor's white noise (m RMS), resolution (m), lag (s) and drift (m per second walked).
+    readback_rate
+        How many times a second the readback updates; it holds its value between. 0 is at every reading.
     sensor_scale
         What the sensor multiplies by: −1 reverses it, 1e6 makes it give µm.
     position
@@ -91,6 +93,7 @@ class StepperModel:
     quantum: float = 0.0
     delay: float = 0.0
     drift: float = 0.0
+    readback_rate: float = 0.0
     sensor_scale: float = 1.0
     position: float = 2.5e-3
 
@@ -111,6 +114,11 @@ class StepperModel:
             raise ValueError(f"backward is {self.backward:g}; give a share from 0 to 1")
         if self.grip <= self.touch:
             raise ValueError(f"grip is {self.grip:g} V; it must be above touch, {self.touch:g} V")
+
+    def check_inside(self, position: float) -> None:
+        """Raise ValueError unless the mover can be at this position."""
+        if self.end_stops and not self.end_stops[0] <= position <= self.end_stops[1]:
+            raise ValueError(f"the mover is at {position:g} m, outside end_stops {self.end_stops}")
 
 
 def _terms(name: str, terms: Any, *parts: str) -> tuple[tuple[float, ...], ...]:

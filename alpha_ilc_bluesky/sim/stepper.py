@@ -1,53 +1,29 @@
 """A simulated piezo-stepper with its sensor."""
 
 import math
-from dataclasses import dataclass
+import threading
+import time
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import Walk, Waveforms
-from ..core.drive import frequency_along, wrap
-from ..values import TWO_PI, Array, Frequency
+from ..core.drive import wrap
+from ..values import TWO_PI, Array, Frequency, positive
 from .dynamics import Complex, dynamics_of
-from .faults import CAPTURE_FAULTS, corrupt
-from .mechanics import Misalignment, carry, grip, smooth_shape, stopped, tapered
-from .model import StepperModel, adjusted, preset_model
+from .mechanics import Misalignment, carry, smooth_shape, stopped
+from .model import adjusted, preset_model
+from .motion import Motion, Stage, State
 from .room import Room
+from .sensor import Sensor, SensorFault
 
 MAX_PATH_POINTS = 20_000_000
 
+# Table points worked out at once. In real time a reading may have to wait for one leg.
+_LEG_POINTS, _REAL_TIME_LEG_POINTS = 2**19, 2**13
 
-@dataclass(frozen=True)
-class Motion:
-    """The true path of one walk.
-
-    ``positions`` (m) are where a massless stage is at the unwrapped ``angles`` (rad), in the order walked.
-    """
-
-    walk: Walk
-    angles: Array
-    positions: Array
-    began: float
-    model: StepperModel
-    room: Room
-    clock: float
-    knots: Array
-    velocities: Array
-    states: Complex
-
-    def position(self, times: Array, sensed: bool = False) -> Array:
-        """Return the true position at times since the walk began, also after its end."""
-        sign = math.copysign(1, self.walk.ramp[0])
-        position = np.interp(sign * self.walk.angle(times), sign * self.angles, self.positions)
-        dynamics = dynamics_of(self.model)
-        if len(dynamics.poles):
-            at = np.maximum(np.searchsorted(self.knots, times, side="right") - 1, 0)
-            since = np.maximum(times - self.knots[at], 0.0)
-            states = dynamics.advance(self.states[at], since, self.velocities[at])
-            position = position + (states @ (dynamics.sensed if sensed else dynamics.moved)).real
-        return position + self.room.vibration(self.model, self.clock + times, sensed)
+_LOCK = threading.RLock()  # one for all steppers, so that a stepper can be copied
 
 
 class SimulatedStepper:
@@ -58,14 +34,18 @@ class SimulatedStepper:
     preset
         ``"ideal"``, ``"paper"``, ``"harsh"``, ``"resonant"`` or ``"mirror"``.
     seed
-        Chooses the actuator's ripple, the noise and the faults.
+        Chooses the actuator's ripple, the room, the noise and the faults.
+    real_time
+        Whether the stage's clock follows the wall clock. If not, walks are the model's ``pause`` apart, and
+        so are readings at rest. Readings do not delay the next walk, so they change no capture.
     **effects
         Fields of `StepperModel` to change from the preset.
 
     Attributes
     ----------
     angle, position, outputs
-        The resting angle (rad), the mover's true position (m) and the four voltages (None before any table).
+        The resting angle (rad), where the last walk left the mover (m) and the four voltages (None before
+        any table).
     walks
         How many walks have moved it.
     dropped
@@ -74,31 +54,37 @@ class SimulatedStepper:
         The largest step, in V, that loading tables has given any output.
     """
 
-    def __init__(self, preset: str = "paper", seed: int = 0, **effects: Any) -> None:
-        self.preset, self.seed = preset, seed
+    def __init__(
+        self, preset: str = "paper", seed: int = 0, *, real_time: bool = False, **effects: Any
+    ) -> None:
+        self.preset, self.seed, self.real_time = preset, seed, real_time
         self.model = adjusted(preset_model(preset), **effects)
-        self._shapes, self._noise, self._readback, self._faults, self._wander, room = (
+        self.model.check_inside(self.model.position)
+        self._shapes, noise, readback, faults, self._wander, room = (
             np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)
         )
-        self._room = Room(room)
-        self._last: Motion | None = None
-        self._now, self._readings = 0.0, 0
-        self._ringing = np.zeros(len(dynamics_of(self.model).poles), complex)
-        self._misalignment = Misalignment(self._shapes)
+        self._misalignment, self._room = Misalignment(self._shapes), Room(room)
+        self._sensor = Sensor(self._room, noise, readback, faults)
         self.angle, self.position = 0.0, self.model.position
         self.outputs: Array | None = None
         self.walks, self.dropped, self.largest_jump = 0, False, 0.0
+        self._extent = self.position, self.position
         self._memory = np.ones(2)  # it last walked forward
-        self._clock = 0.0
-        self._captures = 0
-        self._pending: dict[int, str] = {}
-        self._previous = np.empty(0), np.empty(0)
+        self._motion: Motion | None = None  # the walk under way
+        self._walked = 0.0
+        self._epoch = time.monotonic()
+        self._rested, self._waited = (
+            0.0,
+            0.0,
+        )  # when the mover last moved, and how long it has been read since
+        self._ringing, self._poles = np.empty(0, complex), np.empty(0, complex)
+        self._held = math.nan, math.nan  # a slow readback's last update: its time and its value
 
     def adjust(self, **effects: Any) -> None:
-        """Change effects from now on."""
-        before, self.model = self.model, adjusted(self.model, **effects)
-        if not np.array_equal(dynamics_of(before).poles, poles := dynamics_of(self.model).poles):
-            self._ringing = np.zeros(len(poles), complex)
+        """Change effects: the sensor's at once, and the stage's from the next walk."""
+        model = adjusted(self.model, **effects)
+        model.check_inside(self.position)
+        self.model = model
 
     def realign(self) -> None:
         """Draw a new ripple, as if the actuator had been knocked."""
@@ -106,97 +92,139 @@ class SimulatedStepper:
 
     def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
         """Spoil ``times`` captures in a row with one of `CAPTURE_FAULTS`, once ``after`` more have passed."""
-        if fault not in CAPTURE_FAULTS:
-            raise ValueError(f"there is no capture fault {fault!r}; choose from {', '.join(CAPTURE_FAULTS)}")
-        first = self._captures + after
-        self._pending.update(dict.fromkeys(range(first, first + times), fault))
+        self._sensor.inject(fault, after, times)
+
+    def fail(self, fault: str, *, after: float = 0.0, size: float | None = None) -> SensorFault:
+        """Break the readback and the captures with one of `SENSOR_FAULTS`, until `mend`.
+
+        It begins ``after`` more seconds of walking. ``size``, in m, is that of a jump or a wild reading, or
+        the span of a counter that wraps.
+        """
+        with _LOCK:
+            self._update_readback(self._now())
+            broken = self._sensor.fail(fault, self.walked + positive("after", after, or_zero=True), size)
+            self._begin_faults(self._now())
+            return broken
+
+    def mend(self) -> None:
+        """End every sensor fault, and cancel those to come."""
+        self._sensor.faults = []
 
     def load(self, waveforms: Waveforms) -> None:
         """Set the outputs to the tables' values at the resting angle. A step in them jerks the mover."""
-        outputs = waveforms.at(self.angle)
-        if self.outputs is not None and (jump := float(np.abs(outputs - self.outputs).max())) > 1e-12:
-            self.largest_jump = max(self.largest_jump, jump)
-            path = np.column_stack([self.outputs, outputs])
-            travel, self._memory = carry(self.model, path, self._memory, np.array([30.0]))
-            self.position += travel[-1]
-            self._ringing = self._ringing + travel[-1]
-        self.outputs = outputs
+        with _LOCK:
+            outputs = waveforms.at(self.angle)
+            if self.outputs is not None and (jump := float(np.abs(outputs - self.outputs).max())) > 1e-12:
+                self.largest_jump = max(self.largest_jump, jump)
+                now = self._now() if self.real_time else self._rested
+                self._update_readback(now)
+                path = np.column_stack([self.outputs, outputs])
+                travel, memory = carry(self.model, path, self._memory, np.array([30.0]))
+                position = float(stopped(self.model, self.position + travel)[-1])
+                self._rest(State(now, position, memory, self._ringing_at(now) + (position - self.position)))
+            self.outputs = outputs
+
+    def check(self, walk: Walk) -> None:
+        """Raise ValueError if a walk is too long to work out at once. In real time none is."""
+        if not self.real_time and walk.steps * len(walk.waveforms.clamp1) > MAX_PATH_POINTS:
+            raise ValueError(
+                f"{walk.steps:g} steps pass more than {MAX_PATH_POINTS} table points; walk fewer"
+            )
 
     def walk(self, walk: Walk, until: float | None = None) -> Motion:
-        """Walk to the end, or until stopped ``until`` seconds in."""
-        self.angle = wrap(walk.start)
-        self.load(walk.waveforms)
-        elapsed = walk.duration if until is None else min(max(until, 0.0), walk.duration)
-        end = walk.end if elapsed == walk.duration else float(walk.angle(elapsed))
-        angles, volts, travel, self._memory = self._path(walk, end, self._memory)
-        if self.model.wander:
-            slow = smooth_shape(self._wander, 0.8 * angles)
-            travel += self.model.wander * (slow - slow[0])
-        positions = stopped(self.model, self.position + travel)
-        dynamics, pause = dynamics_of(self.model), self.model.pause
-        knots, velocities, states = np.empty(0), np.empty(0), np.empty((0, 0), complex)
-        if len(dynamics.poles):
-            progress = (angles - walk.start) / (walk.end - walk.start)
-            knots = (angles - walk.start) / (math.pi * (walk.ramp[0] + frequency_along(walk.ramp, progress)))
-            knots = np.append(-pause, knots)
-            gaps = np.diff(knots)
-            velocities = np.diff(positions, prepend=positions[0]) / np.where(gaps > 0, gaps, np.inf)
-            states = dynamics.along(self._ringing, gaps, velocities)
-            velocities, self._ringing = np.append(velocities, 0.0), states[-1]
-        motion = Motion(
-            walk,
-            angles,
-            positions,
-            self._clock,
-            self.model,
-            self._room,
-            self._now + pause,
-            knots,
-            velocities,
-            states,
-        )
-        self._now, self._readings = self._now + pause + elapsed, 0
-        self.dropped |= bool((grip(self.model, volts[:2].max(axis=0)) == 0).any())
-        self.angle, self.position, self.outputs = wrap(end), float(motion.positions[-1]), volts[:, -1]
-        self._clock += elapsed
-        self.walks += 1
-        return motion
+        """Walk to the end, or until stopped ``until`` seconds in, and take no time over it."""
+        with _LOCK:
+            self.start(walk)
+            return self.finish(walk.duration if until is None else until)
+
+    def start(self, walk: Walk) -> Motion:
+        """Begin a walk. In real time, readings follow it until `finish`."""
+        with _LOCK:
+            if self._motion is not None:
+                raise RuntimeError("the stepper is still walking; finish that walk first")
+            self.check(walk)
+            self.angle = wrap(walk.start)
+            self.load(walk.waveforms)
+            now = self._now() if self.real_time else self._rested + self.model.pause
+            self._update_readback(now)
+            self._motion = self._plan(walk, now, wanders=bool(self.model.wander))
+            return self._motion
+
+    def finish(self, until: float | None = None) -> Motion:
+        """End the walk under way: ``until`` seconds in, or else where it is now."""
+        with _LOCK:
+            if (motion := self._motion) is None:
+                raise RuntimeError("the stepper is not walking; start a walk first")
+            motion.stop(self._now() - motion.clock if until is None else until)
+            end, (low, high), dropped = motion.outcome()
+            ended = motion.clock + motion.elapsed
+            self._begin_faults(ended)
+            self._update_readback(ended)
+            self._motion, self._poles = None, motion.poles
+            self._walked += motion.elapsed
+            self._rest(end._replace(time=ended))
+            if not self.real_time:  # what follows waits for the capture to end
+                self._ringing = self._ringing_at(ended + motion.walk.linger)
+                self._rested += motion.walk.linger
+            self._extent = min(self._extent[0], low), max(self._extent[1], high)
+            self.angle, self.outputs = wrap(motion.end), motion.walk.waveforms.at(motion.end)
+            self.dropped |= dropped
+            self.walks += 1
+            return motion
 
     def measure(self, motion: Motion, times: Array) -> Array:
-        """Return what a faultless sensor reads at times since a walk began."""
-        positions = motion.position(times - self.model.delay, sensed=True)
-        positions = positions + self._room.sensor_error(self.model, motion.clock + times, positions)
-        return self._sense(positions, motion.began + times, self._noise)
+        """Return what the sensor reads at times since a walk began."""
+        with _LOCK:
+            self._begin_faults(self._now())
+            positions = motion.position(times - self.model.delay, sensed=True)
+            return self._sensor.read(
+                self.model, positions, motion.clock + times, motion.began + times, "capture"
+            )
 
     def capture(self, motion: Motion, times: Array) -> tuple[Array, Array]:
-        """Return a capture's times and readings, with any fault that is due."""
-        capture = times, self.measure(motion, times)
-        if fault := self._pending.pop(self._captures, None):
-            capture = corrupt(fault, *capture, self._previous, self._faults)
-        self._captures += 1
-        self._previous = capture
-        return capture
+        """Return a capture's times and readings, with any capture fault that is due."""
+        return self._sensor.deliver(times, self.measure(motion, times))
 
     def read(self, walk: Walk | None = None, elapsed: float = 0.0) -> float:
-        """Return one sensor reading of the mover at rest, or ``elapsed`` seconds into a walk from here."""
-        position = self.position
-        if walk is not None:
-            position += self._path(walk, float(walk.angle(elapsed)), self._memory)[2][-1]
-        self._readings += 1
-        rested, dynamics = self._readings * self.model.pause, dynamics_of(self.model)
-        position += (dynamics.advance(self._ringing, rested) @ dynamics.sensed).real
-        position += self._room.vibration(self.model, self._now + rested, sensed=True)
-        position += self._room.sensor_error(self.model, self._now + rested, position)
-        return float(self._sense(np.array([position]), self._clock, self._readback)[0])
+        """Return the readback now, or as it would be ``elapsed`` seconds into a ``walk`` from here."""
+        with _LOCK:
+            if walk is not None:
+                motion = self._plan(walk, self._now(), wanders=False)
+                motion.stop(elapsed)
+                return self._reading(motion.clock + elapsed, motion)
+            self._waited += self.model.pause
+            if not self.model.readback_rate:
+                return self._reading(self._now(), self._motion)
+            self._update_readback(self._now())
+            return self._held[1]
+
+    @property
+    def walked(self) -> float:
+        """The seconds that it has spent walking, up to now."""
+        with _LOCK:
+            return self._walked_by(self._now(), self._motion)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The lowest and highest position in m, over all walks that have ended and now."""
+        with _LOCK:
+            now = self.true_position()
+            return min(self._extent[0], now), max(self._extent[1], now)
+
+    def true_position(self) -> float:
+        """Return where the stage is now, ringing and vibration included. No sensor is involved."""
+        with _LOCK:
+            return self._position(self._now(), self._motion, sensed=False)
 
     def true_ripple(self, waveforms: Waveforms, frequency: Frequency, slope: float = 3e-7) -> float:
         """Return the true RMS of position − slope·α about its mean, over one step of steady walking.
 
-        No sensor is involved and nothing moves. It is for judging learners, never for feeding them.
+        The start's ringing has died, and the room is quiet. No sensor is involved and nothing moves. It is
+        for judging learners, never for feeding them.
         """
-        walk = Walk(waveforms, frequency)
-        memory = self._path(walk, walk.end, self._memory)[3]
-        angles, _, travel, _ = self._path(walk, walk.end, memory)
+        walk, stage, start = Walk(waveforms, frequency), self._stage(), self._state()
+        start = start._replace(memory=stage.path(walk, 0.0, walk.end, start)[3])
+        angles, _, travel, _ = stage.path(walk, 0.0, walk.end, start)
         dynamics = dynamics_of(self.model)
         if len(dynamics.poles):
             line = np.linspace(0, travel[-1], len(travel))
@@ -213,26 +241,61 @@ class SimulatedStepper:
         dynamics, hertz = dynamics_of(self.model), np.asarray(hertz, dtype=float)
         return dynamics.response(hertz, dynamics.sensed) * np.exp(-1j * TWO_PI * hertz * self.model.delay)
 
-    def _path(self, walk: Walk, end: float, memory: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the angles of the table points passed, the voltages and travel there, and the new memory."""
-        pitch = TWO_PI / len(walk.waveforms.clamp1)
-        low, high = sorted((walk.start, end))
-        if (high - low) / pitch > MAX_PATH_POINTS:
-            raise ValueError(
-                f"{walk.steps:g} steps pass more than {MAX_PATH_POINTS} table points; walk fewer"
-            )
-        inside = np.arange(math.floor(low / pitch + 1e-6) + 1, math.ceil(high / pitch - 1e-6)) * pitch
-        angles = np.concatenate([[walk.start], inside if end > walk.start else inside[::-1], [end]])
-        progress = (angles - walk.start) / (walk.end - walk.start)
-        frequency = frequency_along(walk.ramp, progress)
-        volts = walk.waveforms.at(angles)
-        travel, memory = carry(self.model, volts, memory, np.abs(frequency[1:]))
-        ripple = self._misalignment(self.model, walk.waveforms, angles, frequency)
-        return angles, volts, tapered(self.model, self.position, travel) + ripple - ripple[0], memory
+    def _now(self) -> float:
+        if self.real_time:
+            return max(time.monotonic() - self._epoch, self._rested)
+        return self._motion.clock if self._motion else self._rested + self._waited
 
-    def _sense(self, positions: Array, clock: Array | float, rng: np.random.Generator) -> Array:
-        model = self.model
-        reading = positions + model.drift * clock + model.noise * rng.standard_normal(len(positions))
-        if model.quantum:
-            reading = np.round(reading / model.quantum) * model.quantum
-        return model.sensor_scale * reading
+    def _stage(self) -> Stage:
+        return Stage(self.model, self._misalignment, self._room)
+
+    def _state(self) -> State:
+        if not np.array_equal(self._poles, poles := dynamics_of(self.model).poles):  # new modes start at rest
+            self._poles, self._ringing = poles, np.zeros(len(poles), complex)
+        return State(self._rested, self.position, self._memory, self._ringing)
+
+    def _rest(self, state: State) -> None:
+        self._rested, self.position, self._memory, self._ringing = state
+        self._waited = 0.0
+
+    def _ringing_at(self, clock: float) -> Complex:
+        return dynamics_of(self.model).advance(self._state().ringing, max(clock - self._rested, 0.0))
+
+    def _plan(self, walk: Walk, clock: float, wanders: bool) -> Motion:
+        points = _REAL_TIME_LEG_POINTS if self.real_time else _LEG_POINTS
+        wander = smooth_shape(self._wander) if wanders else None
+        return Motion(self._stage(), walk, self._state(), self._walked, clock, points, wander)
+
+    def _walked_by(self, clock: float, motion: Motion | None) -> float:
+        return self._walked + (min(max(clock - motion.clock, 0.0), motion.elapsed) if motion else 0.0)
+
+    def _position(self, clock: float, motion: Motion | None, sensed: bool) -> float:
+        if motion:
+            return float(motion.position(clock - motion.clock - sensed * self.model.delay, sensed=sensed))
+        dynamics = dynamics_of(self.model)
+        ringing = (self._ringing_at(clock) @ (dynamics.sensed if sensed else dynamics.moved)).real
+        return float(self.position + ringing + self._room.vibration(self.model, np.array(clock), sensed))
+
+    def _reading(self, clock: float, motion: Motion | None) -> float:
+        self._begin_faults(clock)
+        at = np.array(
+            [[self._position(clock, motion, sensed=True)], [clock], [self._walked_by(clock, motion)]]
+        )
+        return float(self._sensor.read(self.model, *at, "readback")[0])
+
+    def _update_readback(self, clock: float) -> None:
+        """Take a slow readback's latest update, if that is still to do. Call it before the motion changes."""
+        if rate := self.model.readback_rate:
+            update = math.floor(clock * rate) / rate
+            if update != self._held[0]:
+                self._held = update, self._reading(update, self._motion)
+
+    def _begin_faults(self, clock: float) -> None:
+        """Tell each sensor fault that is due by now where the mover was when it began."""
+        motion = self._motion
+        for fault in self._sensor.faults:
+            if fault.position is None and fault.start <= self._walked_by(clock, motion):
+                at = motion.clock + fault.start - motion.began if motion else clock
+                reading = self._position(at, motion, sensed=True) + self.model.drift * fault.start
+                direction = math.copysign(1, motion.walk.ramp[0]) if motion else 1.0
+                fault.begin(self._position(at, motion, sensed=False), reading, direction)

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
+from ..files import check_target
 from .runs import add_catalog_option, printable, say
 
 #: The paper's drive frequencies in Hz, for four iterations each.
@@ -48,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     """Run the experiment, store it, and save its figure."""
     if args.seed < 0:
         raise ValueError(f"--seed is {args.seed}; give a whole number, 0 or more")
-    figure = _check_figure(args.figure)
+    figure = check_target(args.figure, (".png", ".svg", ".pdf"), overwrite=True)
     say("Loading Bluesky and the simulator")
     from ..catalog import open_catalog
 
@@ -64,28 +65,17 @@ def run(args: argparse.Namespace) -> int:
         dashboard, follower = LiveDashboard(), Follower()
         # The catalog comes last, so that the table and the plot are complete while it stores the run.
         finished = _learn(args, driver, sensor, [LiveTrials(), dashboard, follower, catalog])
-    if follower.progress is None or not finished:
-        say("Interrupted." if follower.progress is None else "Interrupted. The finished trials are stored.")
+    if follower.run is None or not finished:
+        say("Interrupted." if follower.run is None else "Interrupted. The finished trials are stored.")
         return 130
 
     dashboard.figure.savefig(figure, dpi=110)
-    result = _result(args, follower.progress, catalog.location, figure)
+    result = _result(args, follower.run, catalog.location, figure)
     print(json.dumps(result) if args.json else _epilogue(args, result), flush=True)
     if window and not args.json and sys.stdin is not None and sys.stdin.isatty():
         say("Close the window to finish.")
         dashboard.show()
     return 0
-
-
-def _check_figure(name: str) -> Path:
-    path = Path(name).expanduser()
-    if path.suffix.lower() not in (".png", ".svg", ".pdf") or path.is_dir():
-        raise ValueError(f"--figure is {name!r}; give a file that ends in .png, .svg or .pdf")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {str(path.parent)!r} to write {path.name!r} in")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise PermissionError(f"cannot write {str(path)!r}; choose another place with --figure")
-    return path
 
 
 @contextmanager
@@ -162,12 +152,12 @@ def _learn(args: argparse.Namespace, driver: Any, sensor: Any, subscribers: list
     return True
 
 
-def _result(args: argparse.Namespace, progress: Any, location: str, figure: Path) -> dict[str, Any]:
-    rows = [row for row in progress.rows if row.accepted]
+def _result(args: argparse.Namespace, run: Any, location: str, figure: Path) -> dict[str, Any]:
+    rows = run.accepted
     return {
-        "uid": progress.start["uid"],
+        "uid": run.uid,
         "rms": [row.rms for row in rows],
-        "rms_samples": [row.raw for row in rows],
+        "rms_samples": [row.rms_samples for row in rows],
         "noise": [row.noise for row in rows],
         "frequencies": [row.ramp[0] for row in rows],
         "simulated": True,

@@ -6,6 +6,7 @@ import sys
 import warnings
 from typing import Any
 
+from ..files import check_target
 from .runs import add_catalog_option, printable, say
 
 
@@ -47,7 +48,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
     from ..catalog import load_run, open_catalog
-    from ..report import FORMATS, check_target, export_run, last_frequency
+    from ..report import FORMATS, export_run, last_frequency
 
     dac = _dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]

@@ -11,7 +11,6 @@ from ..plots import (
     plot_waveforms,
 )
 from .export import FORMATS, Dac, export_run, last_frequency
-from .files import check_target
 from .page import check_page, write_report
 from .verdict import Verdict, judge
 

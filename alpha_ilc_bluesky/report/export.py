@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ..core import Waveforms
 from ..core.drive import CHANNELS
+from ..files import check_target, write_whole
 from ..runs import Run
-from .files import check_target, write_whole
 
 FORMATS = (".csv", ".npz", ".json")
 

@@ -15,8 +15,8 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from .. import plots
+from ..files import check_target, write_whole
 from ..runs import Run, SampledError, before_and_after, hertz, nanometres
-from .files import check_target, write_whole
 from .verdict import judge
 
 _MARK = b'<meta name="generator" content="alpha-ilc">'

@@ -15,6 +15,8 @@ def check_target(path: str | os.PathLike[str], suffixes: Sequence[str], overwrit
         raise FileNotFoundError(f"there is no folder {str(path.parent)!r} to write {path.name!r} in")
     if os.path.lexists(path) and not overwrite:
         raise FileExistsError(f"{str(path)!r} exists; choose another name, or ask to overwrite it")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise PermissionError(f"cannot write {str(path)!r}; choose another place")
     return path
 
 

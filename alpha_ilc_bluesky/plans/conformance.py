@@ -3,10 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import bluesky.plan_stubs as bps
-import bluesky.preprocessors as bpp
-from bluesky.protocols import Stageable
-from bluesky.utils import FailedStatus, Msg, MsgGenerator
+from bluesky.utils import FailedStatus, MsgGenerator
 
 from ..core import Actuator
 from ..core.learn import as_actuator
@@ -14,6 +11,9 @@ from ..motion import PiezoDriver, PositionSensor, require_pair
 from ..runs import Record, start_metadata
 from ..values import positive
 from .conformance_checks import FURTHEST, Checks
+from .session import Interrupted
+from .stubs import as_run, emit
+from .walker import Walker
 
 
 class ConformanceError(RuntimeError):
@@ -34,7 +34,7 @@ def check_devices(
 
     Without ``move`` it makes only the checks that need no motion, and says how far the rest would go.
     Each check is printed and stored as an event. The first that fails raises `ConformanceError`.
-    A pause ends the plan.
+    A pause during a walk ends the plan.
 
     Parameters
     ----------
@@ -62,7 +62,8 @@ def check_devices(
     if not isinstance(move, bool):
         raise TypeError(f"move is {move!r}; give True to let the stage move, or False")
     actuator = as_actuator(actuator)
-    checks = Checks(driver, sensor, actuator, positive("frequency", frequency), positive("timeout", timeout))
+    walker = Walker(driver, sensor, actuator, positive("timeout", timeout))
+    checks = Checks(driver, sensor, actuator, walker, positive("frequency", frequency))
     microns = FURTHEST * actuator.step_length * 1e6
     reach = f"move the stage by up to {FURTHEST} steps ({microns:.3g} µm) either way"
     plan_args = {"driver": driver.name, "sensor": sensor.name, "move": move, "frequency": frequency}
@@ -76,25 +77,21 @@ def check_devices(
         },
         md,
     )
-    record = Record()
 
     def take(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[None]:
         name, fault = check.__name__.replace("_", " "), None
         try:
-            seen = yield from check()
+            seen = yield from walker.session.attempt(check()) if check in checks.moving else check()
+        except Interrupted:
+            raise RuntimeError(f"a pause spoiled the check '{name}'; run check_devices again") from None
         except (RuntimeError, ValueError, TypeError, OSError, FailedStatus) as error:
             seen, fault = str(error.__cause__ if isinstance(error, FailedStatus) else error), error
-            if check in checks.moving:
-                yield from checks.walker.stop()
         print(f"{'FAILED' if fault else 'ok':<7}{name:<16}{seen}")
-        record.values = {"check": name, "passed": fault is None, "seen": seen}
-        yield from bps.trigger_and_read([record], name="checks")
+        yield from emit(Record("checks", {"check": name, "passed": fault is None, "seen": seen}))
         if fault:
             raise ConformanceError(f"the check '{name}' failed: {seen}") from fault
 
-    def body() -> MsgGenerator[None]:
-        yield Msg("clear_checkpoint")
-        yield from checks.walker.enlist_brake()
+    def body(uid: str) -> MsgGenerator[None]:
         for check in checks.at_rest:
             yield from take(check)
         if not move:
@@ -105,5 +102,4 @@ def check_devices(
             yield from take(check)
         print(f"{driver.name} and {sensor.name} meet the contract.")
 
-    stageable = [device for device in (driver, sensor) if isinstance(device, Stageable)]
-    return (yield from bpp.stage_wrapper(bpp.run_wrapper(body(), md=start), stageable))
+    return (yield from walker.session.during(as_run(body, [driver, sensor], start)))[0]

@@ -5,13 +5,14 @@ from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await, short_uid
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await
 
 from ..core import Actuator, Walk, standard_waveforms
 from ..core.drive import matches
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import RawCapture
 from ..values import TWO_PI, finite, positive
+from .stubs import read
 from .walker import Walker
 
 FURTHEST = 6  # steps
@@ -30,33 +31,31 @@ class Checks:
         driver: PiezoDriver,
         sensor: PositionSensor,
         actuator: Actuator,
+        walker: Walker,
         frequency: float,
-        timeout: float,
     ) -> None:
-        self._driver, self._sensor, self._frequency, self._timeout = driver, sensor, frequency, timeout
-        self._tables = standard_waveforms(actuator)
-        self.walker = Walker(driver, sensor, actuator, [], timeout)
-        self._read, self._delay = self.walker.read, actuator.delay
+        self._driver, self._sensor, self._walker, self._frequency = driver, sensor, walker, frequency
+        self._tables, self._delay = standard_waveforms(actuator), actuator.delay
         self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
         self.at_rest = (self.readings, self.signals, self.limits)
         self.moving = (self.forward_step, self.backward_ramp, self.part_step, self.stop, self.restart)
 
     def readings(self) -> MsgGenerator[str]:
         for device in (self._driver, self._sensor):
-            for read, describe in (("read", "describe"), ("read_configuration", "describe_configuration")):
-                if hasattr(device, read):
-                    values, keys = (yield from _call(device, read)), (yield from _call(device, describe))
-                    _require(set(values) == set(keys), f"{device.name}.{read} and .{describe} differ in keys")
+            for get, describe in (("read", "describe"), ("read_configuration", "describe_configuration")):
+                if hasattr(device, get):
+                    values, keys = (yield from _call(device, get)), (yield from _call(device, describe))
+                    _require(set(values) == set(keys), f"{device.name}.{get} and .{describe} differ in keys")
                     arrays = [key for key in keys if keys[key]["shape"] or np.ndim(values[key]["value"])]
-                    _require(not arrays, f"{device.name}.{read} holds the array {arrays[:1]}; omit it there")
+                    _require(not arrays, f"{device.name}.{get} holds the array {arrays[:1]}; omit it there")
         return "scalars only"
 
     def signals(self) -> MsgGenerator[str]:
         driver, sensor = self._driver, self._sensor
-        angle = finite(f"{driver.name}.angle", (yield from self._read(driver.angle)))
+        angle = finite(f"{driver.name}.angle", (yield from read(driver.angle)))
         _require(0 <= angle < TWO_PI, f"{driver.name}.angle is {angle:g}; it must be in [0, 2π)")
-        rate = positive(f"{sensor.name}.sample_rate", (yield from self._read(sensor.sample_rate)))
-        position = finite(f"{sensor.name}.readback", (yield from self._read(sensor.readback)))
+        rate = positive(f"{sensor.name}.sample_rate", (yield from read(sensor.sample_rate)))
+        position = finite(f"{sensor.name}.readback", (yield from read(sensor.readback)))
         return f"angle {angle:.3f} rad, sample rate {rate:.6g} Hz, position {position:.6g} m"
 
     def limits(self) -> MsgGenerator[str]:
@@ -74,32 +73,28 @@ class Checks:
     def part_step(self) -> MsgGenerator[str]:
         for start, frequency in ((0.0, self._frequency), (0.4 * TWO_PI, -self._frequency)):
             walk = Walk(self._tables, frequency, 0.4, start)
-            before = yield from self._read(self._sensor.readback)
-            yield from self.walker.play(walk, [], self.walker.brake.interruptions)
+            before = yield from read(self._sensor.readback)
+            yield from self._walker.play(walk)
             yield from self._require_rest(walk.end)
-            travel = (yield from self._read(self._sensor.readback)) - before
+            travel = (yield from read(self._sensor.readback)) - before
             self._require_travel("readback", travel, math.copysign(0.4, frequency))
         return "0.4 of a step each way, with the sensor not armed"
 
     def stop(self) -> MsgGenerator[str]:
-        driver, sensor, walker = self._driver, self._sensor, self.walker
-        walk, group = Walk(self._tables, self._frequency / 5, 2), short_uid("stop")
-        yield from walker.send("prepare", [driver, sensor], [walk], self._timeout)
-        for device in (driver, sensor):
-            walker.brake.pending.append((device, (yield Msg("trigger", device, group=group))))
+        driver, sensor, walker = self._driver, self._sensor, self._walker
+        walk = Walk(self._tables, self._frequency / 5, 2)
+        yield from walker.start(walk, armed=True)
         yield from bps.sleep(0.3 * walk.duration)
         try:
-            yield from walker.stop()
-            angle, position = (yield from self._read(driver.angle)), (yield from self._read(sensor.readback))
-            yield Msg("wait", None, group=group, timeout=self._timeout)
+            yield from walker.session.halt()
+            angle, position = (yield from read(driver.angle)), (yield from read(sensor.readback))
+            yield from walker.session.wait("its trigger after stop", walker.timeout)
         except FailedStatus as error:
             raise ValueError(
                 f"a status failed on stop(success=True), which would end a suspension: {error.__cause__}"
             ) from None
-        except TimeoutError:
-            raise ValueError(f"a status was still pending {self._timeout:g} s after stop") from None
         yield from bps.sleep(0.2 * walk.duration)
-        drift = ((yield from self._read(sensor.readback)) - position) / self._step
+        drift = ((yield from read(sensor.readback)) - position) / self._step
         _require(abs(drift) < 0.1, f"the mover went on by {drift:.2f} steps after stop had returned")
         yield from self._require_rest(angle)
         return f"held at {angle:.3f} rad"
@@ -109,15 +104,15 @@ class Checks:
 
     def _step_with_capture(self, frequency: Any, linger: float) -> MsgGenerator[str]:
         walk = Walk(self._tables, frequency, linger=linger + self._delay)
-        capture = yield from self.walker.capture(walk)
-        self._require_timing(walk, capture, (yield from self._read(self._sensor.sample_rate)))
+        capture = yield from self._walker.capture(walk)
+        self._require_timing(walk, capture, (yield from read(self._sensor.sample_rate)))
         positions = capture.positions[np.isfinite(capture.positions)]
         _require(
             len(positions) >= 0.9 * len(capture.positions), "over a tenth of the positions are not finite"
         )
         first, last = np.median(positions[:3]), np.median(positions[-3:])
         self._require_travel("positions", last - first, math.copysign(1, walk.ramp[0]))
-        gap = ((yield from self._read(self._sensor.readback)) - last) / self._step
+        gap = ((yield from read(self._sensor.readback)) - last) / self._step
         _require(
             abs(gap) < 0.2, f"readback is {gap:.3g} steps from the capture's end; one is stale or not in m"
         )
@@ -154,13 +149,13 @@ class Checks:
 
     def _require_rest(self, due: float) -> MsgGenerator[None]:
         driver = self._driver
-        angle = yield from self._read(driver.angle)
+        angle = yield from read(driver.angle)
         _require(
             0 <= angle < TWO_PI and abs(math.remainder(angle - due, TWO_PI)) < 1e-3,
             f"{driver.name}.angle is {angle:.4f} rad where {due % TWO_PI:.4f} rad was due",
         )
         if (signal := getattr(driver, "outputs", None)) is not None:
-            outputs, wanted = np.asarray((yield from self._read(signal))), self._tables.at(angle)
+            outputs, wanted = np.asarray((yield from read(signal))), self._tables.at(angle)
             _require(
                 outputs.shape == (4,) and matches(outputs, wanted),
                 f"{driver.name}.outputs are {outputs} V where the tables give {wanted} V at the actuator",

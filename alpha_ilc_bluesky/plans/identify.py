@@ -11,8 +11,10 @@ from ..core.drive import enhanced_waveforms, table_angles
 from ..core.learn import as_actuator
 from ..core.measure import RESULT_ANGLES, Gauge, identify, probe
 from ..motion import PiezoDriver, PositionSensor
-from ..runs import Record
+from ..runs import identification_record
 from ..values import finite, whole
+from .schedule import read_schedule
+from .stubs import emit
 from .trials import Trials
 
 
@@ -59,37 +61,25 @@ def identify_actuator(
     actuator = as_actuator(actuator)
     raw, frequency = replace(actuator, delay=0.0, sensor_sign=1), finite("frequency", frequency)
     signs = [0] + [1, -1] * whole("repeats", repeats, 1, 100)
-    trials = Trials(
-        driver,
-        sensor,
-        [frequency] * len(signs),
-        Gauge(raw),
-        steps=1,
-        detectors=None,
-        retries=retries,
-        timeout=timeout,
-    )
-    yield from trials.check()
+    trials, schedule = Trials(driver, sensor, Gauge(raw), None, retries, timeout), read_schedule([frequency])
+    yield from trials.check(schedule, 1)
     tables = {
         sign: enhanced_waveforms(raw, sign * probe(raw, table_angles(raw.table_size))) for sign in (1, -1)
     }
     for waveforms in tables.values():
         driver.drive_limits.check(waveforms, frequency)
     tables[0] = standard_waveforms(raw)
-    start = trials.metadata("identify", "identify_actuator", AdaptiveILC(actuator), {"repeats": repeats}, md)
+    arguments: dict[str, Any] = {"frequencies": schedule * len(signs), "steps": 1, "repeats": repeats}
+    start = trials.start("identify", "identify_actuator", AdaptiveILC(actuator), len(signs), md, **arguments)
 
     def body() -> MsgGenerator[Identification]:
         measurements = []
         for sign in signs:
-            applied = sign * probe(raw, RESULT_ANGLES)
-            measurements.append(
-                (yield from trials.measure(Walk(tables[sign], frequency), applied, {}, known=False))
-            )
+            walk, applied = Walk(tables[sign], frequency), sign * probe(raw, RESULT_ANGLES)
+            measurements.append((yield from trials.measure(walk, applied, known=False)))
         found = identify(raw, frequency, signs[1:], measurements[1:])
-        yield from trials.emitter.summarise(
-            {key: getattr(found, key) for key in ("h0", "sign", "delay", "noise")}, Record("h0")
-        )
+        yield from emit(identification_record(found))
         return found
 
-    uid, found = yield from trials.emitter.run(body(), start)
+    uid, found = yield from trials.run(body(), start)
     return replace(found, uid=uid)

@@ -1,16 +1,18 @@
 """The learning plan, and its stubs for plans of your own."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..core import CaptureError, Learner, Update, Walk
+from ..core import CaptureError, DivergenceError, Learner, Update, Walk
 from ..core.learn import as_learner, gauge_of, is_repeat, quiet_waveforms
 from ..motion import PiezoDriver, PositionSensor
-from ..values import Array, Frequency, positive, ramp
+from ..values import Frequency, positive, ramp, whole
+from .schedule import read_schedule
 from .trials import STALE, Trials
 
 
@@ -25,10 +27,12 @@ class Learning:
         Metadata to open the run with, so that ``load_run`` can read it.
     """
 
-    def __init__(self, trials: Trials, learner: Learner, md: dict[str, Any]) -> None:
+    def __init__(
+        self, trials: Trials, learner: Learner, schedule: list[Frequency], steps: int, md: dict[str, Any]
+    ) -> None:
         self.learner, self.md = learner, md
-        self._trials = trials
-        self._checked = set(map(ramp, trials.schedule))
+        self._trials, self._schedule, self._steps = trials, schedule, steps
+        self._checked = set(map(ramp, schedule))
 
     def trial(self, frequency: float | tuple[float, float]) -> MsgGenerator[Update]:
         """Stub: walk, learn and store one iteration in the open run, retaking faulty captures.
@@ -42,37 +46,48 @@ class Learning:
             raise ValueError(
                 f"frequency {frequency} Hz was not checked; list it in prepare_learning's frequencies"
             )
-        return (yield from self._trials.emitter.steadily(self._iterate(frequency)))
+        return (yield from self._trials.session.during(self._iterate(frequency)))
+
+    def run(self, target_rms: float | None = None) -> MsgGenerator[str]:
+        """Take the whole schedule in a run of its own, and return the uid."""
+
+        def iterations() -> MsgGenerator[None]:
+            for frequency in self._schedule:
+                if (yield from self._iterate(frequency)).rms <= (target_rms or -1):
+                    break
+
+        return (yield from self._trials.run(iterations(), self.md))[0]
 
     def _iterate(self, frequency: Frequency) -> MsgGenerator[Update]:
+        """One iteration of the paper's algorithm: make tables, walk, fit, update, store."""
         trials, learner = self._trials, self.learner
-        before, saved = learner.state, trials.emitter.saved
+        while True:
+            tables = quiet_waveforms(learner, frequency)
+            walk = Walk(tables, frequency, self._steps, linger=learner.actuator.delay)
+            capture = yield from trials.capture(walk)
+            with self._undone_unless_stored():
+                try:
+                    alpha, position = trials.samples(walk, capture)
+                    if is_repeat(learner, position):
+                        raise CaptureError(STALE)
+                    result = learner.update(alpha, position, frequency)
+                except (CaptureError, DivergenceError) as fault:
+                    yield from trials.store(walk, capture, fault, state=learner.state)  # raises, or retakes
+                else:
+                    yield from trials.store(walk, capture, result, state=learner.state)
+                    return result
 
-        def judge(alpha: Array, position: Array) -> Update:
-            nonlocal saved
-            saved = trials.emitter.saved
-            if is_repeat(learner, position):
-                raise CaptureError(STALE)
-            return learner.update(alpha, position, frequency)
-
-        def extras(result: Update | None) -> dict[str, Any]:
-            return {
-                "constrained": bool(result and result.constrained),
-                "uncertainty": result.uncertainty if result else math.nan,
-                "extrapolated": bool(result and result.extrapolated),
-                "state": learner.state,
-            }
-
-        walk = Walk(
-            quiet_waveforms(learner, frequency), frequency, trials.steps, linger=learner.actuator.delay
-        )
+    @contextmanager
+    def _undone_unless_stored(self) -> Iterator[None]:
+        """Keep the learner as the run has it, should the run end between an update and its event."""
+        before, stored = self.learner.state, self._trials.stored
         try:
-            return (yield from trials.take(walk, judge, extras))
+            yield
         finally:
-            if trials.emitter.saved == saved:  # ended between the update and its event: match what is stored
-                learner.state = before
-            elif learner.state is not before:
-                learner.source = trials.emitter.uid
+            if self._trials.stored == stored:
+                self.learner.state = before
+            elif not np.array_equal(self.learner.state, before):
+                self.learner.source = self._trials.uid
 
 
 def prepare_learning(
@@ -92,20 +107,14 @@ def prepare_learning(
     It opens no run and moves nothing. The parameters are those of `learn_waveforms`; ``frequencies`` lists
     every frequency that a trial may use.
     """
-    learner = as_learner(learner)
-    trials = Trials(
-        driver,
-        sensor,
-        frequencies,
-        gauge_of(learner),
-        steps=steps,
-        detectors=detectors,
-        retries=retries,
-        timeout=timeout,
-    )
-    yield from trials.check()
+    learner, schedule, steps = as_learner(learner), read_schedule(frequencies), whole("steps", steps, 1, 1000)
+    trials = Trials(driver, sensor, gauge_of(learner), detectors, retries, timeout)
+    yield from trials.check(schedule, steps)
     learner.limits = driver.drive_limits
-    return Learning(trials, learner, trials.metadata("learn", "learn_waveforms", learner, {}, md))
+    start = trials.start(
+        "learn", "learn_waveforms", learner, len(schedule), md, frequencies=schedule, steps=steps
+    )
+    return Learning(trials, learner, schedule, steps, start)
 
 
 def learn_waveforms(
@@ -154,25 +163,8 @@ def learn_waveforms(
         The run's.
     """
     target = None if target_rms is None else positive("target_rms", target_rms)
-    learning = yield from prepare_learning(
-        driver,
-        sensor,
-        frequencies,
-        learner,
-        steps=steps,
-        detectors=detectors,
-        retries=retries,
-        timeout=timeout,
-        md=md,
-    )
+    options: dict[str, Any] = {"steps": steps, "detectors": detectors, "retries": retries, "timeout": timeout}
+    learning = yield from prepare_learning(driver, sensor, frequencies, learner, **options, md=md)
     if "plan_args" not in (md or ()):
         learning.md["plan_args"]["target_rms"] = target
-
-    def iterations() -> MsgGenerator[None]:
-        for frequency in learning._trials.schedule:
-            result = yield from learning._iterate(frequency)
-            if target is not None and result.rms <= target:
-                break
-
-    uid, _ = yield from learning._trials.emitter.run(iterations(), learning.md)
-    return uid
+    return (yield from learning.run(target))

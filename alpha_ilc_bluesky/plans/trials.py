@@ -1,21 +1,22 @@
-"""Trials as every plan takes them: captured, judged, stored, and retaken if faulty."""
+"""Trials as every plan takes them: captured, stored, and retaken if faulty."""
 
-import json
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
-from bluesky.protocols import Readable
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.protocols import Readable, Triggerable
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
 from ..core import CaptureError, DivergenceError, Learner, TravelError, Update, Walk
 from ..core.measure import Gauge, Measurement
 from ..motion import PiezoDriver, PositionSensor, require_pair
-from ..runs import RawCapture, Record, start_metadata, trial_values
+from ..runs import RawCapture, Trial, start_document, trial_record
 from ..values import Array, Frequency, positive, whole
-from .emitter import Emitter
-from .schedule import check_schedule, read_schedule
+from .schedule import check_schedule
+from .stubs import as_run, bundle, declare, read, save
 from .walker import Walker
+
+T = TypeVar("T")
 
 STALE = (
     "the samples are the previous trial's again; a sensor must not finish its trigger before new ones are in"
@@ -26,24 +27,21 @@ _NOISY = 5e-5
 
 
 class Trials:
-    """The devices, the checked schedule and the bookkeeping of one run's trials.
+    """The devices and the bookkeeping of one run's trials.
 
     Attributes
     ----------
-    schedule
-        The frequencies, each a float or a ``(from, to)`` pair.
-    iteration
-        How many trials have been accepted.
+    stored, iteration
+        How many trials have been stored, and how many of them were accepted.
+    uid
+        The run's.
     """
 
     def __init__(
         self,
         driver: PiezoDriver,
         sensor: PositionSensor,
-        frequencies: Any,
         gauge: Gauge,
-        *,
-        steps: int,
         detectors: Sequence[Readable] | None,
         retries: int,
         timeout: float,
@@ -53,108 +51,92 @@ class Trials:
             isinstance(d, Readable) for d in detectors or ()
         ):
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
-        self.schedule: list[Frequency] = read_schedule(frequencies)
-        self.iteration = 0
         self._driver, self._sensor, self._gauge = driver, sensor, gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
-        self.steps, self._retries = whole("steps", steps, 1, 1000), whole("retries", retries, 0, 100)
-        self._timeout = positive("timeout", timeout)
-        self.walker = Walker(driver, sensor, gauge.actuator, self._devices[2:], self._timeout)
-        self.emitter = Emitter(self._devices, self.walker.brake)
-        self._record = Record("rms")
-        self._width = 0
+        self._triggered = [device for device in self._devices[2:] if isinstance(device, Triggerable)]
+        self._retries, self._timeout = whole("retries", retries, 0, 100), positive("timeout", timeout)
+        self._walker = Walker(driver, sensor, gauge.actuator, self._timeout)
+        self.session = self._walker.session
         self._previous: Array | None = None
+        self._width = self._rejected = self.stored = self.iteration = 0
+        self._own_run = False
+        self.uid: str | None = None
 
-    def check(self) -> MsgGenerator[None]:
-        """Check the schedule against the devices, and enlist the brake. Nothing moves."""
-        yield from self.walker.enlist_brake()
-        rate = yield from self.walker.read(self._sensor.sample_rate)
-        self._width = check_schedule(self.schedule, self.steps, rate, self._gauge, self._driver.drive_limits)
+    def check(self, schedule: Sequence[Frequency], steps: int) -> MsgGenerator[None]:
+        """Check a schedule against the devices. Nothing moves."""
+        rate = yield from read(self._sensor.sample_rate)
+        self._width = check_schedule(schedule, steps, rate, self._gauge, self._driver.drive_limits)
 
-    def metadata(
-        self,
-        kind: str,
-        plan_name: str,
-        learner: Learner,
-        arguments: Mapping[str, Any],
-        md: Any,
-        points: int = 0,
+    def start(
+        self, kind: str, plan_name: str, learner: Learner, points: int, md: Any, **arguments: Any
     ) -> dict[str, Any]:
-        description = learner.to_dict()
-        settings = {key: value for key, value in description.items() if key not in ("format", "state")}
-        plan_args = {
-            "driver": self._driver.name,
-            "sensor": self._sensor.name,
-            "frequencies": self.schedule,
-            "steps": self.steps,
-            "detectors": [device.name for device in self._devices[2:]],
-            "retries": self._retries,
-            "timeout": self._timeout,
-            **arguments,
-        }
-        return start_metadata(
-            {
-                "plan_name": plan_name,
-                "plan_args": plan_args,
-                "detectors": [device.name for device in self._devices[1:]],
-                "num_points": points or len(self.schedule),
-                "hints": {"dimensions": [[["ilc_iteration"], "primary"]]},
-                "ilc_format": 1,
-                "ilc_kind": kind,
-                "ilc_frequencies": sorted({f for entry in set(self.schedule) for f in np.atleast_1d(entry)}),
-                "ilc_learner": settings,
-                "ilc_learner_json": json.dumps(description),
-            },
-            md,
+        """Return the run's metadata. ``arguments`` are the plan's own, ``frequencies`` among them."""
+        driver, *detectors = (device.name for device in self._devices)
+        plan_args = {"driver": driver, "sensor": detectors[0], "detectors": detectors[1:], **arguments}
+        plan_args |= {"retries": self._retries, "timeout": self._timeout}
+        frequencies = arguments["frequencies"]
+        return start_document(
+            kind, plan_name, plan_args, learner, frequencies, md, detectors=detectors, num_points=points
         )
 
-    def take(
-        self,
-        walk: Walk,
-        judge: Callable[[Array, Array], Update],
-        extras: Callable[[Update | None], dict[str, Any]],
-    ) -> MsgGenerator[Update]:
-        """Walk and store trials until ``judge`` accepts one's angles and positions."""
-        for _ in range(self._retries + 1):
-            yield Msg("checkpoint")
-            capture = yield from self.walker.capture(walk)
-            fault: Exception | None = None
-            result: Update | None
-            try:
-                result = judge(*self._samples(capture, walk))
-            except (CaptureError, DivergenceError) as error:
-                fault, result = error, getattr(error, "result", None)
-            values = trial_values(self.iteration, walk, capture, self._width, result, str(fault or ""))
-            self._record.values = values | extras(result)
-            yield from self.emitter.save("primary", self._record)
-            if fault is None and result is not None:
-                noisy = result.noise > _NOISY * self._gauge.actuator.step_length
-                self._previous = capture.positions[: self._width] if noisy else None
-                self.iteration += 1
-                return result
-            if isinstance(fault, TravelError | DivergenceError):
-                raise fault
-        raise CaptureError(
-            f"iteration {self.iteration} at {walk.frequency} Hz was rejected "
-            f"{self._retries + 1} time(s): {fault}"
-        )
+    def run(self, body: MsgGenerator[T], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
+        """Stage the devices, and run ``body`` in a run of its own. Return the uid and its result."""
+
+        def inner(uid: str) -> MsgGenerator[T]:
+            self._own_run, self.uid = True, uid
+            return body
+
+        return self.session.during(as_run(inner, self._devices, md))
+
+    def capture(self, walk: Walk) -> MsgGenerator[RawCapture]:
+        yield Msg("checkpoint")
+        return (yield from self._walker.capture(walk, self._triggered))
+
+    def store(
+        self, walk: Walk, capture: RawCapture, outcome: Update | Exception, **keys: Any
+    ) -> MsgGenerator[None]:
+        """Store a trial with the ``keys`` of `Trial.of`. Raise after a fault, unless it may be retaken."""
+        result, fault = (outcome, None) if isinstance(outcome, Update) else (None, outcome)
+        record = trial_record(Trial.of(self.iteration, walk, capture, result, fault, **keys), self._width)
+        if not self._own_run:
+            self.uid = (yield from declare(record.stream, [*self._devices, record])) or self.uid
+        yield from bundle(record.stream, [*self._devices, record])
+        try:
+            yield from save()
+        except (RunEngineControlException, GeneratorExit):  # the run is ending, but the event is out
+            self.stored += 1
+            raise
+        self.stored, tries, self._rejected = self.stored + 1, self._rejected + 1, 0
+        if result:
+            noisy = result.noise > _NOISY * self._gauge.actuator.step_length
+            self._previous = capture.positions[: self._width] if noisy else None
+            self.iteration += 1
+        elif isinstance(fault, TravelError | DivergenceError):
+            raise fault
+        elif tries > self._retries:
+            raise CaptureError(
+                f"iteration {self.iteration} at {walk.frequency} Hz was rejected {tries} time(s): {fault}"
+            )
+        else:
+            self._rejected = tries
 
     def measure(
-        self, walk: Walk, applied: Array, extras: dict[str, Any], *, known: bool = True
+        self, walk: Walk, applied: Array, *, known: bool = True, **keys: Any
     ) -> MsgGenerator[Measurement]:
         """Take a trial that teaches nothing; see `Gauge.measure`."""
-        measured: list[Measurement] = []
+        while True:
+            capture = yield from self.capture(walk)
+            try:
+                found = self._gauge.measure(*self.samples(walk, capture), walk.ramp, applied, known=known)
+            except CaptureError as fault:
+                yield from self.store(walk, capture, fault, **keys)
+            else:
+                yield from self.store(walk, capture, found.result, **keys)
+                return found
 
-        def judge(alpha: Array, position: Array) -> Update:
-            measured.append(self._gauge.measure(alpha, position, walk.frequency, applied, known=known))
-            return measured[0].result
-
-        yield from self.take(walk, judge, lambda result: extras)
-        return measured[0]
-
-    def _samples(self, capture: RawCapture, walk: Walk) -> tuple[Array, Array]:
+    def samples(self, walk: Walk, capture: RawCapture) -> tuple[Array, Array]:
         """Return the angles and positions that are stored, which are therefore the ones to learn from."""
-        times, angles, positions = capture.times, capture.angles, capture.positions
+        times, angles, positions = capture
         if len(angles) != len(positions):
             raise CaptureError(
                 f"the sensor gave {len(positions)} positions but {len(angles)} times or angles"

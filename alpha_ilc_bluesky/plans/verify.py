@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ from ..core import Learner, Ripple, Walk, standard_waveforms
 from ..core.learn import as_learner
 from ..core.measure import RESULT_ANGLES, Gauge, summarise
 from ..motion import PiezoDriver, PositionSensor
-from ..runs import Record
+from ..runs import ripple_record
 from ..values import Frequency, ramp, whole
+from .schedule import read_schedule
+from .stubs import emit
 from .trials import Trials
 
 
@@ -72,34 +74,30 @@ def verify_waveforms(
     judged, repeats = copy.copy(as_learner(learner)), whole("repeats", repeats, 2, 1000)
     actuator = judged.actuator
     gauge = Gauge(actuator)
-    trials = Trials(
-        driver, sensor, frequencies, gauge, steps=1, detectors=detectors, retries=retries, timeout=timeout
-    )
-    yield from trials.check()
+    trials, schedule = Trials(driver, sensor, gauge, detectors, retries, timeout), read_schedule(frequencies)
+    yield from trials.check(schedule, 1)
     judged.limits = driver.drive_limits
-    start = trials.metadata(
-        "verify", "verify_waveforms", judged, {"repeats": repeats}, md, 2 * repeats * len(trials.schedule)
-    )
+    arguments: dict[str, Any] = {"frequencies": schedule, "steps": 1, "repeats": repeats}
+    start = trials.start("verify", "verify_waveforms", judged, 2 * repeats * len(schedule), md, **arguments)
 
     def measure(frequency: Frequency, learned: bool, lead_in: bool) -> MsgGenerator[Ripple]:
         tables = judged.waveforms(frequency) if learned else standard_waveforms(actuator)
         applied = judged.correction(RESULT_ANGLES, frequency) if learned else np.zeros_like(RESULT_ANGLES)
         walk = Walk(tables, frequency, linger=actuator.delay)
         if lead_in:
-            yield from trials.walker.capture(walk)
+            yield from trials.capture(walk)
         measurements = []
         for _ in range(repeats):
-            measurements.append((yield from trials.measure(walk, applied, {"learned": learned})))
+            measurements.append((yield from trials.measure(walk, applied, learned=learned)))
         return summarise(gauge, sum(walk.ramp) / 2, learned, measurements)
 
     def body() -> MsgGenerator[tuple[Ripple, ...]]:
         ripples: list[Ripple] = []
-        record = Record("ripple")
-        for frequency in trials.schedule:
+        for frequency in schedule:
             for learned in (False, True):
                 turning = not ripples or ripples[-1].frequency * ramp(frequency)[0] < 0
                 ripples.append((yield from measure(frequency, learned, turning)))
-                yield from trials.emitter.summarise(asdict(ripples[-1]), record)
+                yield from emit(ripple_record(ripples[-1]))
         return tuple(ripples)
 
-    return Verification(*(yield from trials.emitter.run(body(), start)))
+    return Verification(*(yield from trials.run(body(), start)))

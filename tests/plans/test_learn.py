@@ -153,12 +153,21 @@ def test_swapped_devices_are_named(RE):
         RE(learn_waveforms(sensor, driver, [30], AlphaILC(ACTUATOR)))
 
 
-def test_only_the_plans_own_arrays_are_abridged_and_only_in_their_repr(RE):
+def test_subscribers_find_numpy_as_it_was(RE):
     seen = []
+    plan = learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR))
+    RE(plan, {"event": lambda *_: seen.append(np.get_printoptions())})
+    assert seen == [np.get_printoptions()]
 
-    def look(name, doc):
-        seen.extend([repr(doc["data"]["ilc_error"]), repr(np.arange(9)), str(doc["data"]["ilc_error"])])
 
-    RE(learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR)), {"event": look})
-    assert seen[:2] == ["array(<257 values>)", "array([0, 1, 2, 3, 4, 5, 6, 7, 8])"]
-    assert len(seen[2].strip("[]").split()) == 257
+def test_the_stub_names_each_run_that_it_teaches_in(RE):
+    documents, learner, sources = Documents(), AlphaILC(ACTUATOR), []
+
+    def plan():
+        learning = yield from prepare_learning(*simulated_rig(), [30], learner)
+        for _ in range(2):
+            yield from bpp.run_wrapper(bpp.pchain(learning.trial(30), learning.trial(30)), md=learning.md)
+            sources.append(learner.source)
+
+    assert list(RE(plan(), documents).run_start_uids) == sources
+    assert [name for name, _ in documents] == ["start", "descriptor", "event", "event", "stop"] * 2

@@ -1,7 +1,7 @@
 """What is played: the actuator, its tables, walks and limits. Pure functions."""
 
 from .actuator import Actuator
-from .handover import matches, next_walk, recall, remember, shift_to_meet, to_zero, unshifting
+from .handover import matches, next_walk, shift_to_meet, to_zero, unshifting
 from .limits import DriveLimits, shear_room, slew_room, table_steps, violation
 from .response import Mode, Response
 from .walk import Walk, frequency_along, sample_angles, sample_times, wrap

@@ -6,10 +6,8 @@ outputs, which changes no speed. A shift is given back later, while its shear is
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,20 +19,6 @@ from .waveforms import Waveforms, reset_windows, smoothstep
 
 #: Outputs within this many volts of a table match it: a few steps of a 16-bit converter.
 MATCH = 0.02
-
-# The contract cannot ask a driver for its tables, so everything in this process that walks one notes them.
-_LAST_WALK: WeakKeyDictionary[object, Walk] = WeakKeyDictionary()
-
-
-def remember(driver: object, walk: Walk) -> None:
-    with suppress(TypeError):  # an object with __slots__ cannot be referenced weakly
-        _LAST_WALK[driver] = walk
-
-
-def recall(driver: object, angle: float, outputs: Array | None) -> Walk | None:
-    """Return the driver's last walk, unless its ``outputs`` show that someone else has loaded it since."""
-    walk = _LAST_WALK[driver] if driver in _LAST_WALK else None  # noqa: SIM401 (get raises for those)
-    return walk if walk and (outputs is None or matches(walk.waveforms.at(angle), outputs)) else None
 
 
 def matches(volts: Array, others: Array) -> bool:

@@ -1,0 +1,104 @@
+"""Reading, events and runs for a plan whose messages are never replayed."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, RunEngineControlException
+
+from ..motion import value_of
+from ..runs import Record
+
+T = TypeVar("T")
+
+_NO_ENGINE = "this plan depends on what it reads, so it needs a RunEngine"
+_TRIES = 20
+
+
+def read(signal: Any) -> MsgGenerator[Any]:
+    """Return a signal's value. A read that a pause swallowed gives nothing, and is repeated."""
+    for _ in range(_TRIES):
+        if (reading := (yield Msg("read", signal))) is not None:
+            return value_of(reading)
+    raise RuntimeError(_NO_ENGINE)
+
+
+def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
+    """Read into a new event, which `save` then emits."""
+    for _ in range(_TRIES):
+        yield Msg("create", name=stream)
+        for readable in readables:
+            if (yield Msg("read", readable)) is None:
+                yield Msg("drop")
+                break
+        else:
+            return
+    raise RuntimeError(_NO_ENGINE)
+
+
+def save() -> MsgGenerator[None]:
+    """Emit the event, even if the run is being stopped or aborted."""
+    try:
+        yield Msg("save")
+    except RunEngineControlException:
+        with suppress(IllegalMessageSequence):  # as a rule it has been saved already
+            yield Msg("save")
+        raise
+
+
+def emit(record: Record) -> MsgGenerator[None]:
+    yield from bundle(record.stream, [record])
+    yield from save()
+
+
+def declare(stream: str, readables: Sequence[Any], **options: Any) -> MsgGenerator[str | None]:
+    """Declare a stream and return the open run's uid; or return None if this run has declared it before."""
+    marker = _Marker()
+    yield from bundle(stream, [marker])
+    yield Msg("drop")
+    while marker.descriptions:
+        if declared := (yield Msg("declare_stream", None, *readables, name=stream, **options)):
+            return declared[0]["run_start"]
+    return None
+
+
+@dataclass(frozen=True)
+class _Marker:
+    """Shows whether a stream is new: all markers are equal, and a run has each device described once."""
+
+    descriptions: list[None] = field(default_factory=list, compare=False)
+    name = "ilc_marker"
+    parent = None
+
+    def read(self) -> dict[str, Any]:
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        self.descriptions.append(None)
+        return {}
+
+
+def as_run(
+    body: Callable[[str], MsgGenerator[T]], devices: Sequence[Any], md: dict[str, Any]
+) -> MsgGenerator[tuple[str, T]]:
+    """Stage the devices, not their parents, and run ``body(uid)`` in a run. Return the uid and result."""
+
+    def cut_short(error: Exception) -> MsgGenerator[Any]:
+        if isinstance(error, RunEngineControlException):
+            return bps.close_run(error.exit_status)  # type: ignore[attr-defined]
+        return bps.close_run("fail", str(error))
+
+    def inner() -> MsgGenerator[tuple[str, T]]:
+        yield from bps.stage_all(*devices)
+        uid = yield from bps.open_run(md)
+        return uid, (
+            yield from bpp.contingency_wrapper(body(uid), except_plan=cut_short, else_plan=bps.close_run)
+        )
+
+    def unstage() -> MsgGenerator[None]:
+        yield from bps.unstage_all(*reversed(devices))
+
+    return (yield from bpp.finalize_wrapper(inner(), unstage))

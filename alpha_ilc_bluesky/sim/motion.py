@@ -161,7 +161,11 @@ class Motion:
         """Return the state at the end, the lowest and highest position, and whether both clamps opened."""
         self._leg(self._leg_at(self.end))
         ends, extents, dropped = zip(*self._passed, strict=True)
-        return _Passed(ends[-1], (min(map(min, extents)), max(map(max, extents))), any(dropped))
+        reached, dynamics = np.ravel(extents), dynamics_of(self._stage.model)
+        if len(ringing := self.poles.imag[self.poles.imag > 0]):  # it overshoots where it stops
+            states = dynamics.advance(ends[-1].ringing, np.linspace(0, TWO_PI / ringing.min(), 64))
+            reached = np.append(reached, ends[-1].position + (states @ dynamics.moved).real)
+        return _Passed(ends[-1], (float(reached.min()), float(reached.max())), any(dropped))
 
     def _joined(self, name: str) -> Array:
         legs = range(self._leg_at(self.end) + 1)

@@ -6,6 +6,7 @@ from typing import Any
 
 from .errors import CatalogError
 from .run import Document, Named, Run
+from .start import check_format
 
 
 class Follower:
@@ -16,6 +17,7 @@ class Follower:
     def __call__(self, name: str, doc: Document) -> Run | None:
         """Take in a document. Return the run that it advanced, if any."""
         if name == "start" and "ilc_format" in doc:
+            check_format(doc)
             self.run = Run(doc, _whole=False)
             return self.run
         if (run := self.run) is None:
@@ -43,13 +45,21 @@ def single_events(records: Iterable[tuple[str, Any]]) -> Iterator[Named]:
             yield name, doc
 
 
-def from_documents(documents: Iterable[tuple[str, Any]]) -> Run:
-    """Build a `Run` from the documents of exactly one run, whichever store they passed through."""
-    named = single_events(documents)
+def from_documents(
+    documents: Iterable[tuple[str, Any]], *, any_plan: bool = False, exact: bool = False
+) -> Run:
+    """Build a `Run` from the documents of exactly one run, whichever store they passed through.
+
+    With ``exact`` its ``documents()`` are these very ones, with no page unpacked and no NaN restored.
+    """
+    originals = list(documents) if exact else None
+    named = single_events(originals or documents)
     name, start = next(named, ("", {}))
     if name != "start":
         raise CatalogError("The documents do not begin with a start document.")
-    run = Run(start)
+    if "ilc_format" in start or not any_plan:
+        check_format(start)
+    run = Run(start, _originals=originals)
     for name, doc in named:
         if name == "start":
             raise CatalogError("These are the documents of several runs. Pass those of one.")
@@ -67,5 +77,5 @@ def outcome(run: Run) -> dict[str, Any]:
         "accepted": len(run.accepted),
         "lines": len(run.lines),
         **{key: value if math.isfinite(value) else None for key, value in figures.items()},
-        **{key: getattr(run, key) for key in ("status", "simulated", "driver", "taught")},
+        **{key: getattr(run, key) for key in ("kind", "status", "simulated", "driver", "taught")},
     }

@@ -1,5 +1,6 @@
 """The readable that carries our values into an event."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -50,10 +51,17 @@ class Record:
 
     def read(self) -> dict[str, Any]:
         now = time.time()
-        return {key: {"value": value, "timestamp": now} for key, value in self.data.items()}
+        return {key: {"value": _for_any_writer(value), "timestamp": now} for key, value in self.data.items()}
 
     def describe(self) -> dict[str, Any]:
         return {key: _data_key(key.removeprefix("ilc_"), value) for key, value in self.data.items()}
+
+
+def _for_any_writer(value: Any) -> Any:
+    """apstools' SPEC writer raises on a Python NaN, and cannot read back a Python bool. It takes numpy's."""
+    if isinstance(value, bool):
+        return np.bool_(value)
+    return np.float32(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _data_key(key: str, value: Any) -> dict[str, Any]:

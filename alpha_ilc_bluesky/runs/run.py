@@ -16,7 +16,7 @@ from ..core.learn import as_actuator, encode_actuator
 from ..values import Array, ramp, settle
 from .errors import CatalogError, explained
 from .line import CAPTURE, LINES, FlyLine, read_line, with_capture
-from .start import check_format, user_metadata
+from .start import user_metadata
 from .summary import read_identification, read_ripple
 from .trial import Trial, read_trial, without_arrays
 
@@ -28,6 +28,8 @@ Named = tuple[str, Document]
 
 #: How many of a run's first errors are drawn, to show it converging.
 EARLY = 3
+
+KINDS = ("learn", "verify", "identify", "fly")
 
 #: The reason in the stop document of a run that ``RE.stop()`` cut short, which Bluesky calls a success.
 STOPPED_SHORT = "stopped before the end"
@@ -74,10 +76,10 @@ class Run:
     _blocks: dict[tuple[str, float], dict[int, Document]] = field(default_factory=dict)
     _state: Array | None = None
     _records: list[Named] = field(default_factory=list)
+    _originals: list[Named] | None = None
     _descriptors: dict[str, Document] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_format(self.start)
         settle(
             self, start=dict(self.start), simulated=any(map(self.start.get, ("ilc_simulated", "simulated")))
         )
@@ -92,9 +94,9 @@ class Run:
         return self.start["uid"]
 
     @property
-    def kind(self) -> str:
-        """``"learn"``, ``"verify"``, ``"identify"`` or ``"fly"``."""
-        return self.start["ilc_kind"]
+    def kind(self) -> Any:
+        """``"learn"``, ``"verify"``, ``"identify"`` or ``"fly"``; None for another plan's run."""
+        return self.start.get("ilc_kind") if "ilc_format" in self.start else None
 
     @property
     def status(self) -> str:
@@ -231,10 +233,8 @@ class Run:
 
     def documents(self) -> Iterator[Named]:
         """Yield the run's ``(name, document)`` pairs, to replay into callbacks."""
-        yield "start", self.start
-        yield from self._records
-        if self.stop is not None:
-            yield "stop", self.stop
+        records = [("start", self.start), *self._records, *([("stop", self.stop)] if self.stop else [])]
+        yield from self._originals or records
 
     def add(self, name: str, doc: Document) -> None:
         """Take in the run's next document; a page of events must be unpacked first."""
@@ -246,7 +246,7 @@ class Run:
             devices = [device.get("data", {}) for device in doc.get("configuration", {}).values()]
             if any(data[key] for data in devices for key in data if key.endswith("_simulated")):
                 settle(self, simulated=True)
-        elif name == "event":
+        elif name == "event" and self.kind:
             descriptor = self._descriptors[doc["descriptor"]]
             keys = descriptor["data_keys"]
             data = {key: _restore(key, value, keys.get(key, {})) for key, value in doc["data"].items()}
@@ -273,7 +273,7 @@ class Run:
         )
 
     def _short(self) -> bool:
-        if self.start["ilc_format"] > 1:
+        if self.start.get("ilc_format") != 1:
             return (self.stop or {}).get("reason") == STOPPED_SHORT
         # Format 1 tells only by its count. A user's own learning plan has no target_rms, and no set length.
         trials, target = self.accepted, self._plan_args.get("target_rms", math.inf if self.learns else None)
@@ -283,7 +283,7 @@ class Run:
     def _add_event(self, stream: str | None, values: Document) -> None:
         if "state" in values:
             settle(self, _state=values["state"])
-        if stream == "primary" and "n_samples" in values:
+        if stream == "primary" and "accepted" in values:
             self._add_trial(read_trial(values))
         elif stream == LINES:
             self._lines.append(read_line(values))
@@ -322,9 +322,13 @@ def _restore(key: str, value: Any, description: Document) -> Any:
     return array
 
 
+def _is_scalar(value: Any) -> bool:
+    return not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
+
+
 def _table(events: list[Document]) -> pd.DataFrame:
     import pandas as pd
 
-    scalars = [key for key, value in events[0]["data"].items() if np.ndim(value) == 0]
+    scalars = [key for key, value in events[0]["data"].items() if _is_scalar(value)]
     columns = {key: [event["data"].get(key) for event in events] for key in scalars}
     return pd.DataFrame({**columns, "time": [event["time"] for event in events]})

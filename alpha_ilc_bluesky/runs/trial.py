@@ -16,9 +16,10 @@ from ..values import Array, frozen
 from .record import Record
 
 _CAPTURE = ("time", "angle", "position")
-_FIT = ("rms", "rms_samples", "noise", "step_length", "n_used", "error", "input")
+_CURVES = ("error", "input")
+_FIT = ("rms", "rms_samples", "noise", "step_length", "n_used")
 _LEARNING = ("constrained", "uncertainty", "extrapolated")
-_PLAIN = ("iteration", "steps", "run_up", "reason", "cause", *_FIT)
+_SCALARS = ("iteration", "steps", "run_up", "reason", "cause", *_FIT)
 
 # Validating an event takes the repr of its arrays. numpy abridges those of more than 1000 values, which is
 # thirty times quicker. An array subclass with a short repr would do too, but orjson refuses one.
@@ -26,7 +27,7 @@ _NARROWEST = 1024
 
 EMPTY = frozen([])
 _NO_FIT = frozen(np.full(len(RESULT_ANGLES), np.nan))
-_NO_ARRAYS: dict[str, Any] = dict.fromkeys((*_CAPTURE, "error", "input"), EMPTY)
+_NO_ARRAYS: dict[str, Any] = dict.fromkeys((*_CAPTURE, *_CURVES), EMPTY)
 _NO_TABLES = Waveforms(*np.zeros((4, 2)))
 
 
@@ -103,7 +104,7 @@ class Trial:
     ) -> Trial:
         """Gather what a plan has after a walk: the ``result``, or the ``fault`` that rejected the capture."""
         result = result or getattr(fault, "result", None)
-        fit = {key: getattr(result, key) for key in (*_FIT, *_LEARNING)} if result else {}
+        fit = {key: getattr(result, key) for key in (*_FIT, *_LEARNING, *_CURVES)} if result else {}
         steps, cause = round(walk.steps - run_up), str(getattr(fault, "cause", ""))
         trial = cls(*capture, _NO_FIT, _NO_FIT, walk.waveforms, walk.ramp, iteration, steps, int(run_up))
         return replace(trial, **fit, reason=str(fault or ""), cause=cause, learned=learned, state=state)
@@ -111,7 +112,7 @@ class Trial:
 
 def trial_record(trial: Trial, width: int) -> Record:
     """Return a trial's event, with its capture cut to ``width``. Types and shapes never vary in a run."""
-    keys = [*_PLAIN, "frequency", "accepted"]
+    keys = [*_SCALARS, *_CURVES, "frequency", "accepted"]
     keys += [*_LEARNING, "state"] if trial.state is not None else []
     keys += ["learned"] if trial.learned is not None else []
     values = {
@@ -126,11 +127,12 @@ def trial_record(trial: Trial, width: int) -> Record:
 
 
 def read_trial(values: Mapping[str, Any]) -> Trial:
-    """Undo `trial_record`. The keys of ``values`` have lost their prefix."""
+    """Undo `trial_record`. The keys of ``values`` have lost their prefix; a listing gives no arrays."""
     return Trial(
-        **{key: values[key][: int(values["n_samples"])] for key in _CAPTURE},
-        **{key: values[key] for key in (*_PLAIN, *_LEARNING, "state", "learned") if key in values},
-        waveforms=Waveforms(*(values[channel] for channel in CHANNELS)),
+        **{key: values.get(key, EMPTY)[: values.get("n_samples")] for key in _CAPTURE},
+        **{key: values.get(key, _NO_FIT) for key in _CURVES},
+        **{key: values[key] for key in (*_SCALARS, *_LEARNING, "state", "learned") if key in values},
+        waveforms=Waveforms(*(values[key] for key in CHANNELS)) if "shear1" in values else _NO_TABLES,
         ramp=(values["frequency_start"], values["frequency_end"]),
     )
 

@@ -23,7 +23,6 @@ from alpha_ilc_bluesky.core import (
 from alpha_ilc_bluesky.sim import SimulatedStepper
 
 BIMORPH = Actuator(8e-8, 3e-7, clamp_on=34, clamp_off=4)
-LEGS = {"h0": 8e-8, "touch": 7, "grip": 31}
 PHASES = DriveLimits.four_phase((-10, 45), slew=5e4)
 STANDARD = standard_waveforms(BIMORPH)
 
@@ -114,12 +113,13 @@ def test_the_update_is_the_best_that_the_phases_allow(limits):
 
 @pytest.mark.parametrize("law", [AlphaILC, AdaptiveILC])
 def test_four_phases_learn_as_well_as_clamps_and_shears(law):
-    left = []
-    for actuator, limits, effects in ((ACTUATOR, LIMITS, {}), (BIMORPH, PHASES, LEGS)):
-        stepper, learner = SimulatedStepper("paper", **effects), law(actuator, limits=limits)
+    left, roomy = [], Actuator(1e-7, 2.5e-7, clamp_on=35, clamp_off=5)
+    legs = {"h0": 1e-7, "touch": 8, "grip": 32}
+    for actuator, limits, effects in ((ACTUATOR, LIMITS, {}), (roomy, PHASES, legs)):
+        stepper, learner = SimulatedStepper("harsh", **effects), law(actuator, limits=limits)
         train(stepper, learner, [30] * 10)
         left.append(ripple(stepper, learner, 30))
-    assert left[1] < 1.5 * left[0] < 3e-9
+    assert left[1] < 1.25 * left[0] < 4e-9
 
 
 def test_a_stored_learner_keeps_its_wiring():

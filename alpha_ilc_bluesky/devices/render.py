@@ -38,7 +38,7 @@ class Samples:
             )
 
     def __len__(self) -> int:
-        return math.ceil(self.walk.duration * self.rate)
+        return max(math.ceil(self.walk.duration * self.rate - 1e-8), 1)  # rounding adds no sample
 
     def chunks(self, longest: int) -> Iterator[range]:
         """Yield the fewest runs of at most ``longest`` samples, all of about one length."""

@@ -1,5 +1,10 @@
+import time
+
+import numpy as np
 import pytest
 from ophyd import EpicsSignal
+
+import epics
 
 _KEPT = []
 
@@ -41,3 +46,65 @@ def documents(RE):
     collected = []
     RE.subscribe(lambda *pair: collected.append(pair))
     return collected
+
+
+@pytest.fixture
+def changed(pv):
+    """Change a PV for the length of a test."""
+    originals = []
+
+    def change(name, value):
+        field = pv(name)
+        originals.append((field, field.get()))
+        field.set(value).wait(20)
+
+    yield change
+    for field, value in reversed(originals):
+        field.set(value).wait(20)
+
+
+@pytest.fixture
+def gateway(monkeypatch):
+    """Answer the devices' reads as a CA gateway does by default: with the last monitor, padded with zeros.
+
+    Call it with the seconds by which monitors are late, for each ending of a PV's name; "" ends them all.
+    """
+    ca, caches, subscriptions, lags = epics.ca, {}, [], {}
+    plain_request, plain_answer = ca.get_with_metadata, ca.get_complete_with_metadata
+
+    def cached(options):  # pyepics itself asks with as_string or as_numpy
+        return "ftype" in options and not {"as_string", "as_numpy"} & set(options)
+
+    def request(chid, **options):
+        if options.get("wait", True) or not cached(options):
+            return plain_request(chid, **options)
+        if (name := ca.name(chid)) not in caches:
+            events = caches[name] = []
+            lag = next((lag for ending, lag in lags.items() if name.endswith(ending)), 0.0)
+
+            def heard(**event):
+                events.append((time.monotonic() + lag if events else 0.0, event))
+
+            subscriptions.append(ca.create_subscription(chid, use_time=True, callback=heard))
+            while not events:
+                time.sleep(0.001)
+        return None
+
+    def answer(chid, **options):
+        if not cached(options):
+            return plain_answer(chid, **options)
+        event = next(event for due, event in caches[ca.name(chid)][::-1] if due <= time.monotonic())
+        if (size := ca.element_count(chid)) == 1:
+            return event
+        value = np.atleast_1d(event["value"])
+        count = min(options["count"] or size, size)
+        return event | {"value": np.pad(value[:count], (0, max(count - len(value), 0)))}
+
+    def start(late):
+        lags.update(late)
+        monkeypatch.setattr(ca, "get_with_metadata", request)
+        monkeypatch.setattr(ca, "get_complete_with_metadata", answer)
+
+    yield start
+    for *_, subscription in subscriptions:
+        ca.clear_subscription(subscription)

@@ -1,7 +1,12 @@
-"""An IOC with the record names and habits of two measComp boards, and the simulator behind them.
+"""An IOC with the records and habits of measComp's USB-1808 boards, and the simulator behind them.
 
-The actuator sees only the 16-bit outputs. Board A (clamps) and board B (shears, sensor) take
-their clock from B's first timer. Arguments: the options of `Rig` as JSON, and the port.
+Records and defaults follow the module's USB1808.substitutions and its templates. Behaviour follows
+drvMultiFunction.cpp, at the tag R4-3 or at version 4.4, and uldaq beneath it. Where those do not say what
+a board would do, it sets ``Sim:unmodelled``.
+
+It serves any number of benches. On each, boards A and B take their clock from B's first timer, the actuator
+sees only the 16-bit outputs, and the sensor is on B's first input. Arguments: JSON, with the options of
+`Bench` for each prefix, and the port.
 """
 
 import asyncio
@@ -9,68 +14,90 @@ import json
 import math
 import sys
 import time
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from alpha_ilc_bluesky.core import Actuator, standard_waveforms
 from alpha_ilc_bluesky.ioc.server import run_server
-from alpha_ilc_bluesky.sim import PRESETS
-from alpha_ilc_bluesky.sim.mechanics import Misalignment, carry, grip
 
-GAIN = 16.0
+sys.path.append(str(Path(__file__).parents[1]))
+from sampled import SampledStage
+
 SCALE = 4e-6  # m/V
-POLL = 0.02
 NOMINAL = standard_waveforms(Actuator(h0=1e-8, slope=3e-7))
+TIMER = 100e6
+COUNTS = 2**18
+RANGES = {"+= 10V": (-10, 10), "+= 5V": (-5, 5), "0-10V": (0, 10), "0-5V": (0, 5)}
+STOCK_INPUTS = [(10, 3), (10, 3), (5, 2), (5, 2), (2, 1), (2, 1), (1, 0), (1, 0)]  # EGUF, and range
+FASTEST = {317: (50e3, 125e3), 318: (200e3, 500e3)}  # in and out
+LATE = 0.01  # s: an array's record processes after the driver's callback, on another thread
+TRUTH = ("jump", "dropped", "travelled", "position", "bursts", "unmodelled")
+FAULTS = ("unwired", "refuse", "A:underrun", "B:underrun")  # an underrun comes after so many points
 
 
 def record(kind, name, **fields):
-    return (
-        f'record({kind}, "$(P){name}") {{ ' + " ".join(f'field({k}, "{v}")' for k, v in fields.items()) + " }"
-    )
+    return f'record({kind}, "{name}") {{ ' + " ".join(f'field({k}, "{v}")' for k, v in fields.items()) + " }"
 
 
-def board_records(b, points):
-    """Settings start as another experiment might have left them."""
-    counted = {"DRVL": 1, "DRVH": points, "VAL": points, "PINI": "YES"}
-    channels = {f"{k}ST": n + 1 for n, k in enumerate(["ZR", "ON", "TW", "TH", "FR", "FV", "SX", "SV"])}
+def setting(kind, name, value=0, **fields):
+    return record(kind, name, VAL=value, PINI="YES", **fields)
+
+
+def states(*names):
+    keys = ["ZR", "ON", "TW", "TH", "FR", "FV", "SX", "SV"]
+    return {f"{key}ST": name for key, name in zip(keys, names, strict=False)}
+
+
+def board_records(b, points, version):
+    yield setting("stringin", f"{b}DriverVersion", version)
+    yield setting("longin", f"{b}ModelNumber", 318)
+    yield setting("ao", f"{b}PollSleepMS", 50)
+    yield record("ai", f"{b}PollTimeMS")
     for scan in ("WaveGen", "WaveDig"):
         yield record("bo", f"{b}{scan}Run", ZNAM="Stop", ONAM="Run")
-        for name, value in (("ExtClock", 0), ("ExtTrigger", 1), ("Continuous", 1), ("Retrigger", 1)):
-            yield record("bo", f"{b}{scan}{name}", VAL=value, PINI="YES")
-    yield record("longout", f"{b}WaveGenUserNumPoints", **counted)
-    yield record("ao", f"{b}WaveGenUserDwell", VAL=0.001, PINI="YES")
+        for name in ("ExtClock", "ExtTrigger", "Continuous", "Retrigger"):
+            yield setting("bo", f"{b}{scan}{name}")
+    yield setting("longout", f"{b}WaveGenUserNumPoints", points, DRVL=1, DRVH=points)
+    yield setting("ao", f"{b}WaveGenUserDwell", 0.001)
+    yield record("longin", f"{b}WaveGenCurrentPoint")
     for n in (1, 2):
         yield record("waveform", f"{b}WaveGen{n}UserWF", FTVL="FLOAT", NELM=points)
-        yield record("bo", f"{b}WaveGen{n}Enable", PINI="YES")
-        yield record("mbbo", f"{b}WaveGen{n}Type", ZRST="User-defined", ONST="Sin wave", VAL=1, PINI="YES")
-        yield record("ao", f"{b}WaveGen{n}Amplitude", VAL=2, PINI="YES")
-        yield record("ao", f"{b}WaveGen{n}Offset", VAL=0.5, PINI="YES")
-        yield record("ao", f"{b}Ao{n}", DRVL=-10, DRVH=10, VAL=0, PINI="YES")
-    yield record("bo", f"{b}Ao1SyncEnable", PINI="YES")
-    yield record("longout", f"{b}WaveDigNumPoints", **counted)
-    yield record("ao", f"{b}WaveDigDwell", VAL=0.001, PINI="YES")
-    yield record("ai", f"{b}WaveDigDwellActual")
-    yield record("mbbo", f"{b}WaveDigFirstChan", VAL=4, PINI="YES", **channels)
-    yield record("mbbo", f"{b}WaveDigNumChans", PINI="YES", **channels)
-    yield record("bo", f"{b}WaveDigAutoRestart", PINI="YES")
-    yield record("bo", f"{b}WaveDigBurstMode", PINI="YES")
-    for n in range(1, 9):
+        yield setting("bo", f"{b}WaveGen{n}Enable")
+        yield setting("mbbo", f"{b}WaveGen{n}Type", **states("User-defined", "Sin wave"))
+        yield setting("ao", f"{b}WaveGen{n}Amplitude", 1)
+        yield setting("ao", f"{b}WaveGen{n}Offset")
+        yield setting("ao", f"{b}Ao{n}", DRVL=-10, DRVH=10)
+    if version != "4.3":
+        yield setting("bo", f"{b}Ao1SyncEnable")
+        yield setting("ao", f"{b}WaveGen1PulseDelay")
+    yield setting("longout", f"{b}WaveDigNumPoints", 1, DRVL=1, DRVH=points)
+    yield setting("ao", f"{b}WaveDigDwell", 0.001)
+    yield record("bo", f"{b}WaveDigReadWF", SCAN="1 second", SDIS=f"{b}WaveDigRun", DISV=0)
+    for name in ("FirstChan", "NumChans"):
+        yield setting("mbbo", f"{b}WaveDig{name}", **states(*"12345678"))
+    for name in ("AutoRestart", "BurstMode"):
+        yield setting("bo", f"{b}WaveDig{name}")
+    for n, (top, state) in enumerate(STOCK_INPUTS, 1):
         yield record("waveform", f"{b}WaveDig{n}VoltWF", FTVL="DOUBLE", NELM=points)
-        # Ai gives the mean of the polls since it last processed, and is undefined if there were none.
-        ai = f"$(P){b}Ai{n}"
-        yield record("ai", f"{b}Ai{n}", SCAN="1 second", INP=f"{ai}:Mean", FLNK=f"{ai}:Drain")
-        yield record("calc", f"{b}Ai{n}:Mean", CALC="B:=B+A;C:=C+1;B/C")
+        # Ai spreads the mean count since it last processed from EGUL to EGUF. With none, it is undefined.
+        ai = f"{b}Ai{n}"
         yield record(
-            "dfanout", f"{b}Ai{n}:Drain", OUTA=f"{ai}:Mean.B", OUTB=f"{ai}:Mean.C", FLNK=f"{ai}:Unset"
+            "ai", ai, SCAN="1 second", EGUL=-top, EGUF=top, INP=f"{ai}:Scaled PP", FLNK=f"{ai}:Drain"
         )
-        yield record("calcout", f"{b}Ai{n}:Unset", CALC="NAN", OUT=f"{ai}:Mean.VAL")
-    yield record("bo", f"{b}PulseGen1Run", OSV="MINOR", PINI="YES")
+        yield setting("mbbo", f"{ai}Range", state, **states(*RANGES))
+        yield record("calc", f"{ai}:Sum", CALC="B:=B+A;C:=C+1;B")
+        inputs = {"INPA": f"{ai}:Sum.B", "INPB": f"{ai}:Sum.C", "INPC": f"{ai}.EGUL", "INPD": f"{ai}.EGUF"}
+        yield record("calc", f"{ai}:Scaled", CALC=f"C+A/B*(D-C)/{COUNTS - 1}", **inputs)
+        yield record("dfanout", f"{ai}:Drain", OUTA=f"{ai}:Sum.B", OUTB=f"{ai}:Sum.C")
+    yield setting("bo", f"{b}PulseGen1Run", OSV="MINOR")
     yield record("ai", f"{b}PulseGen1Period_RBV")
     for name, value in (("Period", 0.001), ("DutyCycle", 0.5), ("Delay", 0)):
-        yield record("ao", f"{b}PulseGen1{name}", VAL=value, PINI="YES")
-    yield record("longout", f"{b}PulseGen1Count", PINI="YES")
-    yield record("bo", f"{b}PulseGen1IdleState", PINI="YES")
+        yield setting("ao", f"{b}PulseGen1{name}", value)
+    yield setting("longout", f"{b}PulseGen1Count")
+    yield setting("bo", f"{b}PulseGen1IdleState")
 
 
 def dac(volts):
@@ -80,88 +107,123 @@ def dac(volts):
 
 def commutation_angles(volts):
     """Tell from the voltages alone where in its step the actuator is at each point."""
-    distances = ((NOMINAL.tables[:, ::4, None] - volts[:, None, :].astype("f4")) ** 2).sum(axis=0)
+    points = np.arange(volts.shape[1])
+    some = points[:: min(1 + len(points) // 500, 13)]
+    volts, nominal = volts[:, some], NOMINAL.tables[:, ::4]
+    distances = (nominal**2).sum(axis=0)[:, None] - 2 * nominal.T @ volts
     angles = np.unwrap(NOMINAL.angles[::4][distances.argmin(axis=0)])
     # Learning bends the shears' voltages, but a clamp on its way up or down fixes the angle exactly.
     moving = ((volts[:2] > 20) & (volts[:2] < 130)).any(axis=0)
     moving[-1] = False
-    if moving.sum() < 20:
-        return np.linspace(angles[0], angles[-1], len(angles))
+    if moving.sum() < 10:
+        return np.linspace(angles[0], angles[-1], len(points))
     exact = angles[moving]
     for _ in range(4):
         slope = (NOMINAL.at(exact + 1e-3) - NOMINAL.at(exact - 1e-3))[:2] / 2e-3
         exact += ((volts[:, moving] - NOMINAL.at(exact))[:2] * slope).sum(axis=0) / (slope**2).sum(axis=0)
-    points = np.arange(len(angles))
-    return np.polynomial.Polynomial.fit(points[moving], exact, 2)(points)
+    return np.polynomial.Polynomial.fit(some[moving], exact, 2 if np.ptp(exact) > 2 else 1)(points)
 
 
-class Rig:
-    def __init__(
-        self, db, *, seed=0, preset="paper", timer=64e6, fastest=(250e3, 125e3), late=0.0, wired=True
-    ):
-        self.db, self.timer, self.fastest, self.late, self.wired = db, timer, fastest, late, wired
-        self.model, self.rng = PRESETS[preset], np.random.default_rng(seed)
-        self.misalignment = Misalignment(self.rng)
-        self.outputs, self.position, self.memory = np.zeros(4), -5 * SCALE, np.ones(2)
-        self.jump, self.dropped, self.travelled = 0.0, False, 0
+@dataclass
+class Scan:
+    points: np.ndarray
+    saved: np.ndarray
+    underrun: float
+    played: int = 0
+
+
+class Bench:
+    def __init__(self, db, prefix, *, version="4.4", points=None, gain=16.0, **stage):
+        self.db, self.prefix, self.gain, self.r43 = db, prefix, gain, version == "4.3"
+        self.stage, self.rng = SampledStage(position=-5 * SCALE, **stage), np.random.default_rng(0)
+        self.outputs, self.jump, self.born = np.zeros(4), 0.0, time.monotonic()
         self.rows = {"A:": slice(0, 2), "B:": slice(2, 4)}
         self.noted = np.zeros(4)  # the module's own record of each Ao
-        self.scans = {}  # board: (the points still to play, the outputs to restore)
-        self.samples = None  # a list while the digitiser runs
+        self.scans = {}
+        self.samples, self.polled = None, 0  # an array while the digitiser runs, and how many the module has
         self.clock = None  # (started, period, pulses)
-        self.edges, self.path = 0, None
+        self.edges, self.path, self.count = 0, None, None
+        self.travelled, self.bursts, self.unmodelled = 0, 0, False
         for b in self.rows:
-            db.on_put(f"{b}WaveGenRun", partial(self.run_generator, b), completes=False)
-            db.on_put(f"{b}WaveGenRetrigger", lambda _: None)
+            self.on_put(f"{b}WaveGenRun", partial(self.run_generator, b), completes=False)
+            self.on_put(f"{b}WaveGenRetrigger", partial(self.flush, b))
             for name in ("UserNumPoints", "UserDwell", "ExtClock", "1Amplitude", "2Enable"):
-                db.on_put(f"{b}WaveGen{name}", partial(self.restart_generator, b))
+                self.on_put(f"{b}WaveGen{name}", partial(self.restart_generator, b))
             for n in (1, 2):
-                db.on_put(f"{b}Ao{n}", partial(self.set_output, b, self.rows[b].start + n - 1))
-        db.on_put("B:WaveDigRun", self.run_digitiser, completes=False)
-        db.on_put("B:WaveDigRetrigger", lambda _: None)
-        db.on_put("B:PulseGen1Run", self.run_clock)
-        db.on_put("B:PulseGen1Period", self.retime_clock)
-        db.on_put("B:PulseGen1Count", self.retime_clock)
+                self.on_put(f"{b}Ao{n}", partial(self.set_output, b, self.rows[b].start + n - 1))
+        self.on_put("Sim:forget", self.forget)
+        self.on_put("B:WaveDigRun", self.run_digitiser, completes=False)
+        self.on_put("B:WaveDigRetrigger", partial(self.flush, "B:"))
+        self.on_put("B:WaveDigReadWF", self.post)
+        self.on_put("B:PulseGen1Run", self.run_clock)
+        self.on_put("B:PulseGen1Period", self.retime_clock)
+        self.on_put("B:PulseGen1Count", self.retime_clock)
+
+    def on_put(self, name, handler, **options):
+        self.db.on_put(self.prefix + name, handler, **options)
+
+    def get(self, name):
+        return self.db.get(self.prefix + name)
+
+    def put(self, name, value):
+        self.db.put(self.prefix + name, value)
+
+    def forget(self, _):
+        self.jump = 0.0
+        self.post_truth()
+
+    def stalled(self, b):
+        return b in self.scans and self.scans[b].played > self.scans[b].underrun
+
+    def flush(self, b, _):
+        """Any put posts what a failing poll had set and not posted."""
+        if self.stalled(b):
+            self.put(f"{b}PollTimeMS", time.monotonic())
 
     def step_outputs(self, rows, volts):
         before = self.outputs.copy()
         self.outputs[rows] = dac(volts)
-        self.jump = max(self.jump, GAIN * np.abs(self.outputs - before).max())
-        path = GAIN * np.column_stack([before, self.outputs])
-        travel, self.memory = carry(self.model, path, self.memory, np.array([30.0]))
-        self.position += travel[-1]
+        self.jump = max(self.jump, self.gain * np.abs(self.outputs - before).max())
+        self.stage.play(self.gain * self.outputs[:, None], 1e6)
+
+    def rest_until(self, moment):
+        return self.stage.rest(max(moment - self.born - self.stage.clock, 0.0))
 
     def set_output(self, b, row, volts):
         self.noted[row] = volts
-        if not self.db.get(f"{b}Ao1SyncEnable") and b not in self.scans:
+        if b not in self.scans and (self.r43 or not self.get(f"{b}Ao1SyncEnable")):
             self.step_outputs(row, volts)
 
     def accept(self, run, ok):
         """A refused start leaves Run at 1, in alarm."""
         severity = 0 if ok else 3
-        if self.db.get(f"{run}.OSV") != severity:
-            self.db.put(f"{run}.OSV", severity)
+        if self.get(f"{run}.OSV") != severity:
+            self.put(f"{run}.OSV", severity)
         return ok
 
-    def one_clocked_pass(self, scan):
-        return [self.db.get(scan + name) for name in ("ExtClock", "ExtTrigger", "Continuous")] == [1, 0, 0]
+    def expect_one_clocked_pass(self, scan):
+        modes = [self.get(scan + name) for name in ("ExtClock", "ExtTrigger", "Continuous", "Retrigger")]
+        self.unmodelled |= modes != [1, 0, 0, 0]
 
     def run_generator(self, b, state):
-        get = self.db.get
+        get = self.get
         self.advance()
         if not state and b in self.scans:
-            self.step_outputs(self.rows[b], self.scans.pop(b)[1])
-            self.path = None
-        elif state and b not in self.scans:
-            user = all(get(f"{b}WaveGen{n}Enable") and not get(f"{b}WaveGen{n}Type") for n in (1, 2))
-            slow = get(f"{b}WaveGenUserDwell") >= 1 / self.fastest[0]
-            if self.accept(f"{b}WaveGenRun", user and slow and self.one_clocked_pass(f"{b}WaveGen")):
-                count = int(get(f"{b}WaveGenUserNumPoints"))
-                tables = np.zeros((2, count))
-                for table, name in zip(tables, (f"{b}WaveGen1", f"{b}WaveGen2"), strict=True):
-                    points = self.db.get_array(f"{name}UserWF")[:count]
-                    table[: len(points)] = points * get(f"{name}Amplitude") + get(f"{name}Offset")
-                self.scans[b], self.path = (dac(tables), self.noted[self.rows[b]].copy()), None
+            saved, self.path = self.scans.pop(b).saved, None
+            if not self.r43:
+                self.step_outputs(self.rows[b], saved)
+        elif state and b not in self.scans and self.accept(f"{b}WaveGenRun", not get("Sim:refuse")):
+            self.expect_one_clocked_pass(f"{b}WaveGen")
+            count, underrun = int(get(f"{b}WaveGenUserNumPoints")), int(get(f"Sim:{b}underrun"))
+            tables = np.zeros((2, count))
+            for table, name in zip(tables, (f"{b}WaveGen1", f"{b}WaveGen2"), strict=True):
+                self.unmodelled |= bool(get(f"{name}Type") or not get(f"{name}Enable"))
+                points = self.db.get_array(f"{self.prefix}{name}UserWF")[:count]
+                table[: len(points)] = points * get(f"{name}Amplitude") + get(f"{name}Offset")
+            if underrun:
+                tables[:, underrun:] = tables[:, underrun - 1, None]
+            self.scans[b] = Scan(dac(tables), self.noted[self.rows[b]].copy(), underrun or math.inf)
+            self.path, self.bursts = None, self.bursts + (b == "B:")
 
     def restart_generator(self, b, _):
         if b in self.scans:
@@ -171,108 +233,146 @@ class Rig:
     def run_digitiser(self, state):
         self.advance()
         if not state and self.samples is not None:
-            self.end_capture()
+            self.post()
+            self.samples = None
         elif state and self.samples is None:
-            dwell = self.db.get("B:WaveDigDwell")
-            slow = dwell >= 1 / self.fastest[1]
-            self.db.put("B:WaveDigDwellActual", dwell if slow else -9999)
-            if self.accept("B:WaveDigRun", slow and self.one_clocked_pass("B:WaveDig")):
-                self.samples = []
+            self.expect_one_clocked_pass("B:WaveDig")
+            self.unmodelled |= bool(self.get("B:WaveDigFirstChan") or self.get("B:WaveDigNumChans"))
+            self.samples, self.polled = np.empty(0), 0
 
-    def post(self, samples):
-        channel = int(self.db.get("B:WaveDigFirstChan")) + 1
-        self.db.put(f"B:WaveDig{channel}VoltWF", samples if channel == 1 else np.zeros(len(samples)))
-
-    def end_capture(self):
-        asyncio.get_running_loop().call_later(self.late, self.post, self.samples)
-        self.samples = None
+    def post(self, _=None):
+        if self.samples is not None:
+            samples = self.samples[: self.polled]
+            asyncio.get_running_loop().call_later(LATE, self.put, "B:WaveDig1VoltWF", samples)
 
     def run_clock(self, state):
         self.advance()
         self.clock, self.edges = None, 0
         if state:
-            period = round(self.db.get("B:PulseGen1Period") * self.timer) / self.timer
-            self.db.put("B:PulseGen1Period_RBV", period)
-            self.clock = time.monotonic(), period, self.db.get("B:PulseGen1Count") or math.inf
+            period = round(self.get("B:PulseGen1Period") * TIMER) / TIMER
+            self.put("B:PulseGen1Period_RBV", period)
+            self.clock = time.monotonic(), period, self.get("B:PulseGen1Count") or math.inf
+            inputs, outputs = FASTEST[self.get("B:ModelNumber")]
+            self.unmodelled |= 1 / period > 1.001 * (outputs if self.samples is None else inputs)
 
     def retime_clock(self, _):
-        self.db.put("B:PulseGen1Period_RBV", self.db.get("B:PulseGen1Period"))
+        self.put("B:PulseGen1Period_RBV", self.get("B:PulseGen1Period"))
         if self.clock:
             self.run_clock(1)
 
     def plan(self, period):
-        """Work out the outputs and the position after each of the points still to play."""
-        count = max(points.shape[1] for points, _ in self.scans.values())
+        """Work out the outputs, the angle and the frequency now, and after each point still to play."""
+        left = {b: scan.points[:, scan.played :] for b, scan in self.scans.items()}
+        count = max(points.shape[1] for points in left.values())
         outputs = np.repeat(self.outputs[:, None], count + 1, axis=1)
-        for b, (points, _) in self.scans.items():
-            outputs[self.rows[b], 1:] = np.pad(points, ((0, 0), (0, count - points.shape[1])), "edge")
-        volts = GAIN * outputs
-        angles = commutation_angles(volts)
-        frequency = np.gradient(angles) / (2 * np.pi * period) + 1e-9
-        travel, self.memory = carry(self.model, volts, self.memory, np.abs(frequency[1:]))
-        ripple = self.misalignment(self.model, NOMINAL, angles, frequency)
-        self.dropped |= bool((grip(self.model, volts[:2].max(axis=0)) == 0).any())
+        for b, points in left.items():
+            if points.size:
+                outputs[self.rows[b], 1:] = np.pad(points, ((0, 0), (0, count - points.shape[1])), "edge")
+        a1, b1, a2, b2 = volts = self.gain * outputs
         self.jump = max(self.jump, np.abs(volts[:, 1] - volts[:, 0]).max())
-        return outputs, self.position + travel + ripple - ripple[0]
+        if self.stage.four_phase:
+            volts = np.array([a1 + b1, a2 + b2, a1 - b1, a2 - b2]) / 2
+        angles = commutation_angles(volts)
+        return np.vstack([outputs, angles, np.gradient(angles) / (2 * np.pi * period) + 1e-9])
+
+    def playing(self):
+        return any(scan.played < scan.points.shape[1] for scan in self.scans.values())
 
     def advance(self):
         """Act on the clock edges since the last call. At each, the digitiser samples first."""
-        if not (self.clock and self.wired):
+        if not self.clock or self.get("Sim:unwired"):
             return
         started, period, pulses = self.clock
         new = int(min((time.monotonic() - started) / period, pulses)) - self.edges
+        self.rest_until(started + period * self.edges)
         self.edges += new
-        seen = np.full(new, self.position)
-        if new and any(points.size for points, _ in self.scans.values()):
-            outputs, positions = self.path or self.plan(period)
-            played = min(new, len(positions) - 1)
-            seen = positions[np.minimum(np.arange(new), played)]
-            self.outputs, self.position = outputs[:, played].copy(), positions[played]
-            self.path, self.travelled = (outputs[:, played:], positions[played:]), self.travelled + played
-            self.scans = {b: (points[:, played:], saved) for b, (points, saved) in self.scans.items()}
+        seen = np.empty(0)
+        if new and self.playing():
+            path = self.plan(period) if self.path is None else self.path
+            played = min(new, path.shape[1] - 1)
+            *outputs, angles, frequency = path[:, : played + 1]
+            seen = self.stage.play(
+                self.gain * np.array(outputs)[:, 1:], 1 / period, angles, frequency, NOMINAL
+            )
+            self.outputs, self.path = path[:4, played].copy(), path[:, played:]
+            self.travelled += played
+            for scan in self.scans.values():
+                scan.played += played
+        if self.samples is not None and (idle := new - len(seen)):
+            held = np.repeat(self.gain * self.outputs[:, None], idle, axis=1)
+            seen = np.concatenate([seen, self.stage.play(held, 1 / period)])
         if self.samples is not None:
-            room = int(self.db.get("B:WaveDigNumPoints")) - len(self.samples)
-            self.samples += list(self.adc(seen[:room]))
+            room = int(self.get("B:WaveDigNumPoints")) - len(self.samples)
+            low, high = self.range()
+            volts = low + (self.counts(seen[:room]) + 0.3) * (high - low) / COUNTS  # after calibration
+            self.samples = np.concatenate([self.samples, volts])
 
-    def adc(self, positions):
-        noisy = positions + self.model.noise * self.rng.standard_normal(len(positions))
-        return dac(np.clip(noisy / SCALE, -10, 10))
+    def range(self):
+        return list(RANGES.values())[int(self.get("B:Ai1Range"))]
+
+    def counts(self, positions):
+        volts = (positions + self.stage.model.noise * self.rng.standard_normal(len(positions))) / SCALE
+        low, high = self.range()
+        return np.clip(np.rint((volts - low) / (high - low) * COUNTS), 0, COUNTS - 1)
+
+    def poll_input(self):
+        walking = self.clock and self.playing()  # then the clock's edges carry the stage's time forward
+        (count,) = self.counts(np.array([self.rest_until(0.0 if walking else time.monotonic())]))
+        if not (self.r43 and count == self.count):  # R4-3 passes on only a reading that has changed
+            self.put("B:Ai1:Sum.A", count)
+        self.count = count
+
+    def poll_board(self, b):
+        scan = self.scans.get(b)
+        if scan:
+            self.put(
+                f"{b}WaveGenCurrentPoint", min(scan.played + 2048, scan.points.shape[1])
+            )  # as far as sent
+            if scan.played >= scan.points.shape[1]:
+                self.run_generator(b, 0)
+                self.post_truth()
+                self.put(f"{b}WaveGenRun", 0)
+        if b == "B:" and self.samples is None:
+            self.poll_input()
+        elif b == "B:":
+            self.polled = len(self.samples)
+            if self.polled == self.get("B:WaveDigNumPoints"):
+                self.run_digitiser(0)
+                self.put("B:WaveDigRun", 0)
+        self.put(f"{b}PollTimeMS", time.monotonic())
+
+    def post_truth(self):
+        stage = self.stage
+        values = (self.jump, stage.dropped, self.travelled, stage.position, self.bursts, self.unmodelled)
+        for name, value in zip(TRUTH, values, strict=True):
+            self.put(f"Sim:{name}", value)
 
     async def poll(self):
         while True:
-            await asyncio.sleep(POLL)
+            await asyncio.sleep(self.get("B:PollSleepMS") / 1000)
             self.advance()
-            ended = [b for b, (points, _) in self.scans.items() if not points.size]
-            for b in ended:
-                self.run_generator(b, 0)
-            for name in ("jump", "dropped", "travelled", "position"):
-                self.db.put(f"Sim:{name}", getattr(self, name))
-            for b in ended:
-                self.db.put(f"{b}WaveGenRun", 0)
-            if self.samples is None:
-                self.db.put("B:Ai1:Mean.A", self.adc(np.array([self.position])))
-            elif len(self.samples) == self.db.get("B:WaveDigNumPoints"):
-                self.end_capture()
-                self.db.put("B:WaveDigRun", 0)
-            elif self.samples:
-                self.post(self.samples)
+            for b in self.rows:
+                if not self.stalled(b):  # else the poll ends at the scan's error, and posts nothing
+                    self.poll_board(b)
+            self.post_truth()
 
 
-def start(prefix, points=100_000, **options):
+def start(benches):
     from alpha_ilc_bluesky.ioc.database import Database
 
-    truth = [
-        record("ai", f"Sim:{name}", VAL=0, PINI="YES")
-        for name in ("jump", "dropped", "travelled", "position")
-    ]
-    db = Database(
-        "\n".join([*board_records("A:", points), *board_records("B:", points), *truth]), {"P": prefix}
-    )
-    rig = Rig(db, **options)
+    records = []
+    for prefix, options in benches.items():
+        records += [setting("ai", f"{prefix}Sim:{name}") for name in TRUTH + FAULTS]
+        records.append(record("bo", f"{prefix}Sim:forget"))  # the jumps so far
+        for b in ("A:", "B:"):
+            records += board_records(prefix + b, options.get("points", 2**20), options.get("version", "4.4"))
+    db = Database("\n".join(records), {"P": ""})
+    polls = [Bench(db, prefix, **options).poll for prefix, options in benches.items()]
     db.start()
-    db.dispatcher(rig.poll)
+    for poll in polls:
+        db.dispatcher(poll)
     return db
 
 
 if __name__ == "__main__":
-    run_server(partial(start, **json.loads(sys.argv[1])), "127.0.0.1", int(sys.argv[2]), with_parent=True)
+    run_server(partial(start, json.loads(sys.argv[1])), "127.0.0.1", int(sys.argv[2]), with_parent=True)

@@ -2,13 +2,16 @@
 
 import signal
 import time
+from contextlib import ExitStack
+from types import SimpleNamespace
 
 import numpy as np
+import ophyd
 import pytest
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS
 
-from alpha_ilc_bluesky.catalog import load_run, open_catalog
+from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsError, EpicsPiezoDriver, EpicsPositionSensor
 from alpha_ilc_bluesky.ioc import simulated_ioc
@@ -22,8 +25,16 @@ SLACK = 5.0  # s, for a busy machine
 
 @pytest.fixture(scope="module")
 def ioc():
-    with simulated_ioc(table_size=1024, capture_size=5_000) as running:
+    with ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:  # for the IOC alone
+            limit_arrays(patch, 24_000)
+            running = stack.enter_context(simulated_ioc(table_size=2560, capture_size=5_000))
         yield running
+
+
+def limit_arrays(patch, size):
+    patch.setenv("EPICS_CA_AUTO_ARRAY_BYTES", "NO")
+    patch.setenv("EPICS_CA_MAX_ARRAY_BYTES", str(size))
 
 
 @pytest.fixture
@@ -54,18 +65,8 @@ def unmoved(ioc, pv):
 
 
 @pytest.fixture
-def changed(ioc, pv):
-    """Change a field for the length of a test."""
-    originals = []
-
-    def change(name, value):
-        field = pv(ioc.prefix + name)
-        originals.append((field, field.get()))
-        field.set(value).wait(20)
-
-    yield change
-    for field, value in reversed(originals):
-        field.set(value).wait(20)
+def changed(ioc, changed):
+    return lambda name, value: changed(ioc.prefix + name, value)
 
 
 def learn(rig, schedule=(30,), actuator=ACTUATOR, **options):
@@ -83,15 +84,15 @@ def test_a_wrong_prefix(RE, documents, ioc, make_rig):
 
 
 def test_one_wrong_name(RE, documents, ioc, rig, make_rig, unmoved):
-    driver, _ = make_rig(ioc.prefix, timeout=2, pvs={"run": f"{ioc.prefix}Go"})
+    driver, _ = make_rig(ioc.prefix, timeout=1.5, pvs={"run": f"{ioc.prefix}Go"})
     with pytest.raises(EpicsError, match=f"^{ioc.prefix}Go did not connect"):
         RE(learn((driver, rig[1])))
     assert not documents
 
 
 def test_a_table_longer_than_nelm(RE, ioc, rig, unmoved):
-    with pytest.raises(FAILURE, match=f"{ioc.prefix}Gen:Clamp1 kept 1024 of 2048 points; raise its NELM"):
-        RE(learn(rig, actuator=Actuator(h0=1e-8, slope=3e-7, table_size=2048)))
+    with pytest.raises(FAILURE, match=f"{ioc.prefix}Gen:Clamp1 kept 2560 of 4096 points; raise its NELM"):
+        RE(learn(rig, actuator=Actuator(h0=1e-8, slope=3e-7, table_size=4096)))
 
 
 def test_a_clamped_frequency(RE, ioc, rig, changed, unmoved):
@@ -101,8 +102,36 @@ def test_a_clamped_frequency(RE, ioc, rig, changed, unmoved):
 
 
 def test_a_capture_longer_than_nelm(RE, ioc, rig, unmoved):
-    with pytest.raises(FAILURE, match=f"{ioc.prefix}Cap:Points holds 5000 after"):
+    with pytest.raises(
+        FAILURE, match=f"at most 0.495 s at 10000 Hz.*{ioc.prefix}Cap:Points holds 5000 after"
+    ):
         RE(learn(rig, steps=20))
+
+
+def test_a_capture_past_the_array_limit_of_the_ioc(RE, ioc, rig, unmoved):
+    with pytest.raises(
+        FAILURE, match=r"Cap:Data is too large.* EPICS_CA_MAX_ARRAY_BYTES to 269\d\d .* its IOC"
+    ):
+        RE(learn(rig, steps=10))
+
+
+def test_a_table_past_the_array_limit_of_this_process(rig, unmoved, monkeypatch):
+    limit_arrays(monkeypatch, 16_384)
+    tables = standard_waveforms(Actuator(h0=1e-8, slope=3e-7, table_size=2048))
+    with pytest.raises(EpicsError, match=r"Gen:Clamp1 is too large.* to 16408 or more .* this process"):
+        rig[0].prepare(Walk(tables, 30)).wait(30)
+
+
+def test_arrays_within_the_limit_pass_though_their_nelm_is_past_it(rig, play, monkeypatch):
+    limit_arrays(monkeypatch, 16_384)
+    play(Walk(TABLES, 30), *rig)
+    assert len(rig[1].positions.get()) == 333
+
+
+def test_the_caproto_control_layer_is_refused_by_name(ioc, make_rig, monkeypatch):
+    monkeypatch.setattr(ophyd, "cl", SimpleNamespace(name="caproto"))  # as ophyd.set_cl("caproto") leaves it
+    with pytest.raises(EpicsError, match="pyepics control layer, but caproto is in use; unset OPHYD_CONTROL"):
+        make_rig(ioc.prefix)
 
 
 def test_a_gain_that_would_overdrive_the_generator(RE, ioc, rig, unmoved):
@@ -132,9 +161,10 @@ def test_a_walk_from_the_wrong_angle(rig, unmoved):
 
 
 def test_a_trigger_with_nothing_prepared(rig, unmoved):
+    rig[0].prepare(Walk(TABLES, 30)).wait(30)
+    rig[0].stop()
     for device in rig:
-        with pytest.raises(RuntimeError, match=r"call prepare\(walk\)"):
-            device.trigger().wait(30)
+        assert device.trigger().success
 
 
 @pytest.mark.parametrize("name", ["Gen:Angle", "Gen:Shear1", "Cap:Data", "Cap:Position"])
@@ -153,9 +183,10 @@ def test_a_pv_in_invalid_alarm(RE, documents, ioc, rig, changed, name):
 
 
 def test_a_digitiser_that_is_never_triggered(ioc, kept, rig):
-    sensor = kept(EpicsPositionSensor(ioc.prefix, name="alone", driver=None, timeout=2))
+    sensor = kept(EpicsPositionSensor(ioc.prefix, name="alone", driver=None, timeout=20))
     sensor.prepare(Walk(TABLES, 30)).wait(30)
-    with pytest.raises(EpicsError, match=f"{ioc.prefix}Cap:Count did not count a capture within 2.03 s"):
+    sensor.timeout = 0.2
+    with pytest.raises(EpicsError, match=f"{ioc.prefix}Cap:Count did not count a capture within 0.234 s"):
         sensor.trigger().wait(30)
 
 
@@ -185,10 +216,9 @@ def test_an_ioc_that_hangs(RE, ioc, rig, make_rig):
         ioc.process.send_signal(signal.SIGCONT)
 
 
-def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, make_rig, tmp_path):
-    catalog, killed, ended = open_catalog(tmp_path), [], []
-    RE.subscribe(lambda *_: ended.append(time.monotonic()), "stop")  # before the catalog's slow start
-    RE.subscribe(catalog)
+def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, documents, make_rig):
+    killed, ended = [], []
+    RE.subscribe(lambda *_: ended.append(time.monotonic()), "stop")
     with simulated_ioc() as ioc:
         driver, sensor = rig = make_rig(ioc.prefix, timeout=20)
 
@@ -202,8 +232,8 @@ def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, make_rig, t
             RE(learn(rig, [30, 30, 30, 0.5]))
         assert ended[0] - killed[0] < 15  # sooner than the time-out: the loss itself was noticed
         ioc.restart()
-        run = load_run(catalog)
-        assert catalog.db[-1].stop["exit_status"] == "fail"
+        run = load_run(documents)
+        assert documents[-1][1]["exit_status"] == "fail"
         assert list(run.history["ilc_accepted"]) == [True] * 3
 
         rms = []

@@ -3,19 +3,20 @@
 import json
 import math
 import runpy
-import secrets
 import sys
 import time
 from itertools import pairwise
 from pathlib import Path
 
 import bluesky.plan_stubs as bps
+import bluesky.plans as bp
 import numpy as np
 import pytest
+from bluesky import SupplementalData
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 
-from alpha_ilc_bluesky.core import AlphaILC, Walk, standard_waveforms
+from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
@@ -25,51 +26,69 @@ TABLES = standard_waveforms(ACTUATOR)
 GENTLE = 2.01  # V: a step of the glide from power-on, and a bit of the converter
 
 
-def boards(prefix=None, **options):
-    prefix = prefix or f"MC{secrets.token_hex(3)}:"
-    settings = json.dumps({"prefix": prefix, **options})
-    return RunningIoc([sys.executable, str(HERE / "meascomp_ioc.py"), settings], prefix)
+BENCHES = {
+    "USB1808": {"points": 60_000},  # the rig file's prefix
+    "R43": {"version": "4.3", "points": 60_000},
+    "Broken": {"points": 60_000},  # these two may see jumps
+    "Broken43": {"version": "4.3", "points": 60_000},
+    "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
+}
+on_both_versions = pytest.mark.parametrize("bench", ["USB1808", "R43"], indirect=True)
+on_both_broken = pytest.mark.parametrize("bench", ["Broken", "Broken43"], indirect=True)
 
 
 @pytest.fixture(scope="module")
 def ioc():
-    with boards("USB1808", timer=10e6, late=0.05, points=60_000) as running:
+    with RunningIoc([sys.executable, str(HERE / "meascomp_ioc.py"), json.dumps(BENCHES)], "") as running:
         yield running
 
 
 @pytest.fixture
-def make_rig(ioc, kept):
-    def make(prefix=ioc.prefix, timeout=20, sensor=None, **options):
+def bench(request, ioc, changed):
+    """Give a bench's prefix. Its input is set to ±10 V, and its boards are polled often."""
+    prefix = getattr(request, "param", "USB1808")
+    for name, value in (("B:Ai1Range", 0), ("A:PollSleepMS", 10), ("B:PollSleepMS", 10)):
+        changed(prefix + name, value)
+    return prefix
+
+
+@pytest.fixture
+def make_rig(bench, kept):
+    def make(timeout=20, sensor=None, **options):
         options = {"drive_limits": LIMITS, "gain": 16, "timeout": timeout} | options
-        driver = kept(MeasCompDriver(f"{prefix}A:", f"{prefix}B:", name="driver", **options))
+        driver = kept(MeasCompDriver(f"{bench}A:", f"{bench}B:", name="driver", **options))
         driver.wait_for_connection(timeout=30)
         options = {"scale": 4e-6, "timeout": timeout} | (sensor or {})
-        return driver, kept(MeasCompSensor(f"{prefix}B:", name="sensor", driver=driver, **options))
+        sensor = kept(MeasCompSensor(f"{bench}B:", name="sensor", driver=driver, **options))
+        sensor.wait_for_connection(timeout=30)
+        return driver, sensor
 
     return make
 
 
 @pytest.fixture
-def truth(ioc, pv):
-    """Read what the simulator knows, and check afterwards that nothing harmed the stage."""
+def sim(bench, pv):
+    """Read what the simulator knows."""
+    return lambda name: pv(f"{bench}Sim:{name}").get()
 
-    def read(name):
-        return pv(f"{ioc.prefix}Sim:{name}").get()
 
-    yield read
-    assert read("jump") <= GENTLE
-    assert not read("dropped")
+@pytest.fixture
+def truth(sim):
+    """The same, and check afterwards that nothing harmed the stage."""
+    yield sim
+    assert sim("jump") <= GENTLE
+    assert not sim("dropped") and not sim("unmodelled")
 
 
 @pytest.fixture
 def unmoved(truth):
     before = truth("travelled")
     yield
-    time.sleep(0.1)
+    time.sleep(0.03)
     assert truth("travelled") == before
 
 
-def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, ioc, kept, truth, play):
+def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, kept, truth, play):
     rig = runpy.run_path(str(HERE.parents[1] / "devices" / "meascomp_rig.py"))
     driver, sensor = kept(rig["driver"]), kept(rig["sensor"])
     RE(learn_waveforms(driver, sensor, SCHEDULE[:16], AlphaILC(ACTUATOR)))
@@ -84,11 +103,13 @@ def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, ioc, kept, truth
     play(Walk(TABLES, -100, steps=16), driver)
 
 
+@on_both_versions
 def test_the_devices_meet_the_contract(RE, documents, make_rig, truth):
     RE(check_devices(*make_rig(burst=0.2), ACTUATOR, move=True, timeout=30))
     assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
 
 
+@on_both_versions
 def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
     driver, sensor = make_rig()
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x", tolerance=1e-8)
@@ -102,15 +123,17 @@ def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
 def test_times_follow_the_rounded_clock(make_rig, play, truth):
     driver, sensor = make_rig(rate=60e3)
     play(Walk(TABLES, 30), driver, sensor)
-    rate = 10e6 / 167
+    rate = 100e6 / 1667
     assert sensor.sample_rate.get() == pytest.approx(rate)
     assert driver.frequency.get() == pytest.approx(30 * rate / 60e3)
     np.testing.assert_allclose(sensor.times.get(), np.arange(1, 2001) / rate)
     assert sensor.angles.get()[-1] == pytest.approx(2 * math.pi)
 
 
+@on_both_versions
 def test_a_walk_in_bursts_gives_one_capture(make_rig, play, truth):
     driver, sensor = make_rig(burst=0.03)
+    assert driver.longest_walk == 0.03
     play(Walk(TABLES, -30, steps=3), driver, sensor)
     error = sensor.positions.get() - ACTUATOR.slope * sensor.angles.get()
     assert len(error) == 5000
@@ -118,6 +141,7 @@ def test_a_walk_in_bursts_gives_one_capture(make_rig, play, truth):
     assert np.ptp(error) < 0.4 * ACTUATOR.step_length
 
 
+@on_both_versions
 def test_stop_ends_with_the_burst_and_the_outputs_stay(make_rig, play, truth):
     driver, _ = make_rig(burst=0.05, rate=10e3)
     before = truth("travelled")
@@ -139,8 +163,9 @@ def test_stop_ends_with_the_burst_and_the_outputs_stay(make_rig, play, truth):
     [
         ({"gain": 14}, 30, r"clamp1 needs 10.7143 V .* USB1808A:Ao1 gives -10 to 10 V"),
         ({"rate": 2e3}, 30, "a step at 30 Hz would have 67 points"),
-        ({"rate": 200e3}, 30, "USB1808B:WaveDigDwellActual is -9999: the board cannot sample at 200000 Hz"),
-        ({}, 0.5, "USB1808B:WaveDigNumPoints holds 60000 after"),
+        ({"rate": 250e3}, 30, "USB1808B: is a USB-1808X, whose inputs take at most 200000 Hz"),
+        ({"rate": 600e3}, 30, "is a USB-1808X, whose (outputs take at most 5|inputs take at most 2)00000 Hz"),
+        ({}, 0.5, "sensor can capture at most 1.19 s at 50000 Hz, but the walk takes 2 s"),
     ],
 )
 def test_what_the_boards_cannot_do_is_refused(RE, make_rig, unmoved, options, frequency, message):
@@ -148,16 +173,83 @@ def test_what_the_boards_cannot_do_is_refused(RE, make_rig, unmoved, options, fr
         RE(learn_waveforms(*make_rig(**options), [frequency], AlphaILC(ACTUATOR)))
 
 
-def test_a_generator_that_refuses_its_rate_works_afterwards(make_rig, play, truth):
-    driver, _ = make_rig(rate=500e3)
+@pytest.mark.parametrize(
+    ("name", "value", "options", "message"),
+    [
+        (
+            "A:ModelNumber",
+            317,
+            {"rate": 130e3},
+            "USB1808A: is a USB-1808, whose outputs take at most 125000 Hz",
+        ),
+        ("B:ModelNumber", 317, {"rate": 60e3}, "USB1808B: is a USB-1808, whose inputs take at most 50000 Hz"),
+        ("B:ModelNumber", 254, {}, "USB1808B:ModelNumber is 254, which is none of USB-1808, USB-1808X"),
+        ("A:DriverVersion", "4.2", {}, "USB1808A:DriverVersion is '4.2'; measComp R4-3 or later is needed"),
+        ("B:DriverVersion", "4.3", {}, "says 4.3, but .* shows a later build, whose outputs jump"),
+    ],
+)
+def test_the_model_and_the_version_are_checked(
+    make_rig, play, changed, unmoved, name, value, options, message
+):
+    changed(f"USB1808{name}", value)
+    with pytest.raises(EpicsError, match=message):
+        play(Walk(TABLES, 30), *make_rig(**options))
+
+
+@on_both_versions
+def test_a_generator_that_refuses_to_start_works_afterwards(bench, make_rig, play, truth, changed):
+    driver, _ = make_rig()
     before = truth("travelled")
-    with pytest.raises(EpicsError, match="USB1808A:WaveGenRun did not start at 500000 Hz"):
+    changed(f"{bench}Sim:refuse", 1)
+    with pytest.raises(EpicsError, match="A:WaveGenRun did not start"):
         play(Walk(TABLES, 30, steps=0.5), driver)
     np.testing.assert_allclose(driver.outputs.get(), TABLES.at(0.0), atol=1e-6)
     assert truth("travelled") == before
-    driver.rate.put(50e3)
+    changed(f"{bench}Sim:refuse", 0)
     play(Walk(TABLES, 30), driver)
     assert truth("travelled") == before + 1667
+
+
+def test_settings_left_by_another_experiment_are_put_right(make_rig, play, truth, changed):
+    left = {"GenExtTrigger": 1, "GenContinuous": 1, "GenRetrigger": 1, "Gen1Type": 1, "Gen2Amplitude": 2}
+    left |= {"Gen1Offset": 0.5, "DigExtTrigger": 1, "DigContinuous": 1, "DigFirstChan": 4, "DigNumChans": 2}
+    for name, value in left.items():
+        changed(f"USB1808B:Wave{name}", value)
+    _, sensor = rig = make_rig()
+    play(Walk(TABLES, -30), *rig)
+    assert np.ptp(sensor.positions.get()) == pytest.approx(ACTUATOR.step_length, rel=0.1)
+
+
+def walk_to(volts, driver, truth, play):
+    steps = round((volts * 4e-6 - truth("position")) / ACTUATOR.step_length)
+    if steps:
+        play(Walk(TABLES, math.copysign(100, steps), abs(steps)), driver)
+
+
+def test_readback_and_captures_agree_in_every_range(make_rig, play, truth, changed):
+    driver, sensor = rig = make_rig()
+    walk_to(2.0, driver, truth, play)
+    for state, frequency in enumerate(
+        (30, -30, 30, -30)
+    ):  # the last is the stock one: 0-5 V, scaled as ±10 V
+        changed("USB1808B:Ai1Range", state)
+        play(Walk(TABLES, frequency), *rig)
+        assert sensor.positions.get()[-1] == pytest.approx(truth("position"), abs=8e-9)
+        assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
+    assert sensor.input.mean.get() == pytest.approx(4 * truth("position") / 4e-6 - 10, abs=0.01)
+
+
+@on_both_versions
+@pytest.mark.parametrize(("volts", "frequency"), [(0.5, -100), (4.5, 100)])
+def test_either_rail_is_refused(bench, make_rig, play, truth, changed, volts, frequency):
+    driver, sensor = rig = make_rig()
+    walk_to(volts, driver, truth, play)
+    changed(f"{bench}B:Ai1Range", 3)
+    with pytest.raises(EpicsError, match="B:WaveDig1VoltWF reached an end of its range of 0 to 5 V"):
+        play(Walk(TABLES, frequency, steps=3), *rig)
+    assert math.isnan(sensor.readback.get())
+    with pytest.raises(EpicsError, match=r"B:Ai1 reached an end of its range of 0 to 5 V; set \S+Ai1Range"):
+        sensor.prepare(Walk(TABLES, frequency)).wait(30)
 
 
 def test_a_saturated_input_is_refused(make_rig, play, truth):
@@ -167,20 +259,115 @@ def test_a_saturated_input_is_refused(make_rig, play, truth):
 
 def test_readback_is_newer_than_the_walk(make_rig, play, truth):
     driver, sensor = make_rig()
-    for frequency in (30, -30):
+    for frequency in (-30, 30):
         play(Walk(TABLES, frequency), driver)
         assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
 
 
-def test_a_missing_clock_wire_leaves_the_outputs_alone(make_rig, play, pv):
-    with boards(wired=False) as unwired:
-        driver, _ = make_rig(unwired.prefix, timeout=3)
-        with pytest.raises(EpicsError, match=r"A:WaveGenRun did not finish \(is the clock wired to it\?\)"):
-            play(Walk(TABLES, 30, steps=0.5), driver)
+def test_readback_follows_a_walk_that_is_being_captured(make_rig, truth):
+    driver, sensor = rig = make_rig()
+    for status in [device.prepare(Walk(TABLES, -4, steps=3)) for device in rig]:
+        status.wait(30)
+    readings = [sensor.readback.get()]
+    assert readings[0] == pytest.approx(truth("position"), abs=8e-9) and driver.started is None
+    statuses = [device.trigger() for device in rig]
+    while not all(status.done for status in statuses):
+        readings.append(sensor.readback.get())
+    assert all(status.success for status in statuses)
+    assert np.diff(readings).max() < 1e-7
+    assert np.isin(readings, sensor.positions.get()).sum() >= 2
+    assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
+
+
+def test_the_devices_sit_in_a_count_and_a_baseline(RE, documents, make_rig, play, truth):
+    rig = make_rig()
+    play(Walk(TABLES, -30), *rig)
+    before = truth("travelled")
+    RE.preprocessors.append(SupplementalData(baseline=list(rig)))
+    RE(bp.count(rig))
+    readings = [doc["data"]["sensor_readback"] for name, doc in documents if name == "event"]
+    assert readings == pytest.approx([truth("position")] * 3, abs=8e-9)
+    assert truth("travelled") == before
+
+
+@pytest.mark.parametrize("bench", ["Phases"], indirect=True)
+def test_a_four_phase_rig_gets_clamp_plus_and_minus_shear(RE, documents, make_rig, truth):
+    rig = driver, _ = make_rig(drive_limits=DriveLimits.four_phase((-150, 300), 1e6), gain=32)
+    RE(learn_waveforms(*rig, [30] * 3, AlphaILC(ACTUATOR)))
+    first, _, last = (doc["data"] for name, doc in documents if name == "event")
+    assert last["ilc_rms"] < first["ilc_rms"] / 5
+    clamp1, clamp2, shear1, shear2 = TABLES.at(0.0)
+    phases = [clamp1 + shear1, clamp1 - shear1, clamp2 + shear2, clamp2 - shear2]
+    np.testing.assert_allclose(driver.outputs.get(), phases, atol=1e-4)
+
+
+@on_both_versions
+def test_a_caching_gateway_never_gives_a_stale_capture(make_rig, play, truth, gateway):
+    rig = _, sensor = make_rig()
+    gateway({"VoltWF": 0.15, "": 0.01})
+    for frequency in (30, -30, -30):  # captures of one length
+        play(Walk(TABLES, frequency), *rig)
+        assert sensor.positions.get()[-1] == pytest.approx(truth("position"), abs=8e-9)
+    assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
+
+
+@pytest.fixture
+def recover(sim, pv, bench, play, changed):
+    """Check that a failed walk made no jump and bars the next, and that reset() is the way on."""
+    pv(f"{bench}Sim:forget").put(1, wait=True)
+
+    def check(driver, sensor, fault):
         driver.stop()
-        with pytest.raises(EpicsError, match="A:WaveGenRun is already running"):
+        sensor.stop()
+        changed(f"{bench}Sim:{fault}", 0)
+        with pytest.raises(EpicsError, match=r"WaveGenRun is already running.* call reset\(\) on driver"):
             play(Walk(TABLES, 30), driver)
-        assert pv(f"{unwired.prefix}Sim:jump").get() <= GENTLE
+        assert sim("jump") <= GENTLE and not driver.clock.run.get()
+        driver.reset()
+        assert not driver.outputs.get().any()
+        pv(f"{bench}Sim:forget").put(1, wait=True)
+        play(Walk(TABLES, 30), driver, sensor)
+        assert np.ptp(sensor.positions.get()) == pytest.approx(ACTUATOR.step_length, rel=0.1)
+        assert sim("jump") <= GENTLE
+
+    return check
+
+
+@pytest.mark.parametrize(("bench", "board"), [("Broken", "A:"), ("Broken43", "B:")], indirect=["bench"])
+def test_an_underrun_halts_both_boards_without_a_jump(bench, board, make_rig, play, sim, changed, recover):
+    rig = make_rig(rate=2e3, burst=30)
+    changed(f"{bench}Sim:{board}underrun", 150)
+    before = sim("travelled")
+    with pytest.raises(EpicsError, match=f"^{bench}{board} had an output underrun"):
+        play(Walk(TABLES, 0.1, steps=2.5), *rig)
+    assert 150 < sim("travelled") - before < 25_000  # of 50,000
+    rig[0].rate.put(50e3)
+    recover(*rig, f"{board}underrun")
+
+
+@on_both_broken
+def test_a_missing_clock_wire_leaves_the_outputs_alone(bench, make_rig, play, changed, recover):
+    driver, _ = rig = make_rig()
+    changed(f"{bench}Sim:unwired", 1)
+    driver.prepare(Walk(TABLES, 30, steps=0.5)).wait(30)
+    driver.timeout = 0.3
+    with pytest.raises(EpicsError, match=r"A:WaveGenRun did not finish .*\(is the clock wired to both\?\)"):
+        driver.trigger().wait(30)
+    driver.timeout = 20
+    recover(*rig, "unwired")
+
+
+@pytest.mark.parametrize("bench", ["Broken43"], indirect=True)
+def test_on_r4_3_a_walk_whose_end_was_never_noted_bars_the_next(make_rig, play, monkeypatch):
+    """As when Python is killed in mid-walk: the outputs stay at its end, and Ao1 at its start."""
+    killed, _ = make_rig()
+    monkeypatch.setattr(killed.clamps, "hold", lambda volts: None)
+    play(Walk(TABLES, 30, steps=0.5), killed)
+    driver, _ = make_rig()
+    with pytest.raises(EpicsError, match="A:WaveGenRun has run since Broken43A:Ao1 was last set"):
+        play(Walk(TABLES, 30), driver)
+    driver.reset()
+    play(Walk(TABLES, 30), driver)
 
 
 def test_bad_settings(make_rig):

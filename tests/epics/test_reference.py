@@ -1,22 +1,26 @@
 """The EPICS devices at work on the reference IOC."""
 
 import math
+import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import bluesky.plan_stubs as bps
+import bluesky.plans as bp
 import numpy as np
 import pytest
+from bluesky import SupplementalData
 from bluesky.utils import RunEngineInterrupted
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 
 from alpha_ilc_bluesky.catalog import load_run
-from alpha_ilc_bluesky.core import Actuator, AlphaILC, Walk, standard_waveforms
+from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc import simulated_ioc
+from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
-
-import epics
 
 TABLES = standard_waveforms(ACTUATOR)
 CLOCK = 1e5  # so coarse that the rounding of rates shows
@@ -122,26 +126,49 @@ def test_a_table_up_to_nelm_uploads_in_float32(ioc, rig, play, pv, size):
     np.testing.assert_array_equal(held, (tables.shear1 / 15).astype(np.float32))
 
 
-def test_zero_padding_never_reaches_the_learner(RE, documents, ioc, rig, monkeypatch):
+def test_zero_padding_never_reaches_the_learner(RE, documents, rig, gateway):
     """epics-extensions/ca-gateway#16: a gateway asks the IOC for NELM elements, and gets zeros."""
-    plain, tails = epics.ca.get_with_metadata, []
-
-    def through_a_gateway(channel, count=None, **options):
-        return plain(channel, count=epics.ca.element_count(channel), **options)
-
-    def complete(channel, count=None, complete=epics.ca.get_complete_with_metadata, **options):
-        found = complete(channel, **options)
-        if epics.ca.name(channel).endswith("Cap:Data"):
-            tails.append(found["value"][1000:])
-        return found
-
-    monkeypatch.setattr(epics.ca, "get_with_metadata", through_a_gateway)
-    monkeypatch.setattr(epics.ca, "get_complete_with_metadata", complete)
+    gateway({})
     RE(learn_waveforms(*rig, [20, 35], AlphaILC(ACTUATOR)))
-    assert [(len(tail), tail.any()) for tail in tails] == [(199_000, False)] * 2
     events = [doc["data"] for name, doc in documents if name == "event"]
     assert [event["ilc_n_samples"] for event in events] == [500, 285]
     assert min(np.nanmin(event["ilc_position"]) for event in events) > 2e-3
+
+
+@pytest.mark.parametrize("late", ["Cap:Data", "Cap:Length", ("_RBV", "Angle", "Out", "Busy", "Shear1")])
+def test_a_caching_gateway_never_gives_a_stale_capture(ioc, rig, play, pv, gateway, late):
+    (driver, sensor), position = rig, pv(f"{ioc.prefix}Sim:Position")
+    play(Walk(TABLES, 30), *rig)
+    gateway({late: 0.1})
+    for frequency, steps in ((-30, 1), (-30, 1), (30.2, 1.25), (-30, 0.25)):
+        play(Walk(TABLES, frequency, steps, driver.angle.get()), *rig)
+        assert sensor.positions.get()[-1] == pytest.approx(position.get(), abs=2e-8)
+        assert len(sensor.positions.get()) == pytest.approx(1e4 * steps / abs(frequency), abs=1)
+        assert driver.frequency.get() == pytest.approx(frequency, rel=1e-3)
+        np.testing.assert_allclose(driver.outputs.get(), TABLES.at(driver.angle.get()), atol=1e-3)
+
+
+def test_the_devices_sit_in_a_count_and_a_baseline(RE, documents, ioc, rig, play, pv):
+    play(Walk(TABLES, 30), *rig)
+    walks = pv(f"{ioc.prefix}Sim:Walks")
+    before = walks.get()
+    RE.preprocessors.append(SupplementalData(baseline=list(rig)))
+    RE(bp.count(rig))
+    readings = [doc["data"]["sensor_readback"] for name, doc in documents if name == "event"]
+    assert readings == pytest.approx([pv(f"{ioc.prefix}Sim:Position").get()] * 3, abs=1e-8)
+    assert walks.get() == before
+
+
+def test_other_threads_read_count_and_stop_during_a_walk(RE, rig):
+    driver, sensor = rig
+    driver.prepare(Walk(TABLES, 0.03, steps=0.99)).wait(30)
+    status = driver.trigger()
+    RE(bp.count(rig))
+    with ThreadPoolExecutor(4) as threads:
+        readings = list(threads.map(lambda _: sensor.readback.get(), range(100)))
+        assert np.ptp(readings) < ACTUATOR.step_length and not status.done
+        list(threads.map(lambda _: driver.stop(success=True), range(3)))
+    assert status.success and not driver.busy.get()
 
 
 def test_a_capture_that_is_cut_short_ends_at_its_length(ioc, kept, rig, play, pv):
@@ -203,16 +230,51 @@ def test_a_pause_in_mid_walk(RE, documents, ioc, rig, pv, ending):
     assert not pv(f"{ioc.prefix}Sim:Dropped").get()
 
 
-def test_a_late_array_is_waited_for(kept, play):
+@pytest.fixture(scope="module")
+def linked():
+    with RunningIoc([sys.executable, str(Path(__file__).with_name("linked_ioc.py"))], "LINKED:") as running:
+        yield running
+
+
+@pytest.fixture
+def linked_rig(linked, kept):
+    limits = DriveLimits.four_phase((-150, 300), 1e6)
+    driver = kept(EpicsPiezoDriver(linked.prefix, name="driver", drive_limits=limits, gain=2, timeout=20))
+    return driver, kept(EpicsPositionSensor(linked.prefix, name="sensor", driver=driver, timeout=20))
+
+
+def test_records_that_nobody_has_written_are_not_in_alarm(linked, kept):
+    driver = kept(EpicsPiezoDriver("BARE:", name="driver", drive_limits=LIMITS, timeout=20))
+    sensor = kept(EpicsPositionSensor("BARE:", name="sensor", driver=driver, timeout=20))
+    assert [pv.get() for pv in (driver.busy, driver.count, driver.angle, sensor.armed, sensor.count)] == [
+        0
+    ] * 5
+    assert not driver.outputs.get().any()
+
+
+def test_the_database_works_when_linked_as_its_comments_say(RE, documents, linked_rig, pv):
+    """The hardware behind it is a four-phase rig."""
+    driver = linked_rig[0]
+    RE(learn_waveforms(*linked_rig, [30, 30, 31], AlphaILC(ACTUATOR)))
+    first, _, last = (doc["data"]["ilc_rms"] for name, doc in documents if name == "event")
+    assert last < first / 5
+    clamp1, clamp2, shear1, shear2 = driver.played.waveforms.tables
+    received = [2 * pv(f"BOARD:Gen:{name}").get() for name in ("Clamp1", "Clamp2", "Shear1", "Shear2")]
+    np.testing.assert_allclose(received, [clamp1 + shear1, clamp1 - shear1, clamp2 + shear2, clamp2 - shear2])
+    # The put to Load crosses Channel Access, and completes only once the hardware has answered.
+    driver.frequency_start.set(40).wait(20)
+    driver.load.set(1).wait(20)
+    assert driver.frequency_start_rbv.get() == pytest.approx(40)
+
+
+def test_a_late_array_is_waited_for(linked_rig, play):
     """bluesky/ophyd#814: each trial must get its own samples, even after one that was given up."""
-    with simulated_ioc(latency=0.3) as ioc:
-        driver = kept(EpicsPiezoDriver(ioc.prefix, name="driver", drive_limits=LIMITS, timeout=20))
-        sensor = kept(EpicsPositionSensor(ioc.prefix, name="sensor", driver=driver, timeout=20))
-        walk = Walk(TABLES, 30)
+    driver, sensor = linked_rig
+    walk = Walk(TABLES, 30)
+    play(walk, driver)
+    for given_up in (False, False, True, False):
+        sensor.prepare(walk).wait(30)
         play(walk, driver)
-        for given_up in (False, False, True, False):
-            sensor.prepare(walk).wait(30)
-            play(walk, driver)
-            if not given_up:
-                sensor.trigger().wait(30)
-                assert sensor.positions.get()[-1] == pytest.approx(sensor.readback.get(), abs=5e-8)
+        if not given_up:
+            sensor.trigger().wait(30)
+            assert sensor.positions.get()[-1] == pytest.approx(sensor.readback.get(), abs=5e-8)

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ophyd import Component, Device, DeviceStatus
+from ophyd import Component, Device, DeviceStatus, get_cl
 
 from ...core import Walk
+from ..signals import finished
 from .settings import Setting
-from .signals import EpicsError, Pv, await_connection, disconnected, read
+from .signals import EpicsError, Pv, Reply, ask, await_connection, disconnected
 
 from epics import ca
 
@@ -42,6 +43,11 @@ class EpicsDevice(Device):
         pvs: Mapping[str, str] | None = None,
         **kwargs: Any,
     ) -> None:
+        if (layer := get_cl().name) != "pyepics":
+            raise EpicsError(
+                f"{name} needs ophyd's pyepics control layer, but {layer} is in use; "
+                "unset OPHYD_CONTROL_LAYER, or set it to pyepics, and start Python again"
+            )
         if not 0 < timeout < math.inf:
             raise ValueError(f"timeout must be positive and finite, not {timeout}")
         self.timeout, self.pvs = timeout, dict(pvs or {})
@@ -62,7 +68,8 @@ class EpicsDevice(Device):
         self._job_stops = self._stops
         self._lost: str | None = None
         self._prepared: Walk | None = None
-        self._used = False  # since the last stop
+        self._due = False  # a prepare has been asked for, and not yet used up
+        self._used = False  # since the last stop or staging
         for pv in self._channels:
             pv.patience = timeout
             pv.subscribe(self._on_connection, event_type=pv.SUB_META, run=False)
@@ -75,22 +82,26 @@ class EpicsDevice(Device):
             self._prepare(walk)
             self._prepared = walk
 
+        self._due = True
         return self._submit(job)
 
     def trigger(self) -> DeviceStatus:
-        """Play the prepared walk, or wait for its capture."""
+        """Play the prepared walk, or wait for its capture. With none, as in a baseline, do nothing."""
+        if not self._due:
+            return finished(self)
 
         def job() -> None:
             walk, self._prepared = self._prepared, None
-            if walk is None:
-                raise RuntimeError(f"{self.name} has no walk; call prepare(walk) before each trigger")
-            self._trigger(walk)
+            if walk is not None:  # else the prepare failed, and its own status says why
+                self._trigger(walk)
 
+        self._due = False
         return self._submit(job)
 
     def stage(self) -> list[object]:
         """Connect, so that a wrong prefix shows before the run opens."""
-        self._connect()
+        await_connection(*self._channels)
+        self._used = False  # a walk already under way is not this plan's to stop
         return super().stage()
 
     def unstage(self) -> list[object]:
@@ -107,7 +118,7 @@ class EpicsDevice(Device):
 
         Pending statuses finish well if ``success`` is true, and fail otherwise.
         """
-        self._used = False
+        self._used = self._due = False
         self._stops.append(success)
         self._stops = []
         self._changed.set()
@@ -120,8 +131,6 @@ class EpicsDevice(Device):
             if self.connected:
                 raise
             self.log.warning("%s could not be told to stop: %s", self.name, error)
-        finally:
-            self._prepared = None
 
     def destroy(self) -> None:
         """Disconnect, and end the worker thread."""
@@ -185,18 +194,24 @@ class EpicsDevice(Device):
             raise disconnected(lost)
 
     def _wait(
-        self, pv: Pv, test: Callable[[Any], bool], what: str, *, after: float = 0.0, stoppable: bool = True
-    ) -> None:
-        """Wait until a fresh read of ``pv`` passes ``test``, at most ``after`` plus the time-out."""
+        self,
+        *pvs: Pv,
+        until: Callable[..., Any],
+        to: str,
+        after: float = 0.0,
+        stoppable: bool = True,
+        count: int | None = None,
+    ) -> list[Reply]:
+        """Give the first fresh replies that pass ``until``. Wait at most ``after`` plus the time-out."""
         deadline = time.monotonic() + after + self.timeout
         while True:
             late = time.monotonic() > deadline
             self._changed.clear()
             if stoppable:
                 self._raise_if_stopped()
-            self._check_link(pv)
-            if test(*read(pv)):
-                return
+            self._check_link(pvs[0])
+            if until(*(replies := ask(*pvs, count=count))):
+                return replies
             if late:
-                raise EpicsError(f"{pv.pvname} did not {what} within {after + self.timeout:.3g} s")
+                raise EpicsError(f"{pvs[0].pvname} did not {to} within {after + self.timeout:.3g} s")
             self._changed.wait(0.05)

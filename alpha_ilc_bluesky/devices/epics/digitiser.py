@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..signals import LiveSignal
 from .base import EpicsDevice
 from .generator import RATE_TOLERANCE, Generator
 from .settings import Setting
-from .signals import EpicsError, Pv
+from .signals import EpicsError, Pv, Reply, Setpoint, ask, write
 
 
 class Digitiser(EpicsDevice):
@@ -31,12 +32,24 @@ class Digitiser(EpicsDevice):
     angles = Component(Signal, value=np.empty(0), kind="omitted")
     readback = Component(LiveSignal, units="m", precision=10)
 
+    data: Pv
+    length: Pv
+    sample_rate: Signal
+
     def __init__(self, prefix: str, *, driver: Generator | None, **kwargs: Any) -> None:
         if not (driver is None or isinstance(driver, Generator)):
             raise TypeError(f"driver must be an EPICS driver of this library or None, not {driver!r}")
         super().__init__(prefix, **kwargs)
         self.readback.source = self._read_position
         self._driver = driver
+        self._points = self._most_read = 0
+        self._armed_at = math.inf  # by the IOC's clock, like the arrays' timestamps
+
+    @property
+    def longest_capture(self) -> float:
+        """The longest walk that the IOC's array has room for, in s."""
+        seconds = (self.data.capacity - 2) / self.sample_rate.get() - self.delay.get()
+        return float(seconds * (1 - RATE_TOLERANCE))
 
     def _prepare(self, walk: Walk) -> None:
         for signal in (self.positions, self.times, self.angles):
@@ -49,9 +62,34 @@ class Digitiser(EpicsDevice):
     def _read_position(self) -> float:
         return float(self._read_raw() * self.scale.get() * self.sign.get())
 
-    def _samples(self, walk: Walk, rate: float) -> int:
-        """Count the samples that cover the walk, however the generator rounds its frequency."""
-        return math.ceil((walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()) * rate) + 1
+    def _make_room(self, points: Setpoint, walk: Walk, rate: float) -> None:
+        """Ask for the samples that cover the walk, and prove that so many can be fetched."""
+        seconds = walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()
+        self._points = math.ceil(seconds * rate) + 1
+        try:
+            write({points: self._points})
+        except EpicsError as error:
+            if not self.data.connected or self._points <= self.data.capacity:
+                raise
+            raise EpicsError(
+                f"{self.name} can capture at most {self.longest_capture:.3g} s at {rate:g} Hz, but the walk "
+                f"takes {walk.duration:.3g} s; shorten it, or lower the sample rate ({error})"
+            ) from None
+        if self._points > self._most_read:
+            ask(self.data, count=self._points)
+            self._most_read = self._points
+
+    def _fetch(self, whole: Callable[[Reply, Reply], bool]) -> NDArray[Any]:
+        """Wait for an array that was posted since arming, and that ``whole`` finds to go with its length."""
+        data, length = self._wait(
+            self.data,
+            self.length,
+            until=lambda data, length: data.timestamp > self._armed_at and whole(data, length),
+            to=f"deliver this walk's {self._points} samples",
+            count=self._points,
+        )
+        # The length, not the array, says where the samples end: the rest is padded with zeros.
+        return np.atleast_1d(data.valid())[: int(length.valid())]
 
     def _check_triggered(self, pv: Pv, walk: Walk) -> None:
         """Raise if the capture that ``pv`` announces is in too soon to be of this walk."""

@@ -6,11 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ...core import DriveLimits, Walk
 from ..render import same_angle
 from .base import Renamable, Stopped
 from .generator import Generator, check_rounding
-from .signals import EpicsError, Readback, Reply, Setpoint, ask, command, read, write
+from .signals import EpicsError, Readback, Reply, Setpoint, ask, ask_until, command, write
+
+_SAME_VOLTAGE = 0.01  # V at the actuator
 
 
 class EpicsPiezoDriver(Generator):
@@ -25,7 +29,7 @@ class EpicsPiezoDriver(Generator):
         What the actuator and its amplifier can take.
     gain : float or four floats
         Volts at the actuator per volt at the generator: one for all, or for clamp 1, clamp 2,
-        shear 1 and shear 2. Each run records it.
+        shear 1 and shear 2 (on a four-phase rig, for the four phases). Each run records it.
     pvs : mapping, optional
         Full PV names to use in place of the reference ones, by component name.
     timeout : float
@@ -76,60 +80,88 @@ class EpicsPiezoDriver(Generator):
         super().__init__(prefix, name=name, settings={}, **kwargs)
         self._resting = (self.clamp1_out, self.clamp2_out, self.shear1_out, self.shear2_out)
         self._walks = 0.0
+        self._asked: tuple[float, float] | None = None  # the ramp that the readbacks are known to answer
         self._wake_on(self.count)
 
     def _require_idle(self) -> float:
-        busy, self._walks, angle = read(self.busy, self.count, self.angle)
-        if busy:
-            raise EpicsError(f"{self.busy.pvname} shows a walk in progress; stop it, or wait for it")
-        return angle
+        busy, count, angle = ask_until(lambda busy, *_: not busy.value, self.busy, self.count, self.angle)
+        if busy.valid():
+            raise EpicsError(f"{busy.pvname} shows a walk in progress; stop it, or wait for it")
+        self._walks = count.valid()
+        return angle.valid()
 
     def _load(self, walk: Walk) -> None:
-        tables = walk.waveforms.tables / self._gains()[:, None]
-        first, last = walk.ramp
+        tables = self._at_generator(walk.waveforms.tables)
         write(
             dict(zip((self.clamp1, self.clamp2, self.shear1, self.shear2), tables, strict=True))
-            | {self.frequency_start: first, self.frequency_end: last}
+            | dict(zip((self.frequency_start, self.frequency_end), walk.ramp, strict=True))
             | {self.steps: walk.steps, self.start_angle: walk.start}
         )
+        readbacks = (self.frequency_start_rbv, self.frequency_end_rbv)
+        before, asked, self._asked = ask(*readbacks), self._asked or (None, None), None
         command({self.load: 1})
-        error, start, end = ask(self.error, self.frequency_start_rbv, self.frequency_end_rbv)
+
+        def answered(error: Reply, *now: Reply) -> bool:
+            # A cache hears nothing of a readback that keeps its value.
+            return not error.value and all(
+                new.timestamp != old.timestamp or wanted in (last, new.value)
+                for new, old, wanted, last in zip(now, before, walk.ramp, asked, strict=True)
+            )
+
+        error, start, end = ask_until(answered, self.error, *readbacks)
         _check_error(error)
-        ramp = (start.valid(), end.valid())
-        check_rounding(self.frequency_start_rbv.pvname, ramp[0], first)
-        check_rounding(self.frequency_end_rbv.pvname, ramp[1], last)
-        self._report(replace(walk, frequency=ramp))
+        for reply, wanted in zip((start, end), walk.ramp, strict=True):
+            check_rounding(reply.pvname, reply.valid(), wanted)
+        self._asked = walk.ramp
+        self._report(replace(walk, frequency=(start.value, end.value)))
 
     def _trigger(self, walk: Walk) -> None:
         self._check_link(self.run)
+        before, duration = ask(self.angle, *self._resting), (self.played or walk).duration
         self.started = time.monotonic()
         self.run.send(1)
         try:
-            self._wait(self.count, self._ended, "count the end of the walk", after=walk.duration)
+            self._wait(self.count, until=self._ended, to="count the end of the walk", after=duration)
         except Stopped:
             # Gen:Busy may not have risen yet, so only the count proves that this walk is over.
             self.run.send(0)
-            self._wait(self.count, self._ended, "count the stop", stoppable=False)
+            self._wait(self.count, until=self._ended, to="count the stop", stoppable=False)
+            self._read_end(walk, before, whole=False)
             raise
         except EpicsError:
             with contextlib.suppress(EpicsError):
                 self.run.send(0)
             raise
-        error, angle = ask(self.error, self.angle)
+        error, angle = self._read_end(walk, before, whole=time.monotonic() - self.started > 0.9 * duration)
         _check_error(error)
         if not same_angle(angle.valid(), walk.end):
             raise EpicsError(
-                f"{self.angle.pvname} shows that the walk ended early, at {angle.value:.4f} rad; "
+                f"{angle.pvname} shows that the walk ended early, at {angle.value:.4f} rad; "
                 "check whether something else stopped the generator"
             )
+
+    def _read_end(self, walk: Walk, before: list[Reply], *, whole: bool) -> list[Reply]:
+        """Give the error and the angle, once they and the resting outputs are those of this walk."""
+
+        def current(error: Reply, *now: Reply) -> bool:
+            new = [reply.timestamp != old.timestamp for reply, old in zip(now, before, strict=True)]
+            angle, *outputs = (reply.value for reply in now)
+            if error.value or now[0].alarm:
+                return True
+            right = np.abs(self._at_generator(walk.waveforms.at(angle)) - outputs) <= _SAME_VOLTAGE / abs(
+                self._gains()
+            )
+            return (new[0] or (whole and same_angle(angle, walk.end))) and all(right | new[1:])
+
+        return ask_until(current, self.error, self.angle, *self._resting)[:2]
 
     def _halt(self) -> None:
         self.run.send(0)
         self._lost = None
-        self._wait(self.busy, lambda busy: not busy, "fall after a stop", stoppable=False)
+        self._wait(self.busy, until=lambda busy: not busy.valid(), to="fall after a stop", stoppable=False)
 
-    def _ended(self, count: float) -> bool:
-        return count != self._walks
+    def _ended(self, count: Reply) -> bool:
+        return count.valid() != self._walks
 
 
 def _check_error(reply: Reply) -> None:

@@ -21,7 +21,10 @@ RATE_TOLERANCE = 0.01  # a reported rate further than this from the one asked fo
 
 
 class Generator(EpicsDevice):
-    """Four waveform outputs, each behind an amplifier."""
+    """Four waveform outputs, each behind an amplifier.
+
+    Gains and PVs are named for clamps and shears. On a four-phase rig they are simply outputs 1 to 4.
+    """
 
     gain_clamp1, gain_clamp2, gain_shear1, gain_shear2 = (
         Component(Setting, test=lambda gain: gain != 0, must="finite and not zero", kind="config")
@@ -72,6 +75,10 @@ class Generator(EpicsDevice):
     def _gains(self) -> Array:
         return np.array([getattr(self, f"gain_{channel}").get() for channel in CHANNELS])
 
+    def _at_generator(self, volts: Array) -> Array:
+        """Turn clamps and shears at the actuator, along the first axis, into the generator's outputs."""
+        return (self.drive_limits.to_terminals(volts).T / self._gains()).T
+
     def _read_outputs(self) -> Array:
         await_connection(*self._resting)
         replies = ask(*self._resting)
@@ -83,11 +90,12 @@ class Generator(EpicsDevice):
         return (low, high) if low < high else (-math.inf, math.inf)
 
     def _check_range(self, walk: Walk) -> None:
+        tables = self._at_generator(walk.waveforms.tables)
         for channel, table, gain, pv in zip(
-            CHANNELS, walk.waveforms.tables, self._gains(), self._resting, strict=True
+            self.drive_limits.terminals, tables, self._gains(), self._resting, strict=True
         ):
             low, high = self._output_range(pv)
-            for volts in (table.min() / gain, table.max() / gain):
+            for volts in (table.min(), table.max()):
                 if not low - 1e-9 <= volts <= high + 1e-9:
                     raise EpicsError(
                         f"{channel} needs {volts:.6g} V from the generator at a gain of {gain:g}, but "
@@ -95,10 +103,12 @@ class Generator(EpicsDevice):
                     )
 
     def _glide(self, walk: Walk) -> None:
-        for volts in glide(self._read_outputs(), walk).T:
+        limits = self.drive_limits
+        step = GLIDE_STEP / 2 if limits.phases else GLIDE_STEP  # a phase moves with its clamp and its shear
+        for volts in glide(limits.from_terminals(self._read_outputs()), walk, step).T:
             self._raise_if_stopped()
-            write(dict(zip(self._resting, volts / self._gains(), strict=True)))
-            time.sleep(GLIDE_STEP / self.drive_limits.slew)
+            write(dict(zip(self._resting, self._at_generator(volts), strict=True)))
+            time.sleep(GLIDE_STEP / limits.slew)
 
     def _report(self, played: Walk) -> None:
         self.played = played

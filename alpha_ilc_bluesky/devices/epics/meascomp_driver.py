@@ -17,26 +17,26 @@ from ..signals import MeasuredSignal
 from .generator import Generator, check_rounding
 from .meascomp_records import FULL_SCALE, Board, PulseGen
 from .settings import Setting
-from .signals import EpicsError, Setpoint, ask, command, read, write
+from .signals import EpicsError, Reply, Setpoint, command, read, write
 
 
 class MeasCompDriver(Generator):
     """The driver of the device contract, on two boards under the EPICS measComp module.
 
-    The first timer of the shear board clocks both generators and the digitiser. A generator
-    that is stopped jumps back to its resting outputs, so a walk is played in bursts that are
-    never cut, each with its last voltages as the resting ones.
+    The first timer of the shear board clocks both generators and the digitiser. The module cannot say
+    where a generator was stopped, so a walk is played in bursts that are never cut.
 
     Parameters
     ----------
     clamp_board, shear_board : str
-        The prefixes of the boards. On each, outputs 1 and 2 drive groups 1 and 2.
+        The prefixes of the boards. On each, outputs 1 and 2 drive groups 1 and 2. On a four-phase
+        rig, the clamp board drives the two phases of group 1, and the shear board those of group 2.
     name : str
     drive_limits : DriveLimits
         What the actuator and its amplifier can take.
     gain : float or four floats
         Volts at the actuator per volt at the board: one for all, or for clamp 1, clamp 2,
-        shear 1 and shear 2. Each run records it.
+        shear 1 and shear 2 (on a four-phase rig, for the four phases). Each run records it.
     rate : float
         Points per second, of the outputs and the digitiser alike.
     burst : float
@@ -77,13 +77,38 @@ class MeasCompDriver(Generator):
         self._bursts: list[range] = []
         self._wake_on(*(board.generator.run for board in self._boards))
 
+    @property
+    def longest_walk(self) -> float:
+        """The longest walk that is played without a pause, in s: ``burst``, or what the IOC's arrays hold."""
+        rate = self.rate.get()
+        return min(math.ceil(self.burst.get() * rate), *(out.table.capacity for out in self._outputs)) / rate
+
+    def reset(self) -> None:
+        """Stop both generators, and set the outputs to 0 V. **They jump: switch the amplifiers off first.**
+
+        It is the way on after an underrun, a missing clock, or any other walk that never ended.
+        """
+        self.stop()
+        self._connect()
+        command({self.clock.run: 0})
+        for board in self._boards:
+            board.check(0.0)
+            board.generator.switch(0)
+            write(board.modes())
+            board.hold([0.0, 0.0])
+        self.angle.put(0.0)
+
+    def _lost_track(self, why: str) -> EpicsError:
+        return EpicsError(
+            f"{why}. The voltages are not known, so any change could make them jump: switch the "
+            f"amplifiers off, call reset() on {self.name}, and switch them on again"
+        )
+
     def _require_idle(self) -> float:
         for board in self._boards:
-            if board.generator.running():
-                raise EpicsError(
-                    f"{board.generator.run.pvname} is already running. Let it finish, by "
-                    f"{self.clock.run.pvname} if need be: stopping it makes the outputs jump"
-                )
+            board.check(self.rate.get())
+            if why := board.unknown():
+                raise self._lost_track(why)
         write({self.clock.run: 0})
         return self.angle.get()
 
@@ -98,12 +123,11 @@ class MeasCompDriver(Generator):
             write(board.modes() | {board.generator.dwell: 1 / rate})
         clock = self.clock
         write({clock.period: 1 / rate, clock.duty_cycle: 0.5, clock.start_delay: 0.0, clock.idle_state: 0})
-        capacity = min(int(reply.value) for reply in ask(*(output.capacity for output in self._outputs)))
-        self._bursts = list(samples.chunks(min(capacity, math.ceil(self.burst.get() * rate))))
+        self._bursts = list(samples.chunks(round(self.longest_walk * rate)))
         self._upload(self._bursts[0])
 
     def _upload(self, burst: range) -> None:
-        volts = self._samples.volts(burst) / self._gains()[:, None]
+        volts = self._at_generator(self._samples.volts(burst))
         # After the last burst the clock runs on, for a digitiser that lingers.
         pulses = 0 if burst is self._bursts[-1] else len(burst)
         write(
@@ -114,48 +138,73 @@ class MeasCompDriver(Generator):
 
     def _trigger(self, walk: Walk) -> None:
         self._check_link(self.clock.run)
-        self.started = time.monotonic()
         for burst in self._bursts:
             self._raise_if_stopped()
             if burst.start:
                 write({self.clock.run: 0})
                 self._upload(burst)
-            end = self._samples.angle_after(burst.stop)
-            self._arm(walk.waveforms.at(end) / self._gains())
-            command({self.clock.run: 1})
-            read(self.clock.run)
-            for board in self._boards:
-                self._wait(
-                    board.generator.run,
-                    lambda running: not running,
-                    "finish (is the clock wired to it?)",
-                    after=len(burst) / self.rate.get(),
-                    stoppable=False,
-                )
-            self.angle.put(wrap(end))
+            angle = self._samples.angle_after(burst.stop)
+            end = self._at_generator(walk.waveforms.at(angle)).reshape(2, 2)
+            self._arm(end)
+            self._play(len(burst) / self.rate.get())
+            self.angle.put(wrap(angle))
+            for board, volts in zip(self._boards, end.tolist(), strict=True):
+                if not board.jumps_back:
+                    board.hold(volts)
             rate = self.clock.rate()
             check_rounding(self.clock.period_actual.pvname, rate, self.rate.get())
             self._report(retimed(walk, rate / self.rate.get()))
 
     def _arm(self, end: Array) -> None:
         """Arm both generators so that they come to rest at ``end``. A refusal moves nothing."""
-        start = self._read_outputs() / self._gains()
-        pairs = list(zip(self._boards, start.reshape(2, 2).tolist(), end.reshape(2, 2).tolist(), strict=True))
+        start = (self._read_outputs() / self._gains()).reshape(2, 2)
         moves = not np.allclose(start, end, rtol=0, atol=1e-9)
         try:
-            for board, _, last in pairs:
-                if moves:
+            for board, last in zip(self._boards, end.tolist(), strict=True):
+                if moves and board.jumps_back:
                     board.preset(last)
                 board.generator.switch(1)
-                board.generator.require_armed(self.rate.get())
         except EpicsError:
-            for board, first, _ in pairs:
+            for board, first in zip(self._boards, start.tolist(), strict=True):
                 with contextlib.suppress(EpicsError):
-                    if moves and board.generator.running():
-                        continue  # Armed and unclocked it holds still; stopped it would jump.
-                    board.generator.switch(0)
-                    board.preset(first)
+                    # Armed and unclocked it holds still. Stopped, it would jump to the preset.
+                    if not (moves and board.jumps_back and board.generator.running()):
+                        board.generator.switch(0)
+                        board.hold(first)
             raise
+
+    def _play(self, seconds: float) -> None:
+        """Clock the armed generators to their end. If one fails, halt both by stopping the clock."""
+        heard: dict[Board, tuple[float, float]] = {}  # each board's last heartbeat, and when it was new
+
+        def ended(clamps: Reply, shears: Reply, *beats: Reply) -> bool:
+            for board, beat in zip(self._boards, beats, strict=True):
+                if board not in heard or heard[board][0] != beat.timestamp:
+                    heard[board] = beat.timestamp, time.monotonic()
+                elif time.monotonic() - heard[board][1] > 0.1 + 3 * board.module.poll and board.stalled():
+                    raise EpicsError(
+                        f"{board.prefix} had an output underrun, or lost its USB link; see its IOC's log. "
+                        "Both boards were halted; lower the rate, or give each board its own USB port"
+                    )
+            return not (clamps.valid() or shears.valid())
+
+        watched = [board.generator.run for board in self._boards]
+        watched += [board.module.heartbeat for board in self._boards]
+        try:
+            self.started = self.started or time.monotonic()
+            command({self.clock.run: 1})
+            read(self.clock.run)
+            self._wait(
+                *watched,
+                until=ended,
+                to=f"finish together with {watched[1].pvname} (is the clock wired to both?)",
+                after=seconds,
+                stoppable=False,
+            )
+        except EpicsError as error:
+            with contextlib.suppress(EpicsError):
+                command({self.clock.run: 0})
+            raise self._lost_track(str(error)) from None
 
     def _halt(self) -> None:
         # Bursts are never cut, so the generators have already ended.

@@ -1,5 +1,7 @@
 """An analogue position signal on the digitiser of a Measurement Computing board."""
 
+import math
+import threading
 import time
 from typing import Any
 
@@ -11,11 +13,21 @@ from ..render import retimed
 from ..signals import LiveSignal
 from .digitiser import Digitiser
 from .meascomp_driver import MeasCompDriver
-from .meascomp_records import WaveDig
+from .meascomp_input import Input
+from .meascomp_records import Module, WaveDig
 from .settings import Setting
-from .signals import EpicsError, Readback, Setpoint, ask, await_connection, command, read, write
+from .signals import (
+    CACHE_LAG,
+    EpicsError,
+    Readback,
+    Reply,
+    ask,
+    ask_until,
+    await_connection,
+    command,
+    write,
+)
 
-_INVALID_RATE = -9999
 _PAUSE = 0.5  # s allowed between two bursts, beside the time-out
 
 
@@ -37,21 +49,21 @@ class MeasCompSensor(Digitiser):
     delay : float
         Seconds by which readings lag the mover; taken off ``times``.
     input_range : float
-        The ± range that the input is set to, in V. A capture that reaches it is refused.
+        A capture that reaches ± this many volts is refused, as is one that reaches either end of
+        the input's own range, which is read from the IOC.
     timeout : float
         Seconds to wait for a connection, a reply, or a capture that should be in.
     """
 
     sample_rate = Component(LiveSignal, units="Hz", precision=3, kind="config")
     input_range = Component(Setting, test=lambda volts: volts > 0, must="positive, in V", kind="config")
-    # Reading it takes a poll of the board, too long to add to every trial.
-    readback = Component(LiveSignal, units="m", precision=10, kind="omitted")
 
+    module = Component(Module, "", kind="omitted")
     digitiser = Component(WaveDig, "WaveDig", kind="omitted")
     data = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF", kind="omitted")
     length = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF.NORD", kind="omitted")
-    raw = FormattedComponent(Readback, "{prefix}Ai{channel}", kind="omitted")
-    refresh = FormattedComponent(Setpoint, "{prefix}Ai{channel}.PROC", kind="omitted")
+    latest = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF.[-1]", kind="omitted")
+    input = FormattedComponent(Input, "{prefix}Ai{channel}", kind="omitted")
 
     _driver: MeasCompDriver
 
@@ -76,39 +88,59 @@ class MeasCompSensor(Digitiser):
         self.channel = int(channel)
         settings = {"scale": scale, "sign": sign, "delay": delay, "input_range": input_range}
         super().__init__(board, name=name, driver=driver, settings=settings, timeout=timeout, **kwargs)
-        self._points, self._armed_at, self._rounding = 0, 0.0, 1.0
+        self._rounding = 1.0
+        self._reading = threading.RLock()  # readings share the input, and arming takes it from them
+        self._at_rest, self._last_post = math.nan, 0.0
         self.sample_rate.source = lambda: driver.rate.get() * self._rounding
         self._wake_on(self.digitiser.run, self.length)
+
+    @property
+    def readback_period(self) -> float:
+        """How old a readback may be, in s."""
+        return 2 * self.module.poll + 0.02
 
     def _prepare(self, walk: Walk) -> None:
         super()._prepare(walk)
         scan, rate = self.digitiser, self._driver.rate.get()
+        _, model = self.module.identify()
+        self.module.check_rate(rate, model.inputs, model, "inputs")
         self._driver._connect()
         self._driver._require_idle()  # which stops the clock
-        if ask(scan.run)[0].value:
-            write({scan.auto_restart: 0})
-            scan.switch(0)
-        self._points = self._samples(walk, rate)
-        # The states of both enums are named "1" to "8", so they are written by index.
-        write(
-            scan.modes()
-            | {scan.first_channel: self.channel - 1, scan.channels: 0, scan.auto_restart: 0}
-            | {scan.burst_mode: 0, scan.dwell: 1 / rate, scan.points: self._points}
-        )
-        scan.switch(1)
-        dwell, last_put = ask(scan.dwell_actual, scan.retrigger)
-        if dwell.value == _INVALID_RATE and not scan.running():
-            raise EpicsError(f"{scan.dwell_actual.pvname} is -9999: the board cannot sample at {rate:g} Hz")
-        scan.require_armed(rate)
-        self._armed_at = last_put.timestamp  # by the IOC's clock, like the array's
+        with self._reading:
+            if ask(scan.run)[0].value:
+                write({scan.auto_restart: 0})
+                scan.switch(0)
+            self._make_room(scan.points, walk, rate)
+            # The states of both enums are named "1" to "8", so they are written by index.
+            write(
+                scan.modes()
+                | {scan.first_channel: self.channel - 1, scan.channels: 0, scan.auto_restart: 0}
+                | {scan.burst_mode: 0, scan.dwell: 1 / rate}
+            )
+            self._at_rest = self.input.next_poll(self.module)
+            self.input.check_rails(self._at_rest, self.input.mean.pvname)
+            self._armed_at = scan.switch(1).timestamp
 
     def _trigger(self, walk: Walk) -> None:
         scan, asked = self.digitiser, self._driver.rate.get()
-        span = self._points / asked + _PAUSE * (len(self._driver._bursts) - 1)
-        self._wait(scan.run, lambda running: not running, "finish (is the clock wired to it?)", after=span)
+        span = self._points / asked + _PAUSE * (walk.duration // self._driver.longest_walk)
+        self._wait(
+            scan.run, until=lambda run: not run.valid(), to="finish (is the clock wired to it?)", after=span
+        )
+        with self._reading:
+            self._at_rest = math.nan
         self._check_triggered(scan.run, walk)
-        self._wait(self.length, self._posted, f"reach {self._points} new samples")
-        volts = np.atleast_1d(*read(self.data, count=self._points))
+        settled = time.monotonic() + CACHE_LAG
+
+        def whole(data: Reply, length: Reply) -> bool:
+            # The array is also posted part-filled, and a cache may pair that with the last length.
+            filled = data.value[-1] != 0 or (
+                data.timestamp == length.timestamp and time.monotonic() > settled
+            )
+            return length.value == self._points and filled
+
+        volts = self._fetch(whole)
+        self.input.check_rails(volts, self.data.pvname)
         if np.abs(volts).max() >= 0.999 * self.input_range.get():
             raise EpicsError(
                 f"{self.data.pvname} reached the end of its ±{self.input_range.get():g} V range; "
@@ -118,24 +150,37 @@ class MeasCompSensor(Digitiser):
         self._rounding = rate / asked
         self._publish(volts, rate, retimed(walk, self._rounding))
 
-    def _posted(self, _: int) -> bool:
-        """Tell whether the array is this scan's, and whole: it is also posted part-filled."""
-        data, length = ask(self.data, self.length, count=1)
-        return data.timestamp > self._armed_at and length.value == self._points
-
     def _halt(self) -> None:
-        self.digitiser.switch(0)
+        with self._reading:
+            self.digitiser.switch(0)
+            self._at_rest = math.nan
 
     def _read_raw(self) -> float:
+        """Give the input's voltage, or NaN where it says nothing of the position."""
         await_connection(*self._channels)
-        if self.digitiser.running():
-            raise EpicsError(f"{self.raw.pvname} does not update while {self.digitiser.run.pvname} runs")
-        # The record averages the polls since it last processed. Drop those, and wait for another.
-        command({self.refresh: 1})
-        deadline = time.monotonic() + self.timeout
-        while True:
-            time.sleep(0.01)
-            command({self.refresh: 1})
-            (reply,) = ask(self.raw)
-            if reply.alarm != "UDF" or time.monotonic() > deadline:
-                return reply.valid()
+        time.sleep(max(self._last_post + self.module.poll - time.monotonic(), 0.0))
+        with self._reading:
+            if self.digitiser.running():
+                return self._latest_sample()
+            volts = self.input.next_poll(self.module)
+        try:
+            self.input.check_rails(volts, self.input.mean.pvname)
+        except EpicsError as error:
+            self.log.warning("%s", error)
+            return math.nan
+        return volts
+
+    def _latest_sample(self) -> float:
+        """Read the end of the capture so far: the module does not poll its inputs during one."""
+        if math.isnan(self._at_rest):  # the capture is someone else's
+            return math.nan
+        (before,) = ask(self.length)
+        self._last_post = time.monotonic()
+        command({self.digitiser.post: 1})
+        (length,) = ask_until(
+            lambda now: now.timestamp != before.timestamp, self.length, seconds=self.module.poll
+        )
+        if not (length.value and length.timestamp > self._armed_at):
+            return self._at_rest
+        (latest,) = ask(self.latest)
+        return float(latest.valid()) if latest.timestamp > self._armed_at else self._at_rest

@@ -4,13 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ...core import Walk
 from .base import Renamable
 from .digitiser import Digitiser
 from .driver import EpicsPiezoDriver
-from .signals import EpicsError, Readback, Setpoint, read, write
+from .signals import EpicsError, Readback, Reply, Setpoint, read
 
 
 class EpicsPositionSensor(Digitiser):
@@ -71,33 +69,40 @@ class EpicsPositionSensor(Digitiser):
 
     def _prepare(self, walk: Walk) -> None:
         super()._prepare(walk)
-        # Nothing is posted while disarmed, so the next count will belong to this walk.
-        armed, self._captures, self._rate = read(self.armed, self.count, self.sample_rate)
+        armed, self._rate = read(self.armed, self.sample_rate)
         if armed:
             self._halt()
-            (self._captures,) = read(self.count)
         if not 0 < self._rate < math.inf:
             raise EpicsError(f"{self.sample_rate.pvname} reports {self._rate:g} Hz; set {self.rate.pvname}")
-        write({self.points: self._samples(walk, self._rate)})
+        self._make_room(self.points, walk, self._rate)
+        # Nothing is posted while disarmed, so the next count will belong to this walk.
+        (self._captures,) = read(self.count)
         self.arm.send(1)
-        self._wait(self.armed, bool, "rise", stoppable=False)
+        (rise,) = self._wait(self.armed, until=Reply.valid, to="rise", stoppable=False)
+        self._armed_at = rise.timestamp
 
     def _trigger(self, walk: Walk) -> None:
-        points = self._samples(walk, self._rate)
-        span = points / self._rate
-        self._wait(self.count, lambda count: count != self._captures, "count a capture", after=span)
+        self._wait(
+            self.count,
+            until=lambda count: count.valid() != self._captures,
+            to="count a capture",
+            after=self._points / self._rate,
+        )
         self._check_triggered(self.count, walk)
-        data, length, count = read(self.data, self.length, self.count, count=points)
-        if count != self._captures + 1:
+        raw = self._fetch(self._agree)
+        if read(self.count) != [self._captures + 1]:
             raise EpicsError(f"{self.count.pvname} counted more than one capture for one walk")
         played = self._driver.played if self._driver else None
-        # The length, not the array, says where the samples end: the rest is padded with zeros.
-        self._publish(np.atleast_1d(data)[: int(length)], self._rate, played or walk)
+        self._publish(raw, self._rate, played or walk)
+
+    def _agree(self, data: Reply, length: Reply) -> bool:
+        """Tell whether the length is this array's. A cache may not hear of one that keeps its value."""
+        return length.timestamp > self._armed_at or (length.value == self._points and data.value[-1] != 0)
 
     def _halt(self) -> None:
         self.arm.send(0)
         self._lost = None
-        self._wait(self.armed, lambda armed: not armed, "fall", stoppable=False)
+        self._wait(self.armed, until=lambda armed: not armed.valid(), to="fall", stoppable=False)
 
     def _read_raw(self) -> float:
         return self.raw.get()

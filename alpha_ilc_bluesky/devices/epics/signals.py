@@ -1,8 +1,11 @@
 """PVs that trust nothing: fresh reads, checked alarms, and writes that are read back."""
 
+import ctypes
+import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +14,17 @@ from ophyd import EpicsSignal, EpicsSignalRO
 from ophyd.signal import EpicsSignalBase
 from ophyd.utils.epics_pvs import AlarmSeverity, AlarmStatus
 
-from epics import ca
+from epics import ca, dbr
+
+#: Seconds allowed for a new value to show. A gateway answers reads from the last monitor that it has had.
+CACHE_LAG = 1.0
+
+_TOO_LARGE = 72  # ECA_TOLARGE
+_LEAST_ARRAY_BYTES = 16384
+_HEADER_BYTES = 16
+
+# pyepics keeps one pending read for each PV, so two threads would be given each other's answers.
+_READING: dict[str, threading.Lock] = {}
 
 
 class EpicsError(RuntimeError):
@@ -39,6 +52,13 @@ class Pv(EpicsSignalBase):
     """A PV that is asked afresh at each read, and raises in INVALID alarm."""
 
     patience = 5.0
+    remedy = "check the prefix, EPICS_CA_ADDR_LIST, and that the IOC runs"
+
+    @property
+    def capacity(self) -> int:
+        """The most elements that it can hold."""
+        await_connection(self)
+        return int(ca.element_count(channel(self.pvname)))
 
     def get(self, **_: Any) -> Any:
         return self.read()[self.name]["value"]
@@ -76,12 +96,11 @@ class Setpoint(Pv, EpicsSignal):
 def await_connection(*pvs: Pv) -> None:
     """Wait for the PVs to connect, or raise an error that names one. ophyd's would not."""
     deadline = time.monotonic() + pvs[0].patience
-    while missing := [pv.pvname for pv in pvs if not pv.connected]:
+    while missing := [pv for pv in pvs if not pv.connected]:
         if time.monotonic() > deadline:
-            others = f" and {len(missing) - 1} more" if missing[1:] else ""
+            first, others = missing[0], f" and {len(missing) - 1} more" if missing[1:] else ""
             raise EpicsError(
-                f"{missing[0]}{others} did not connect within {pvs[0].patience:g} s; "
-                "check the prefix, EPICS_CA_ADDR_LIST, and that the IOC runs"
+                f"{first.pvname}{others} did not connect within {first.patience:g} s; {first.remedy}"
             )
         time.sleep(0.01)
 
@@ -90,36 +109,88 @@ def disconnected(pvname: str) -> EpicsError:
     return EpicsError(f"{pvname} disconnected; check its IOC, then run again")
 
 
+def channel(pvname: str) -> Any:
+    """Give pyepics's channel of this name, from any thread."""
+    ca.use_initial_context()
+    return ca.create_channel(pvname)
+
+
 def ask(*pvs: Pv, count: int | None = None) -> list[Reply]:
     """Read the PVs afresh, in order and in one round trip; of arrays at most ``count`` elements."""
     # ophyd can only read one PV at a time, which would cost a trial more than its walk.
-    ca.use_initial_context()
     requests, replies = [], []
-    try:
-        for pv in pvs:
-            if not pv.connected:
-                raise ConnectionError
-            channel = ca.create_channel(pv.pvname)
-            options = {"ftype": ca.promote_type(channel, use_time=True), "count": count}
-            ca.get_with_metadata(channel, wait=False, **options)
-            requests.append((channel, options))
-        ca.flush_io()
-        for pv, (channel, options) in zip(pvs, requests, strict=True):
-            found = ca.get_complete_with_metadata(channel, timeout=pv.patience, **options)
-            if found is None:
-                raise TimeoutError
-            alarm = AlarmStatus(found["status"]).name if found["severity"] == AlarmSeverity.INVALID else ""
-            replies.append(Reply(pv.pvname, found["value"], alarm, found["timestamp"]))
-    except Exception as error:
-        if not (pv.connected and ca.isConnected(ca.create_channel(pv.pvname))):
-            raise disconnected(pv.pvname) from None
-        raise EpicsError(f"{pv.pvname} gave no value within {pv.patience:g} s; check its IOC") from error
+    with ExitStack() as locks:
+        for name in sorted({pv.pvname for pv in pvs}):
+            locks.enter_context(_READING.setdefault(name, threading.Lock()))
+        try:
+            for pv in pvs:
+                if not pv.connected:
+                    raise disconnected(pv.pvname)
+                _check_size(pv, count)
+                chid = channel(pv.pvname)
+                ftype = ca.promote_type(chid, use_time=True)
+                ca.get_with_metadata(chid, ftype=ftype, count=count, wait=False)
+                requests.append((chid, ftype))
+            ca.flush_io()
+            for pv, (chid, ftype) in zip(pvs, requests, strict=True):
+                found = ca.get_complete_with_metadata(chid, ftype=ftype, count=count, timeout=pv.patience)
+                if found is None:
+                    raise TimeoutError
+                invalid = found["severity"] == AlarmSeverity.INVALID
+                alarm = AlarmStatus(found["status"]).name if invalid else ""
+                replies.append(Reply(pv.pvname, found["value"], alarm, found["timestamp"]))
+        except EpicsError:
+            raise
+        except Exception as error:
+            raise _explained(error, pv, count) from error
     return replies
 
 
-def read(*pvs: Pv, count: int | None = None) -> list[Any]:
+def _explained(error: Exception, pv: Pv, count: int | None) -> EpicsError:
+    if not (pv.connected and ca.isConnected(channel(pv.pvname))):
+        return disconnected(pv.pvname)
+    if isinstance(error, ca.ChannelAccessGetFailure):
+        if error.status == _TOO_LARGE:
+            return _too_large(pv, count, "its IOC, and of any gateway on the way")
+        return EpicsError(f"{pv.pvname} could not be read: {ca.message(error.status)}")
+    if isinstance(error, TimeoutError | UserWarning):  # pyepics warns of a time-out
+        return EpicsError(f"{pv.pvname} gave no value within {pv.patience:g} s; check its IOC")
+    return EpicsError(f"{pv.pvname} could not be read: {str(error).strip()}")
+
+
+def _bytes(pv: Pv, count: int | None) -> int:
+    element = ctypes.sizeof(dbr.Map[ca.field_type(channel(pv.pvname))])
+    return min(count or pv.capacity, pv.capacity) * element + _HEADER_BYTES
+
+
+def _too_large(pv: Pv, count: int | None, whose: str) -> EpicsError:
+    return EpicsError(
+        f"the array of {pv.pvname} is too large for Channel Access: set EPICS_CA_MAX_ARRAY_BYTES to "
+        f"{_bytes(pv, count)} or more in the environment of {whose}"
+    )
+
+
+def _check_size(pv: Pv, count: int | None) -> None:
+    """Raise if the answer would pass this process's own limit: the library drops it without a word."""
+    if count and os.environ.get("EPICS_CA_AUTO_ARRAY_BYTES", "").upper() == "NO":
+        limit = os.environ.get("EPICS_CA_MAX_ARRAY_BYTES", "").strip()
+        if _bytes(pv, count) > max(int(limit) if limit.isdigit() else 0, _LEAST_ARRAY_BYTES):
+            raise _too_large(pv, count, "this process, and of its IOC")
+
+
+def ask_until(
+    test: Callable[..., Any], *pvs: Pv, count: int | None = None, seconds: float = CACHE_LAG
+) -> list[Reply]:
+    """Ask until the replies pass ``test``, as they should at once but for a cache. Give the last anyway."""
+    deadline = time.monotonic() + seconds
+    while not test(*(replies := ask(*pvs, count=count))) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return replies
+
+
+def read(*pvs: Pv) -> list[Any]:
     """Give the values of `ask`, none of which may be in INVALID alarm."""
-    return [reply.valid() for reply in ask(*pvs, count=count)]
+    return [reply.valid() for reply in ask(*pvs)]
 
 
 def command(values: Mapping[Setpoint, ArrayLike]) -> None:
@@ -136,26 +207,28 @@ def command(values: Mapping[Setpoint, ArrayLike]) -> None:
 def write(values: Mapping[Setpoint, ArrayLike]) -> None:
     """Make the PVs hold the values, and prove it: EPICS truncates and clamps without a word."""
     command({pv: value for pv, value in values.items() if not np.array_equal(pv.sent, value)})
+    # Unless told how many, an IOC makes room for a whole array's NELM, which may be past its limit.
+    count = 1 + max(np.size(value) for value in values.values())
+
+    def wrong(*replies: Reply) -> dict[Setpoint, ArrayLike]:
+        pairs = zip(values.items(), replies, strict=True)
+        return {pv: value for (pv, value), reply in pairs if reply.alarm or _difference(value, reply.value)}
+
     # What was sent before is sent again only if it has gone, as after a restart of the IOC.
-    wrong = {
-        pv: value
-        for (pv, value), reply in zip(values.items(), ask(*values), strict=True)
-        if reply.alarm or _difference(value, reply.value)
-    }
-    if wrong:
-        command(wrong)
-        for (pv, value), found in zip(wrong.items(), read(*wrong), strict=True):
-            if difference := _difference(value, found):
-                raise EpicsError(f"{pv.pvname} {difference}")
+    if again := wrong(*ask(*values, count=count)):
+        command(again)
+        replies = ask_until(lambda *replies: not wrong(*replies), *values, count=count)
+        for value, reply in zip(values.values(), replies, strict=True):
+            if difference := _difference(value, reply.valid()):
+                raise EpicsError(f"{reply.pvname} {difference}")
 
 
 def _difference(sent: ArrayLike, found: ArrayLike) -> str:
     wanted, held = np.atleast_1d(sent), np.atleast_1d(found)
     if held.size < wanted.size:
         return f"kept {held.size} of {wanted.size} points; raise its NELM or use shorter tables"
-    # A gateway pads an array with zeros up to NELM.
-    if held[wanted.size :].any():
-        return f"holds {held.size} points after {wanted.size} were written"
+    if held[wanted.size :].any():  # past its end, an array reads as zeros
+        return f"holds more than the {wanted.size} points that were written"
     held = held[: wanted.size]
     wrong = np.flatnonzero((held != wanted) & (held != wanted.astype(np.float32)))
     if not wrong.size:

@@ -2,11 +2,11 @@
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-from ..motion import Claim, PiezoDriver, in_background, must_not_wait, stop_now
+from ..motion import Claim, in_background, must_not_wait, stop_now
 
 logger = logging.getLogger(__name__)
 
@@ -18,12 +18,16 @@ class Stopped(RuntimeError):
 class Job:
     """Has the driver from its making until its end, and leaves it stopped if it ends early.
 
-    It takes the place of the ``previous`` job of the same motor, which must have been told to stop.
+    The first of its ``devices`` is the driver. It takes the place of the ``previous`` job of the same motor,
+    which must have been told to stop.
     """
 
-    def __init__(self, driver: PiezoDriver, user: str, previous: "Job | None") -> None:
-        self._claim = Claim(driver, user, borrow=True, after=previous._claim if previous else None)
-        self._driver, self._before = driver, previous.ended if previous else None
+    _claim: Claim
+    ended: threading.Event
+
+    def __init__(self, devices: Sequence[Any], user: str, previous: "Job | None") -> None:
+        self._claim = Claim(devices[0], user, borrow=True, after=previous._claim if previous else None)
+        self._devices, self._before = devices, previous.ended if previous else None
         self._stop: Future[bool] = Future()  # its result is the `success` that stop was given
         self._lock, self._thread = threading.Lock(), threading.current_thread()
         self.ended = threading.Event()
@@ -39,8 +43,20 @@ class Job:
                 return
             self._stop.set_result(success)
         self._halt()
-        if self._thread is not threading.current_thread() and not must_not_wait(self._driver.read):
+        if self._thread is not threading.current_thread() and not must_not_wait(
+            *(d.stop for d in self._devices)
+        ):
             self.ended.wait(1.0)
+
+    @property
+    def stopping(self) -> bool:
+        return self._stop.done()
+
+    def end(self) -> None:
+        """Give the driver back."""
+        with self._lock:
+            self._claim.release()
+            self.ended.set()
 
     def wait(self, future: Future[Any], seconds: float) -> bool:
         """Tell whether ``future`` finished in time. Raise its error, or `Stopped`."""
@@ -64,15 +80,14 @@ class Job:
         except Exception as caught:
             error = caught
             self._halt()
-        with self._lock:
-            self._claim.release()
-            self.ended.set()
+        self.end()
         if error is not None and self._stop.done():  # a driver may fail its status when it is stopped
             return None if self._stop.result() else Stopped(f"{self._claim.user} was stopped")
         return error
 
     def _halt(self) -> None:
-        try:
-            stop_now(self._driver)
-        except Exception:  # the error that ended the job matters more
-            logger.exception("Could not stop %s", self._driver.name)
+        for device in self._devices:
+            try:
+                stop_now(device)
+            except Exception:  # the error that ended the job matters more
+                logger.exception("Could not stop %s", device.name)

@@ -12,6 +12,9 @@ class MeasuredSignal(Signal):
 
     def __init__(self, *, units: str | None = None, precision: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        self.measure_in(units, precision)
+
+    def measure_in(self, units: str | None, precision: int | None) -> None:
         self._description = {"units": units, "precision": precision} if units else {}
 
     def describe(self) -> dict[str, Any]:

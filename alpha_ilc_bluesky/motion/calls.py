@@ -29,6 +29,8 @@ def value_of(reading: Any) -> Any:
 
 
 def read_now(signal: Any) -> Any:
+    if must_not_wait(signal.read):
+        raise RuntimeError(f"{signal.name} cannot be awaited from here; read it in a thread, or by a message")
     reading = signal.read()
     return value_of(_on_loop(reading).result() if inspect.isawaitable(reading) else reading)
 

@@ -1,8 +1,12 @@
 """One object to a driver, which knows who is using it and what it last played."""
 
 import threading
+import time
 import weakref
+from dataclasses import dataclass, field
 from typing import Any, Self
+
+from ophyd import Signal
 
 from ..core import Walk
 from ..core.drive import matches
@@ -16,6 +20,35 @@ class DriverBusyError(RuntimeError):
     """A plan or a motor is using the driver already. It carries on undisturbed."""
 
 
+@dataclass(frozen=True)
+class Whereabouts:
+    """Where dead reckoning last left the mover.
+
+    Attributes
+    ----------
+    sensor, walk, angle
+        The ``id`` of the sensor whose positions these are; the driver's last walk then, and any angle known.
+    low, high
+        The stretch that the mover is in, in m: a point, unless its last walk was not confirmed.
+    reading, suspect
+        What the sensor last read, and whether it had a fault.
+    """
+
+    sensor: int
+    walk: Walk | None
+    angle: float | None
+    low: float
+    high: float
+    reading: float
+    suspect: bool
+    when: float = field(default_factory=time.monotonic)
+
+    def allows(self, position: float, step: float) -> bool:
+        """Tell whether a reading fits. A stage at rest may drift by a step a minute."""
+        slack = step * (0.75 + (time.monotonic() - self.when) / 60)
+        return self.low - slack <= position <= self.high + slack
+
+
 class SharedDriver:
     """What all users of a driver in this process know of it; the contract cannot ask the driver itself.
 
@@ -23,13 +56,21 @@ class SharedDriver:
     ----------
     last
         The walk that was last prepared.
+    whereabouts
+        None if the mover has been walked without a `Watch`.
+    simulated
+        Whether the driver is a simulated one, once it has been asked.
     claims
         Held weakly, so that a plan which is abandoned does not keep the driver.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, angle: Any) -> None:
         self.last: Walk | None = None
+        self.whereabouts: Whereabouts | None = None
+        self.simulated: bool | None = None
         self.claims: weakref.WeakSet[Claim] = weakref.WeakSet()
+        if isinstance(angle, Signal):
+            angle.subscribe(self._on_angle, run=False)
 
     @property
     def user(self) -> str | None:
@@ -41,11 +82,16 @@ class SharedDriver:
         walk = self.last
         return walk if walk and (outputs is None or matches(walk.waveforms.at(angle), outputs)) else None
 
+    def _on_angle(self, value: Any, old_value: Any = None, **_: Any) -> None:
+        """Notice whole steps that someone has walked on the bare driver; the angle does not show them."""
+        if value == old_value and self.user is None:
+            self.whereabouts = None
+
 
 def shared(driver: Any) -> SharedDriver:
     with _LOCK:
         if id(driver) not in _SHARED:
-            _SHARED[id(driver)] = SharedDriver()
+            _SHARED[id(driver)] = SharedDriver(getattr(driver, "angle", None))
             try:
                 weakref.finalize(driver, _SHARED.pop, id(driver))
             except TypeError:  # it has __slots__; keep it alive, so that no other driver gets its id

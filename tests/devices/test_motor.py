@@ -15,6 +15,7 @@ from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.motion import shared
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP = ACTUATOR.step_length
@@ -39,7 +40,7 @@ def test_moves_land_within_5_nm_and_the_outputs_never_jump(RE, preset, learned):
     for distance in rng.uniform(0.4e-6, 10e-6, 60) * rng.choice([-1, 1], 60):
         target = driver.stepper.position + distance
         RE(bps.mv(motor, target))
-        drift = driver.stepper.model.drift * driver.stepper._clock  # which no motor can know
+        drift = driver.stepper.model.drift * driver.stepper.walked  # which no motor can know
         assert abs(driver.stepper.position + drift - target) < 5e-9
     assert driver.stepper.largest_jump < 1e-3 and not driver.stepper.dropped
 
@@ -48,8 +49,8 @@ def test_moves_land_within_5_nm_and_the_outputs_never_jump(RE, preset, learned):
 def test_a_move_is_35_times_straighter_than_with_standard_tables(RE, distance):
     def ripple(motor, driver):
         motor.move(motor.position - distance / 7)  # so that it starts in mid-step, having just reversed
-        motions, walk = [], driver.stepper.walk
-        driver.stepper.walk = lambda *args: motions.append(walk(*args)) or motions[-1]
+        motions = []
+        driver.on_motion = motions.append
         motor.move(motor.position + distance)
         main = motions[0]
         assert main.walk.steps == pytest.approx(abs(distance) / STEP, rel=0.01)
@@ -135,7 +136,7 @@ def test_velocity_progress_and_stop():
     motor.stop()
     with pytest.raises(RuntimeError, match="x was stopped"):
         status.wait(20)
-    assert driver._walk.frequency == pytest.approx(10)
+    assert shared(driver).last.frequency == pytest.approx(10)
     assert updates[0]["initial"] < updates[3]["current"] < updates[3]["target"]
     rest = driver.stepper.position
     time.sleep(0.1)

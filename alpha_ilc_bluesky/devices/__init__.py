@@ -3,6 +3,7 @@
 from ..motion import PiezoDriver, PositionSensor
 from .epics import EpicsError, EpicsPiezoDriver, EpicsPositionSensor, MeasCompDriver, MeasCompSensor
 from .motor import PiezoStepperMotor
+from .ni import NIAnalogSensor, NIDriver, NIEncoderSensor, NIError
 from .simulated import simulated_rig
 
 __all__ = [
@@ -11,6 +12,10 @@ __all__ = [
     "EpicsPositionSensor",
     "MeasCompDriver",
     "MeasCompSensor",
+    "NIAnalogSensor",
+    "NIDriver",
+    "NIEncoderSensor",
+    "NIError",
     "PiezoDriver",
     "PiezoStepperMotor",
     "PositionSensor",

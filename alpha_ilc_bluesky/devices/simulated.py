@@ -159,6 +159,7 @@ class SimulatedDriver(_Simulated):
         return motion
 
     def _post_outputs(self) -> None:
+        assert self.stepper.outputs is not None
         self.outputs.put(self.drive_limits.to_terminals(self.stepper.outputs))
 
 

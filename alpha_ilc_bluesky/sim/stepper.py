@@ -278,10 +278,9 @@ class SimulatedStepper:
 
     def _reading(self, clock: float, motion: Motion | None) -> float:
         self._begin_faults(clock)
-        at = np.array(
-            [[self._position(clock, motion, sensed=True)], [clock], [self._walked_by(clock, motion)]]
-        )
-        return float(self._sensor.read(self.model, *at, "readback")[0])
+        position, walked = self._position(clock, motion, sensed=True), self._walked_by(clock, motion)
+        positions, clocks, walks = np.array([[position], [clock], [walked]])
+        return float(self._sensor.read(self.model, positions, clocks, walks, "readback")[0])
 
     def _update_readback(self, clock: float) -> None:
         """Take a slow readback's latest update, if that is still to do. Call it before the motion changes."""

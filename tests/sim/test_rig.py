@@ -96,14 +96,14 @@ def test_a_slow_readback_holds_its_last_update_across_the_end_of_a_walk(wall):
     assert stepper.read() == stepper.read() != stepper.position
 
 
-@pytest.mark.parametrize(("frequency", "effect"), [(40, {"gain_slope": -40}), ((-10, -60), {"wander": 2e-9})])
+@pytest.mark.parametrize(("frequency", "effect"), [(40, {"gain_slope": -40}), ((-20, -60), {"wander": 2e-9})])
 def test_a_stopped_real_time_line_of_200_um_is_the_one_worked_out_at_once(frequency, effect, wall):
     effects = {"vibration": 0, **effect}
     live, instant = (
         SimulatedStepper("resonant", real_time=True, **effects),
         SimulatedStepper("resonant", **effects),
     )
-    walk, times = Walk(STANDARD, frequency, 200), np.linspace(0, 3.2, 60)
+    walk, times = Walk(STANDARD, frequency, 130), np.linspace(0, 3.2, 60)
     expected = instant.walk(walk, until=2.987)
     live.start(walk)
     seen = []
@@ -114,7 +114,7 @@ def test_a_stopped_real_time_line_of_200_um_is_the_one_worked_out_at_once(freque
     np.testing.assert_allclose(seen, expected.position(times), atol=1e-13, rtol=0)
     np.testing.assert_allclose(stopped.position(times), seen, atol=1e-15, rtol=0)
     np.testing.assert_allclose(live.extent, instant.extent, atol=1e-13, rtol=0)
-    assert live.angle == instant.angle and np.ptp(seen) > 140e-6
+    assert live.angle == instant.angle and np.ptp(seen) > 200e-6
 
 
 def test_a_reading_works_out_no_more_of_a_long_walk_than_has_passed_since_the_last(wall, monkeypatch):

@@ -1,0 +1,239 @@
+"""The driver: four analogue outputs of one NI board."""
+
+import math
+import threading
+import time
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from ophyd import Component as Cpt
+from ophyd import DeviceStatus, Signal
+
+from ...core import DriveLimits, Walk
+from ...core.drive import wrap
+from ...values import Array, finite, positive, whole
+from ..render import GLIDE_STEP, Samples, check_start, glide
+from ..signals import MeasuredSignal, finished
+from .board import Board, BoardDevice, NIError
+from .outputs import COUNTER_SPAN, Outputs, Stream
+
+MAX_BUFFER = 2_000_000  # samples
+
+_POLL = 0.01
+_GLIDE_PAUSE = 1e-3
+_OVERDUE = 5.0  # s past a walk's end
+
+
+class Follower(Protocol):
+    """A sensor on the outputs' clock."""
+
+    def before_walk(self, count: int) -> None:
+        """Get ready for ``count`` clock edges."""
+
+    def during_walk(self) -> None:
+        """Called about a hundred times a second while the clock runs."""
+
+    def after_walk(self, whole: bool, problem: Exception | None) -> None:
+        """The clock has stopped, after all its edges or not."""
+
+
+def edges_of(walk: Walk, rate: float) -> int:
+    """Return how long the clock runs: until an input has seen the end of the walk and of its linger."""
+    return math.ceil((walk.duration + walk.linger) * rate) + 1
+
+
+class NIDriver(BoardDevice):
+    """Plays walks on four analogue outputs of an NI X Series board. Making one moves nothing.
+
+    Parameters
+    ----------
+    device
+        The board's name in NI-DAQmx, such as ``"Dev1"``.
+    drive_limits
+        What the amplifiers and the actuator can take. It also says how the outputs are wired.
+    gain
+        Volts at the actuator per volt at the board: one number, or one for each output.
+    rate
+        Samples per second. The attribute ``rate`` is what the board made of it.
+    channels
+        The analogue outputs, in the order of ``drive_limits.terminals``.
+    output_range
+        The outputs span this many volts either side of zero.
+    counter, clock_pin
+        A spare counter and an unconnected pin. The board drives its clock onto the pin and counts it there.
+    buffer
+        Seconds of samples to keep ahead of the board. A process that stalls for longer ends its walk.
+
+    Attributes
+    ----------
+    started
+        ``time.monotonic()`` when the present walk began; None once the next is prepared.
+    """
+
+    angle = Cpt(MeasuredSignal, value=0.0, units="rad", precision=4)
+    outputs = Cpt(Signal, value=np.zeros(4), kind="omitted")
+
+    def __init__(
+        self,
+        device: str,
+        *,
+        name: str,
+        drive_limits: DriveLimits,
+        gain: float | Sequence[float],
+        rate: float = 50e3,
+        channels: Sequence[int] = (0, 1, 2, 3),
+        output_range: float = 10.0,
+        counter: str = "ctr3",
+        clock_pin: str = "PFI15",
+        buffer: float = 2.0,
+    ) -> None:
+        if not isinstance(drive_limits, DriveLimits):
+            raise TypeError(f"drive_limits is {drive_limits!r}; give a DriveLimits")
+        gains = [finite("gain", each) for each in (gain if np.ndim(gain) else [gain] * 4)]  # type: ignore[union-attr]
+        if len(gains) != 4 or not all(gains):
+            raise ValueError(f"gain is {gain!r}; give one number or four, and none of them zero")
+        channels = [whole("a channel", channel, 0, 63) for channel in channels]
+        if len(channels) != 4 or len(set(channels)) != 4:
+            raise ValueError(f"channels is {channels}; give four different outputs")
+        if positive("buffer", buffer) * positive("rate", rate) > MAX_BUFFER:
+            raise ValueError(
+                f"a buffer of {buffer:g} s at {rate:g} Hz is over {MAX_BUFFER} samples; shorten it"
+            )
+        reach = positive("output_range", output_range)
+        super().__init__(Board(device), name=name)
+        self.drive_limits, self._gains, self._buffer = drive_limits, np.array(gains)[:, None], buffer
+        self.started: float | None = None
+        self.followers: list[Follower] = []
+        self._loaded: tuple[Samples, Stream] | None = None
+        self._lost = ""
+        with self.board.doing(f"{name} cannot set up its outputs"):
+            self._outputs = Outputs(self.board, channels, reach, rate, counter, clock_pin)
+            self.rate = self._outputs.rate
+            try:
+                self._note(self._outputs.measure())
+            except BaseException:
+                self._outputs.close()
+                raise
+
+    def prepare(self, walk: Walk) -> DeviceStatus:
+        """Bring the outputs gently to the walk's start, if they are elsewhere, and fill the buffer."""
+        limits = self.drive_limits
+        with self.board.doing(f"{self.name} cannot load the walk"):
+            if self._pending is not None:
+                raise RuntimeError(f"{self.name} is still walking; wait for it or stop it")
+            self._halt()
+            samples, count = self._checked(walk)
+            path = limits.to_terminals(glide(limits.from_terminals(self.outputs.get()), walk, GLIDE_STEP / 2))
+            if path.size:
+                pause = max(_GLIDE_PAUSE, GLIDE_STEP / limits.slew)
+                self._outputs.step_through(path / self._gains, pause, self._note)
+
+            def render(chunk: range) -> Array:
+                return limits.to_terminals(samples.volts(chunk)) / self._gains
+
+            self._loaded, self.started = (samples, Stream(self._outputs, count, self._buffer, render)), None
+        return finished(self)
+
+    def trigger(self) -> DeviceStatus:
+        """Play the prepared walk, once. With none, do nothing, so that the driver can sit in a baseline."""
+        with self.board.lock:
+            if self._loaded is None or self._pending is not None:
+                return finished(self)
+            status, stream = self._begin(), self._loaded[1]
+            try:
+                with self.board.doing(f"{self.name} cannot start the walk"):
+                    for follower in self.followers:
+                        follower.before_walk(stream.count)
+                    stream.start()
+            except NIError as error:
+                self._halt(error)
+            else:
+                self.started = time.monotonic()
+                end = self.started + stream.count / self.rate
+                threading.Thread(
+                    target=self._feed, args=(status, stream, end), name=self.name, daemon=True
+                ).start()
+            return status
+
+    def stop(self, *, success: bool = False) -> None:
+        """Stop the clock. The outputs hold, and ``angle`` says where."""
+        self._halt(None if success else RuntimeError(f"{self.name} was stopped"))
+
+    def destroy(self) -> None:
+        """Stop, and free the board for another driver. The outputs hold."""
+        with self.board.lock:
+            self._halt()
+            self._outputs.close()
+            self._lost = self._lost or "it has been destroyed"
+        super().destroy()
+
+    def _checked(self, walk: Walk) -> tuple[Samples, int]:
+        limits, reach = self.drive_limits, self._outputs.reach
+        if self._lost:
+            raise NIError(f"{self.name} cannot walk, as {self._lost}; make a new driver")
+        limits.check(walk.waveforms, walk.frequency)
+        check_start(walk, self.angle.get(), self.name)
+        peaks = np.abs(limits.to_terminals(walk.waveforms.tables) / self._gains).max(axis=1)
+        if peaks.max() > reach:
+            raise ValueError(
+                f"{limits.terminals[peaks.argmax()]} needs {peaks.max():.4g} V from the board, which gives "
+                f"±{reach:g} V; check gain, or narrow drive_limits to what the amplifier can reach"
+            )
+        if (count := edges_of(walk, self.rate)) >= COUNTER_SPAN:
+            raise ValueError(
+                f"the walk has {count} samples, and {self.name} counts {COUNTER_SPAN - 1}; split it"
+            )
+        return Samples(walk, self.rate), count
+
+    def _note(self, volts: Array) -> None:
+        self.outputs.put(volts * self._gains[:, 0])
+
+    def _feed(self, status: DeviceStatus, stream: Stream, end: float) -> None:
+        while True:
+            with self.board.lock:
+                if status is not self._pending:
+                    return None
+                overdue = time.monotonic() > end + _OVERDUE
+                try:
+                    with self.board.doing(f"{self.name} failed while walking"):
+                        for follower in self.followers:
+                            follower.during_walk()
+                        done = stream.feed()
+                    if overdue and not done:
+                        raise NIError(
+                            f"{self.name} is {_OVERDUE:g} s past its walk's end; its clock has stalled"
+                        )
+                except Exception as error:
+                    return self._halt(error)
+                if done:
+                    return self._halt(whole=True)
+            time.sleep(min(max(end - time.monotonic(), _POLL / 10), _POLL))
+
+    def _halt(self, problem: Exception | None = None, *, whole: bool = False) -> None:
+        """Unload the walk, note where it has got to, and end its status and its captures."""
+        with self.board.lock:
+            if self._loaded is None:
+                return
+            (samples, stream), self._loaded = self._loaded, None
+            try:
+                with self.board.doing(f"{self.name} cannot tell where it stopped"):
+                    played = stream.halt()
+                    if whole and played < len(samples):
+                        played, problem = (
+                            stream.count,
+                            NIError(
+                                f"{self.name} counted {played} of its {stream.count} clock edges; "
+                                "leave its clock_pin unconnected, or choose another"
+                            ),
+                        )
+            except NIError as error:
+                self._lost, problem = "it lost the board during a walk", problem or error
+            else:
+                angle = samples.angle_after(played)
+                self.angle.put(wrap(angle))
+                self.outputs.put(self.drive_limits.to_terminals(samples.walk.waveforms.at(angle)))
+            if self._pending is not None:
+                for follower in self.followers:
+                    follower.after_walk(whole, problem)
+                self._end(problem)

@@ -1,0 +1,155 @@
+"""What the two sensors share: a capture on the outputs' clock."""
+
+from typing import Any
+
+import numpy as np
+from ophyd import Component as Cpt
+from ophyd import DeviceStatus, Signal
+
+from ...core import Walk
+from ...values import MAX_SAMPLES, Array, whole
+from ..signals import LiveSignal, MeasuredSignal, finished
+from .board import BoardDevice, NIError
+from .driver import NIDriver, edges_of
+from .outputs import CLOCK
+
+MAX_AVERAGE = 64
+
+READ_TIMEOUT = 2.0
+
+
+class NISensor(BoardDevice):
+    """An input that takes a sample at each edge of the driver's clock, and averages them in blocks.
+
+    The driver starts the capture just before its next walk, so a capture cannot belong to another.
+    """
+
+    readback = Cpt(LiveSignal, units="m", precision=10)
+    sample_rate = Cpt(MeasuredSignal, value=0.0, units="Hz", precision=0, kind="config")
+    positions = Cpt(Signal, value=np.empty(0), kind="omitted")
+    times = Cpt(Signal, value=np.empty(0), kind="omitted")
+
+    def __init__(self, driver: NIDriver, average: int, *, name: str) -> None:
+        if not isinstance(driver, NIDriver):
+            raise TypeError(f"{name} needs the NIDriver whose clock it follows, not {driver!r}")
+        self._average = whole("average", average, 1, MAX_AVERAGE)
+        super().__init__(driver.board, name=name)
+        self._driver = driver
+        self.sample_rate.put(driver.rate / self._average)
+        self._edges = 0  # that the prepared walk needs
+        self._untriggered: DeviceStatus | None = None
+        self._capture: Any = None
+        self._live: Any = None
+
+    @property
+    def longest_capture(self) -> float:
+        """The most seconds of walk and linger that a capture can hold."""
+        return MAX_SAMPLES * self._average / self._driver.rate
+
+    def prepare(self, walk: Walk) -> DeviceStatus:
+        """Capture the driver's next walk."""
+        if (seconds := walk.duration + walk.linger) > self.longest_capture:
+            raise ValueError(
+                f"{self.name} holds {self.longest_capture:.4g} s, but this walk needs {seconds:.4g} s; "
+                "shorten it, or raise the sensor's average"
+            )
+        with self.board.lock:
+            self._finish(RuntimeError(f"{self.name} was prepared again before its capture came"))
+            self._edges, self._untriggered = edges_of(walk, self._driver.rate), self._begin()
+        return finished(self)
+
+    def trigger(self) -> DeviceStatus:
+        """Wait for the prepared capture. With none, do nothing, so that the sensor can sit in a baseline."""
+        with self.board.lock:
+            status, self._untriggered = self._untriggered, None
+        return finished(self) if status is None else status
+
+    def stop(self, *, success: bool = False) -> None:
+        """Give up the capture."""
+        with self.board.lock:
+            self._untriggered = None
+            self._finish(None if success else RuntimeError(f"{self.name} was stopped"))
+
+    def destroy(self) -> None:
+        """Free the input for another sensor."""
+        with self.board.lock:
+            self.stop(success=True)
+            self.board.close(self._live)
+            if self in self._driver.followers:
+                self._driver.followers.remove(self)
+        super().destroy()
+
+    def before_walk(self, count: int) -> None:
+        if self._pending is None:
+            return
+        if count != self._edges:
+            raise NIError(f"{self.name} and {self._driver.name} were prepared for different walks")
+
+        def configure(task: Any) -> None:
+            self._add_channel(task, capture=True)
+            task.timing.cfg_samp_clk_timing(
+                self._driver.rate, self.board.terminal(CLOCK), samps_per_chan=count
+            )
+
+        with self.board.doing(f"{self.name} cannot start its capture"):
+            self._capture = self.board.open(configure)
+            self._start_capture()
+
+    def during_walk(self) -> None:
+        """Do whatever must not wait for the next reading."""
+
+    def after_walk(self, whole: bool, problem: Exception | None) -> None:
+        if self._capture is None or not whole:  # a cut walk has no capture; one armed since is for the next
+            if self._capture is not None or problem is not None:
+                self._finish(problem)
+            return
+        try:
+            with self.board.doing(f"{self.name} lost its capture"):
+                # The first edge sees the mover before the walk's first sample.
+                blocks = (self._edges - 1) // self._average
+                kept = self._read_capture()[1 : 1 + blocks * self._average]
+        except Exception as error:
+            self._finish(error)
+            return
+        times = (np.arange(blocks) * self._average + (self._average + 1) / 2) / self._driver.rate
+        self._finish(None, (times, kept.reshape(blocks, self._average).mean(axis=1)))
+
+    def _connect(self) -> None:
+        """Start the readback. A subclass calls this when it has its settings."""
+
+        def configure(task: Any) -> None:
+            self._add_channel(task, capture=False)
+            task.start()
+
+        with self.board.doing(f"{self.name} cannot set up its input"):
+            self._live = self.board.open(configure)
+        self.readback.source = self._reading
+        self._driver.followers.append(self)
+
+    def _reading(self) -> float:
+        with self.board.doing(f"{self.name} cannot be read"):
+            return self._read_now()
+
+    def _finish(self, problem: Exception | None, capture: tuple[Array, Array] | None = None) -> None:
+        """End the pending capture. One that did not come leaves empty arrays, never the last walk's."""
+        if self._pending is None:
+            return
+        self.board.close(self._capture)
+        self._capture = None
+        times, positions = capture or (np.empty(0), np.empty(0))
+        self.times.put(times)
+        self.positions.put(positions)
+        self._end(problem)
+
+    def _add_channel(self, task: Any, *, capture: bool) -> None:
+        raise NotImplementedError
+
+    def _start_capture(self) -> None:
+        raise NotImplementedError
+
+    def _read_capture(self) -> Array:
+        """Return the position in m at every edge of a walk that has ended."""
+        raise NotImplementedError
+
+    def _read_now(self) -> float:
+        raise NotImplementedError

@@ -1,0 +1,318 @@
+"""An X Series board beneath the real nidaqmx package, with the simulator wired to it.
+
+It stands where the package keeps NI's C library, and follows the NI-DAQmx help and the X Series manual:
+tasks reserve the outputs, the analogue input or a counter; outputs have 16 bits and hold when a task ends;
+the clock is a whole number of 100 MHz ticks; a buffer that runs dry without regeneration is an error; an
+encoder's count starts with its task and has 32 bits. Whatever else is called raises NotImplementedError.
+
+The stage moves by the voltages alone. The angle that selects its ripple comes from ``walk``.
+"""
+
+import functools
+import threading
+import time
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from nidaqmx._base_interpreter import BaseInterpreter
+from nidaqmx.constants import AcquisitionType, EncoderType, LengthUnits, RegenerationMode, TaskMode
+from nidaqmx.errors import DaqError, DaqWarning
+
+from alpha_ilc_bluesky.core.drive import frequency_along
+
+NAME, RATE, AVAILABLE, SPACE, REGENERATION = 0x1276, 0x1344, 0x1223, 0x1460, 0x1453
+WRITE_CHANNELS, READ_CHANNELS, BUFFER, SIMULATED = 0x217E, 0x217B, 0x186D, 0x22CA
+ENCODER_A, ENCODER_B, EDGE_TERMINAL, CLOCK_TERMINAL = 0x219D, 0x219E, 0x18C7, 0x1663
+
+CLOCK = "/Dev1/ao/SampleClock"
+CHANNELS = {
+    "ao": [f"ao{n}" for n in range(4)],
+    "ai": [f"ai{n}" for n in range(32)] + [f"_ao{n}_vs_aognd" for n in range(4)],
+    "encoder": [f"ctr{n}" for n in range(4)],
+    "edges": [f"ctr{n}" for n in range(4)],
+}
+
+
+@dataclass(eq=False)
+class Task:
+    kind: str = ""
+    channels: list = field(default_factory=list)
+    reach: float = 10.0
+    settings: dict = field(default_factory=dict)
+    rate: float = 0.0
+    source: str = ""
+    count: int = 0
+    committed: bool = False
+    running: bool = False
+    began: float = 0.0
+    buffer: np.ndarray = field(default_factory=lambda: np.empty((4, 0)))
+    samples: list = field(default_factory=list)
+    done: int = 0
+    zero: int = 0
+    error: int = 0
+
+    @property
+    def resource(self):
+        return self.kind if self.kind in ("ao", "ai") else self.channels[0]
+
+
+def sixteen_bits(volts, reach):
+    step = 2 * reach / 65536
+    return np.clip(np.rint(volts / step), -32768, 32767) * step
+
+
+def call(method):
+    """Make a library call: one at a time, and only after the board has caught up with the clock."""
+
+    @functools.wraps(method)
+    def called(self, *args):
+        with self.lock:
+            if self.unplugged:
+                raise DaqError("The specified device is not present or is not active in the system.", -88705)
+            self.catch_up()
+            return method(self, *args)
+
+    return called
+
+
+class Board(BaseInterpreter):
+    """``Dev1``: an encoder on PFI8 and PFI10, and an analogue sensor on ai0, both watching ``stage``.
+
+    Unless ``real_time``, the clock runs as fast as samples are written.
+    """
+
+    def __init__(self, stage, *, gain=16.0, resolution=1e-9, scale=4e-6, real_time=True):
+        self.stage, self.gain, self.resolution, self.scale = stage, np.ones(4) * gain, resolution, scale
+        self.real_time, self.lock, self.rng = real_time, threading.RLock(), np.random.default_rng(0)
+        self.tasks, self.walk, self.unplugged, self.grounded = [], None, False, set()
+        self.volts, self.pulses, self.origin = np.zeros(4), {}, stage.position
+        self.seen, self.most_buffered = time.monotonic(), 0
+
+    # The hardware
+
+    def catch_up(self):
+        now, task = time.monotonic(), self.holder("ao")
+        if task and task.running and task.rate and task.done < task.count and not task.error:
+            due = min(int((now - task.began) * task.rate) + 1, task.count) if self.real_time else task.count
+            count = min(due - task.done, task.buffer.shape[1])
+            if count:
+                self.tick(task, count)
+            if self.real_time and task.done < due:
+                assert task.settings[REGENERATION] == RegenerationMode.DONT_ALLOW_REGENERATION.value
+                task.error = -200290
+            self.seen = max(task.began + task.done / task.rate, self.seen) if self.real_time else now
+        elif now > self.seen:
+            self.stage.rest(now - self.seen)
+            self.seen = now
+
+    def tick(self, task, count):
+        volts, task.buffer = task.buffer[:, :count], task.buffer[:, count:]
+        walk = self.walk
+        angles = walk.angle(np.arange(task.done, task.done + count + 1) / task.rate)
+        frequency = frequency_along(walk.ramp, (angles - walk.start) / (walk.end - walk.start))
+        positions = self.stage.play(volts * self.gain[:, None], task.rate, angles, frequency, walk.waveforms)
+        self.volts, task.done = volts[:, -1], task.done + count
+        pin = task.settings.get(CLOCK_TERMINAL)
+        self.pulses[pin] = self.pulses.get(pin, 0) + count * (pin not in self.grounded)
+        for other in self.tasks:
+            if other.running and other.source == CLOCK:
+                taken = self.convert(other, positions[: other.count - other.done])
+                other.samples, other.done = [*other.samples, taken], other.done + len(taken)
+
+    def convert(self, task, positions):
+        noisy = positions + self.stage.model.noise * self.rng.standard_normal(len(positions))
+        if task.kind == "ai":
+            volts = (noisy - self.origin) / self.scale * (task.channels == ["ai0"])
+            return sixteen_bits(volts, task.reach)
+        wired = (task.settings.get(ENCODER_A), task.settings.get(ENCODER_B)) == ("/Dev1/PFI8", "/Dev1/PFI10")
+        return (np.floor(noisy / self.resolution) - task.zero + 2**31) * wired % 2**32 - 2**31 * wired
+
+    def holder(self, resource):
+        return next((t for t in self.tasks if (t.committed or t.running) and t.resource == resource), None)
+
+    def reserve(self, task):
+        if self.holder(task.resource) not in (None, task):
+            raise DaqError("The specified resource is reserved.", -50103)
+
+    def add(self, task, kind, channel, reach=10.0):
+        self.known(channel.split("/")[0])
+        if channel.split("/")[1] not in CHANNELS[kind]:
+            raise DaqError(f"Physical channel specified does not exist on this device.\n\n{channel}", -200170)
+        task.kind, task.reach = kind, reach
+        task.channels.append(channel.split("/")[1])
+
+    def known(self, device):
+        if device != "Dev1":
+            raise DaqError("Device identifier is invalid.", -200220)
+
+    def check(self, task):
+        if task.error:
+            raise DaqError(
+                "The generation has stopped to prevent the regeneration of old samples.", task.error
+            )
+
+    def take(self, task, count, into):
+        waiting = np.concatenate([np.empty(0), *task.samples])
+        if count > len(waiting):
+            raise DaqError("Some or all of the samples requested have not yet been acquired.", -200284)
+        into[:], task.samples = waiting[:count], [waiting[count:]]
+        return into, count
+
+    # Tasks
+
+    @call
+    def create_task(self, session_name):
+        self.tasks.append(Task())
+        return self.tasks[-1], True
+
+    def clear_task(self, task):
+        with self.lock:
+            self.catch_up()
+            self.tasks.remove(task)
+
+    @call
+    def start_task(self, task):
+        self.reserve(task)
+        if task.running:
+            raise DaqError("Specified operation cannot be performed while the task is running.", -200479)
+        if task.kind == "ao" and task.rate and task.buffer.shape[1] < 2:
+            raise DaqError("Generation cannot be started because the output buffer is empty.", -200462)
+        task.running, task.began = True, time.monotonic()
+        if task.kind == "encoder":
+            task.zero = np.floor(self.stage.rest() / self.resolution)
+        elif task.kind == "edges":
+            task.zero = self.pulses.get(task.settings[EDGE_TERMINAL], 0)
+
+    @call
+    def stop_task(self, task):
+        if task.running and task.done < task.count:
+            warnings.warn(
+                DaqWarning("Finite acquisition or generation has been stopped early.", 200010), stacklevel=1
+            )
+        task.running = False
+
+    @call
+    def task_control(self, task, action):
+        if TaskMode(action) == TaskMode.TASK_COMMIT:
+            self.reserve(task)
+            task.committed = True
+        else:
+            assert TaskMode(action) == TaskMode.TASK_ABORT
+            task.committed = task.running = False
+
+    @call
+    def is_task_done(self, task):
+        self.check(task)
+        return not task.running or task.done == task.count
+
+    # Channels and timing
+
+    @call
+    def create_ao_voltage_chan(self, task, channel, name, low, high, units, scale):
+        self.add(task, "ao", channel, 5.0 if high <= 5 else 10.0)
+
+    @call
+    def create_ai_voltage_chan(self, task, channel, name, wiring, low, high, units, scale):
+        self.add(task, "ai", channel, min(reach for reach in (0.1, 0.2, 0.5, 1, 2, 5, 10) if reach >= high))
+
+    @call
+    def create_ci_lin_encoder_chan(self, task, counter, name, decoding, z, z_value, z_phase, units, *_):
+        assert (EncoderType(decoding), LengthUnits(units), z) == (EncoderType.X_4, LengthUnits.TICKS, False)
+        self.add(task, "encoder", counter)
+
+    @call
+    def create_ci_count_edges_chan(self, task, counter, *_):
+        self.add(task, "edges", counter)
+
+    @call
+    def cfg_samp_clk_timing(self, task, rate, source, edge, mode, count):
+        assert AcquisitionType(mode) == AcquisitionType.FINITE and source in ("", CLOCK) and count >= 2
+        task.rate, task.source, task.count = 100e6 / round(100e6 / rate), source, count
+
+    # Samples
+
+    @call
+    def write_analog_f64(self, task, count, auto_start, timeout, layout, volts):
+        assert volts.flags.c_contiguous and volts.dtype == np.float64
+        self.check(task)
+        if np.abs(volts).max() > task.reach:
+            raise DaqError("Attempted writing analog data that is too large or too small.", -200561)
+        wired = np.empty((4, count))
+        wired[[int(name[2:]) for name in task.channels]] = sixteen_bits(volts.reshape(4, count), task.reach)
+        if not task.rate:
+            self.reserve(task)
+            self.volts = wired[:, 0]
+            self.stage.play(wired * self.gain[:, None], 1e6)
+        elif task.buffer.shape[1] + count > task.settings[BUFFER]:
+            raise DaqError(
+                "Some or all of the samples to write could not be written to the buffer yet.", -200292
+            )
+        else:
+            task.buffer = np.column_stack([task.buffer, wired])
+            self.most_buffered = max(self.most_buffered, task.buffer.shape[1])
+        return count
+
+    @call
+    def read_analog_f64(self, task, count, timeout, layout, into):
+        if task.source:
+            return self.take(task, count, into)
+        self.reserve(task)
+        held = self.volts[[int(name[3]) for name in task.channels], None]
+        into[:] = sixteen_bits(held + 3e-4 * self.rng.standard_normal(into.shape), task.reach)
+        return into, count
+
+    @call
+    def read_analog_scalar_f64(self, task, timeout):
+        self.reserve(task)
+        return float(self.convert(task, np.array([self.stage.rest()]))[0])
+
+    @call
+    def read_counter_f64_ex(self, task, count, timeout, layout, into):
+        return self.take(task, count, into)
+
+    @call
+    def read_counter_scalar_f64(self, task, timeout):
+        assert task.running
+        return float(self.convert(task, np.array([self.stage.rest()]))[0])
+
+    @call
+    def read_counter_scalar_u32(self, task, timeout):
+        assert task.running
+        return (self.pulses.get(task.settings[EDGE_TERMINAL], 0) - task.zero) % 2**32
+
+    # Properties
+
+    @call
+    def get_device_attribute_bool(self, device, attribute):
+        self.known(device)
+        return {SIMULATED: True}[attribute]
+
+    def get_task_attribute_string(self, task, attribute):
+        return {NAME: "_unnamedTask"}[attribute]
+
+    @call
+    def get_timing_attribute_double(self, task, attribute):
+        if task.rate > 1.25e6:
+            raise DaqError("Specified sample rate is higher than the fastest rate supported.", -200332)
+        return {RATE: task.rate}[attribute]
+
+    @call
+    def get_write_attribute_uint32(self, task, attribute):
+        if attribute == SPACE:
+            return task.settings[BUFFER] - task.buffer.shape[1]
+        return {WRITE_CHANNELS: len(task.channels)}[attribute]
+
+    @call
+    def get_read_attribute_uint32(self, task, attribute):
+        return {READ_CHANNELS: len(task.channels), AVAILABLE: sum(map(len, task.samples))}[attribute]
+
+    @call
+    def set_attribute(self, task, *names_and_value):
+        task.settings[names_and_value[-2]] = names_and_value[-1]
+
+    set_chan_attribute_string = set_write_attribute_int32 = set_attribute
+    set_buffer_attribute_uint32 = set_exported_signal_attribute_string = set_attribute
+
+
+Board.__abstractmethods__ = frozenset()

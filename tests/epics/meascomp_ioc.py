@@ -142,7 +142,7 @@ class Bench:
         self.scans = {}
         self.samples, self.polled = None, 0  # an array while the digitiser runs, and how many the module has
         self.clock = None  # (started, period, pulses)
-        self.edges, self.path, self.count = 0, None, None
+        self.edges, self.path, self.count, self.truth = 0, None, None, None
         self.travelled, self.bursts, self.unmodelled = 0, 0, False
         for b in self.rows:
             self.on_put(f"{b}WaveGenRun", partial(self.run_generator, b), completes=False)
@@ -344,8 +344,10 @@ class Bench:
     def post_truth(self):
         stage = self.stage
         values = (self.jump, stage.dropped, self.travelled, stage.position, self.bursts, self.unmodelled)
-        for name, value in zip(TRUTH, values, strict=True):
-            self.put(f"Sim:{name}", value)
+        if values != self.truth:
+            for name, value in zip(TRUTH, values, strict=True):
+                self.put(f"Sim:{name}", value)
+        self.truth = values
 
     async def poll(self):
         while True:

@@ -19,6 +19,7 @@ from rigs import ACTUATOR, LIMITS, SCHEDULE
 from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc.process import RunningIoc
+from alpha_ilc_bluesky.motion import WatchError
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
 
 HERE = Path(__file__).parent
@@ -31,6 +32,7 @@ BENCHES = {
     "R43": {"version": "4.3", "points": 60_000},
     "Broken": {"points": 60_000},  # these two may see jumps
     "Broken43": {"version": "4.3", "points": 60_000},
+    "Mass": {"preset": "resonant", "points": 200_000},
     "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
 }
 on_both_versions = pytest.mark.parametrize("bench", ["USB1808", "R43"], indirect=True)
@@ -262,6 +264,17 @@ def test_readback_is_newer_than_the_walk(make_rig, play, truth):
     for frequency in (-30, 30):
         play(Walk(TABLES, frequency), driver)
         assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
+
+
+def test_the_watch_ends_a_move_into_a_rail_with_its_burst(make_rig, play, truth, changed):
+    driver, sensor = make_rig(burst=0.15, rate=10e3)
+    walk_to(1.0, driver, truth, play)
+    changed("USB1808B:Ai1Range", 3)
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
+    with pytest.raises(WatchError):
+        motor.set(1e-3).wait(30)
+    assert 0 < truth("position") - 5 * 4e-6 < 2 * 0.15 * abs(driver.frequency.get()) * ACTUATOR.step_length
+    play(Walk(TABLES, -100, steps=10 + driver.angle.get() / (2 * math.pi), start=driver.angle.get()), driver)
 
 
 def test_readback_follows_a_walk_that_is_being_captured(make_rig, truth):

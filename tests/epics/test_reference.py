@@ -20,6 +20,7 @@ from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standa
 from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc import simulated_ioc
 from alpha_ilc_bluesky.ioc.process import RunningIoc
+from alpha_ilc_bluesky.motion import WatchError
 from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
 
 TABLES = standard_waveforms(ACTUATOR)
@@ -93,6 +94,22 @@ def test_the_motor_moves_and_stops_over_channel_access(RE, ioc, rig, pv):
     assert motor.position < target + 5e-4 and not pv(f"{ioc.prefix}Gen:Busy").get()
     RE(learn_waveforms(*rig, [30], motor.learner))
     assert pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
+
+
+def test_a_frozen_sensor_stops_the_motor_over_channel_access(ioc, rig, pv):
+    motor = PiezoStepperMotor(*rig, AlphaILC(ACTUATOR), name="x")
+    position, fault = pv(f"{ioc.prefix}Sim:Position"), pv(f"{ioc.prefix}Sim:Fault")
+    start, status = position.get(), motor.set(motor.position + 1e-3)
+    while not rig[0].busy.get():
+        time.sleep(0.01)
+    fault.put("freeze", wait=True)
+    try:
+        with pytest.raises(WatchError, match="sensor") as caught:
+            status.wait(30)
+    finally:
+        fault.put(0, wait=True)
+    assert caught.value.cause == "frozen"
+    assert not rig[0].busy.get() and position.get() - start < 2e-4
 
 
 def test_times_and_angles_follow_the_rates_that_the_hardware_reports(rig, play):

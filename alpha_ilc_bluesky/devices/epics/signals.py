@@ -182,9 +182,9 @@ def ask_until(
     test: Callable[..., Any], *pvs: Pv, count: int | None = None, seconds: float = CACHE_LAG
 ) -> list[Reply]:
     """Ask until the replies pass ``test``, as they should at once but for a cache. Give the last anyway."""
-    deadline = time.monotonic() + seconds
-    while not test(*(replies := ask(*pvs, count=count))) and time.monotonic() < deadline:
-        time.sleep(0.01)
+    began = time.monotonic()
+    while not test(*(replies := ask(*pvs, count=count))) and (waited := time.monotonic() - began) < seconds:
+        time.sleep(min(0.002 + waited / 2, 0.1))
     return replies
 
 

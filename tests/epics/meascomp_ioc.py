@@ -269,7 +269,8 @@ class Bench:
             if points.size:
                 outputs[self.rows[b], 1:] = np.pad(points, ((0, 0), (0, count - points.shape[1])), "edge")
         a1, b1, a2, b2 = volts = self.gain * outputs
-        self.jump = max(self.jump, np.abs(volts[:, 1] - volts[:, 0]).max())
+        steps = np.abs(np.diff(volts))
+        self.jump = max(self.jump, (steps[:, 0] - steps[:, 1:4].max(axis=1, initial=0.0)).max())
         if self.stage.four_phase:
             volts = np.array([a1 + b1, a2 + b2, a1 - b1, a2 - b2]) / 2
         angles = commutation_angles(volts)

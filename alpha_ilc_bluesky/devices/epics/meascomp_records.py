@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
@@ -154,9 +155,7 @@ class Board(Device):
     second = Component(Output, "WaveGen2")
     first_rest = Component(Setpoint, "Ao1")
     second_rest = Component(Setpoint, "Ao2")
-    defer = Component(Setpoint, "Ao1SyncEnable", lazy=True)  # not in R4-3
 
-    lazy_wait_for_connection = False
     jumps_back = False
 
     def __init__(self, prefix: str, **kwargs: Any) -> None:
@@ -165,14 +164,19 @@ class Board(Device):
         super().__init__(prefix, **kwargs)
         self._held_after: float | None = None
 
+    @cached_property
+    def _defer(self) -> Setpoint:
+        """No component, because R4-3 has no such record."""
+        return Setpoint(f"{self.prefix}Ao1SyncEnable", name=f"{self.name}_defer")
+
     def check(self, rate: float) -> None:
         """Learn how the module ends a scan, and raise unless the board can play at this rate."""
         release, model = self.module.identify()
         self.module.check_rate(rate, model.outputs, model, "outputs")
         self.jumps_back = release > (4, 3)
         if self.jumps_back:
-            self.defer.patience = self.first_rest.patience
-            await_connection(self.defer)
+            self._defer.patience = self.first_rest.patience
+            await_connection(self._defer)
         elif ca.isConnected(channel(self._after_r43)):
             raise EpicsError(
                 f"{self.module.version.pvname} says 4.3, but {self._after_r43} shows a later build, "
@@ -192,7 +196,7 @@ class Board(Device):
 
     def modes(self) -> dict[Setpoint, ArrayLike]:
         """Give the settings that play both user tables once, as they are."""
-        modes = self.generator.modes() | ({self.defer: 0} if self.jumps_back else {})
+        modes = self.generator.modes() | ({self._defer: 0} if self.jumps_back else {})
         for output in (self.first, self.second):
             modes |= {output.enable: 1, output.shape: 0, output.amplitude: 1.0, output.offset: 0.0}
         return modes
@@ -200,9 +204,9 @@ class Board(Device):
     def preset(self, volts: Sequence[float]) -> None:
         """Choose the voltages that the next scan jumps back to, leaving the outputs where they are."""
         # In synchronous mode the module notes a put to an output without passing it on.
-        write({self.defer: 1})
+        write({self._defer: 1})
         write({self.first_rest: volts[0], self.second_rest: volts[1]})
-        write({self.defer: 0})
+        write({self._defer: 0})
 
     def hold(self, volts: Sequence[float]) -> None:
         """Set the outputs between scans, whatever their records hold."""

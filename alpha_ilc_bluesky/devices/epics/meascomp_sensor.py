@@ -90,7 +90,7 @@ class MeasCompSensor(Digitiser):
         super().__init__(board, name=name, driver=driver, settings=settings, timeout=timeout, **kwargs)
         self._rounding = 1.0
         self._reading = threading.RLock()  # readings share the input, and arming takes it from them
-        self._at_rest, self._last_post = math.nan, 0.0
+        self._at_rest, self._last_post, self._railed = math.nan, 0.0, False
         self.sample_rate.source = lambda: driver.rate.get() * self._rounding
         self._wake_on(self.digitiser.run, self.length)
 
@@ -166,8 +166,10 @@ class MeasCompSensor(Digitiser):
         try:
             self.input.check_rails(volts, self.input.mean.pvname)
         except EpicsError as error:
-            self.log.warning("%s", error)
-            return math.nan
+            if not self._railed:
+                self.log.warning("%s", error)
+            volts = math.nan
+        self._railed = math.isnan(volts)
         return volts
 
     def _latest_sample(self) -> float:

@@ -35,6 +35,7 @@ class LiveFigure(QtAwareCallback):
     """
 
     _PANELS: Sequence[type[Panel]]
+    _FLY_PANELS: Sequence[type[Panel]]
     # Fixed places: a layout engine would measure every label again for each full frame.
     _PLACES: Sequence[tuple[float, float, float, float]]
     _INCHES: tuple[float, float]
@@ -119,7 +120,7 @@ class LiveFigure(QtAwareCallback):
             for panel in self._panels:
                 panel.update()
             # A new figure is painted with its first trial, which sets the limits.
-            if (run.trials or finished) and (self._is_open() or not self._owned):
+            if (run.trials or run.lines or finished) and (self._is_open() or not self._owned):
                 for screen in self._screens:
                     screen.paint()
             if finished:
@@ -136,7 +137,8 @@ class LiveFigure(QtAwareCallback):
         elif used:
             for ax in self._axes:
                 ax.clear()
-        self._panels = [kind(ax, run) for kind, ax in zip(self._PANELS, self._axes, strict=True)]
+        kinds = self._FLY_PANELS if run.kind == "fly" else self._PANELS
+        self._panels = [kind(ax, run) for kind, ax in zip(kinds, self._axes, strict=True)]
         if self._qt:
             moving: dict[Any, list[Any]] = {}
             for ax, panel in zip(self._axes, self._panels, strict=True):

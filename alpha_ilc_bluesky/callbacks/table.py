@@ -1,23 +1,25 @@
 """The live table."""
 
 import logging
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
-from ..runs import Document, Follower, Run, Trial, hertz, nanometres, one_line
+from ..runs import Document, FlyLine, Follower, Run, Trial, hertz, nanometres, one_line
 
 logger = logging.getLogger(__name__)
 
-_LINE = "{:>9}  {:>9}  {:>10}  {:>10}  {:>10}  {}"
-_DOING = {"learn": "Learning", "verify": "Verifying", "identify": "Identifying"}
+_ROW = "{:>9}  {:>9}  {:>10}  {:>10}  {:>10}  {}"
+_DOING = {"learn": "Learning", "verify": "Verifying", "identify": "Identifying", "fly": "Flying"}
 
 
 @make_class_safe(logger=logger)
 class LiveTrials(CallbackBase):
     """Print a line for each trial: its frequency, its RMS errors in nm, and why it was rejected, if it was.
 
-    A verification or an identification ends with its results. Other plans' runs are ignored.
+    A verification or an identification ends with its results. A fly scan gets a row for each line, with its
+    mean speed and its ripple. Other plans' runs are ignored.
 
     Parameters
     ----------
@@ -36,30 +38,46 @@ class LiveTrials(CallbackBase):
             return
         if name == "start":
             self._shown = 0
-        trials = run.trials[self._shown :]
-        lines = [*(_head(run) if trials and not self._shown else ()), *(_line(run, r) for r in trials)]
-        self._shown += len(trials)
-        for line in (*lines, *(_foot(run) if name == "stop" else ())):
-            self._out(line.rstrip())
+        fresh: Sequence[FlyLine | Trial] = (run.lines or run.trials)[self._shown :]
+        text = list(_head(run)) if fresh and not self._shown else []
+        for number, item in enumerate(fresh, self._shown):
+            text.append(_line_row(number, item) if isinstance(item, FlyLine) else _trial_row(run, item))
+        self._shown += len(fresh)
+        for row in (*text, *(_foot(run) if name == "stop" else ())):
+            self._out(row.rstrip())
 
 
 def _head(run: Run) -> Iterator[str]:
     simulated = " (simulated)" if run.simulated else ""
     yield f"{_DOING.get(run.kind, 'Walking')}, run {one_line(run.uid[:8])}{simulated}"
-    count = "iteration" if run.kind == "learn" else "trial"
-    yield _LINE.format(count, "Hz", "fitted nm", "raw nm", "noise nm", "")
+    yield from (f"Warning: {one_line(warning)}" for warning in run.warnings)
+    if run.lines:
+        yield _ROW.format("line", "um/s", "off %", "ripple nm", "noise nm", "")
+    else:
+        count = "iteration" if run.kind == "learn" else "trial"
+        yield _ROW.format(count, "Hz", "fitted nm", "raw nm", "noise nm", "")
 
 
-def _line(run: Run, trial: Trial) -> str:
+def _line_row(number: int, line: FlyLine) -> str:
+    notes = [f"{line.tables} tables", "learned from it" * line.taught, one_line(line.reason)]
+    speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+.3f}"
+    lengths = map(nanometres, (line.ripple, line.noise))
+    measured = speeds if math.isfinite(line.speed) else ("-", "-")
+    return _ROW.format(number, *measured, *lengths, "; ".join(filter(None, notes)))
+
+
+def _trial_row(run: Run, trial: Trial) -> str:
     notes = []
     if run.kind == "verify":
         notes.append("learned tables" if trial.learned else "standard tables")
+    if trial.run_up:
+        notes.append(f"after {trial.run_up} step{'s' * (trial.run_up > 1)} of run-up")
     if trial.constrained:
         notes.append("at the drive's limits")
     if not trial.accepted:
         notes.append(f"rejected: {one_line(trial.reason)}")
     lengths = map(nanometres, (trial.rms, trial.rms_samples, trial.noise))
-    return _LINE.format(trial.iteration, hertz(trial.ramp, ".."), *lengths, "; ".join(notes))
+    return _ROW.format(trial.iteration, hertz(trial.ramp, ".."), *lengths, "; ".join(notes))
 
 
 def _foot(run: Run) -> Iterator[str]:
@@ -74,7 +92,11 @@ def _foot(run: Run) -> Iterator[str]:
             f"h0 {found.h0:.4g} m/V, sensor sign {found.sign:+.0f}, "
             f"delay {found.delay * 1e6:.1f} us, noise {nanometres(found.noise)} nm"
         )
-    if run.stop and run.status != "success":
+        if run.response:
+            yield f"The stage has {run.response}."
+    if run.stopped_short:
+        yield "The run was stopped before its end."
+    elif run.stop and run.status != "success":
         ending = "failed" if run.status == "fail" else "was aborted"
         reason = one_line(run.stop.get("reason") or "")
         yield f"The run {ending}{': ' if reason else '.'}{reason}"

@@ -73,10 +73,12 @@ def run(args: argparse.Namespace) -> int:
             export_run(stored, path, frequency=args.frequency, dac=dac, overwrite=args.overwrite)
             print(printable(str(path)))
         notes = [str(warning.message) for warning in caught]
-        if not stored.learner.updates:
+        if (learner := stored.learner).simulated:
+            notes.append("this learner comes from the simulator, so its tables suit no real stage")
+        if not learner.updates:
             notes.append("this run's learner has learned nothing, so its tables are the standard ones")
-    paper = stored.kind == "learn" and stored.settings["kind"] == "AlphaILC"
-    if paper and stored.trials and (args.frequency or 0) * last_frequency(stored) < 0:
+    paper = stored.taught and stored.settings["kind"] == "AlphaILC"
+    if paper and (args.frequency or 0) * last_frequency(stored) < 0:
         notes.append("the paper's law keeps one correction, and this one was learned the other way")
     if stored.status != "success":
         notes.append(f"run {stored.uid[:8]} ended early; this is what it had learned by then")

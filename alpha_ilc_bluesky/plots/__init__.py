@@ -5,10 +5,14 @@ from .figures import (
     plot_error,
     plot_fit,
     plot_harmonics,
+    plot_line_error,
     plot_position,
+    plot_response,
     plot_ripple,
     plot_rms,
+    plot_velocity,
     plot_waveforms,
     several,
 )
+from .lines import LineErrorPanel, LinesPanel, VelocityPanel
 from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel, trial_name

@@ -1,7 +1,7 @@
 """The paper's figures, from a stored run. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,25 +11,31 @@ from matplotlib.ticker import MaxNLocator
 from ..runs import NM, Run, SampledError, Trial, before_and_after, hertz, nanometres, require_run
 from ..values import TWO_PI
 from . import style
+from .lines import LineErrorPanel, LinesPanel, VelocityPanel
 from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel, trial_name
 from .style import BLUE, GREY, INK, ORANGE, key
 
 MOST_RUNS = 6
 
-_RUN_COLOURS = [style.SERIES[index] for index in (1, 5, 3, 0, 4, 2)]
-
 
 def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
-    """Plot the fitted and the raw RMS by iteration: one run coloured by frequency, or up to six overlaid."""
+    """Plot the fitted and the raw RMS by iteration: one run coloured by frequency, or up to six overlaid.
+
+    For a fly scan, plot each line's ripple and mean speed.
+    """
     runs = several(runs)
     if len(runs) == 1:
-        return _panel(RmsPanel, runs[0], ax)
-    ax = _dressed(ax, runs, "RMS error", "iteration", "RMS error (nm)")
+        return _panel(LinesPanel if runs[0].kind == "fly" else RmsPanel, runs[0], ax)
+    ax = _dressed(
+        ax, runs, "RMS error", "line" if all(run.lines for run in runs) else "iteration", "RMS error (nm)"
+    )
     style.log_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     handles = []
-    for run, colour in zip(runs, _RUN_COLOURS, strict=False):
-        x, raw, fitted = np.reshape([(t.iteration, t.rms_samples, t.rms) for t in run.accepted], (-1, 3)).T
+    for run, colour in zip(runs, style.OVERLAID, strict=False):
+        rows = [(trial.iteration, trial.rms_samples, trial.rms) for trial in run.accepted]
+        rows += [(number, line.ripple, np.nan) for number, line in enumerate(run.lines)]
+        x, raw, fitted = np.reshape(rows, (-1, 3)).T
         handles += ax.plot(x, raw * NM, ".-", color=colour, label=_run_name(run))
         ax.plot(x, fitted * NM, ":", color=colour, linewidth=1.2)
     low, high = ax.get_ylim()
@@ -52,7 +58,7 @@ def plot_waveforms(run: Run, *, ax: Axes | None = None) -> Axes:
 def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Axes | None = None) -> Axes:
     """Plot the actuator's own ripple at up to six frequencies: it repeats in angle, and not in time.
 
-    Each curve is the first trial at its frequency, with the share h0·u of any correction taken out.
+    Each curve is the first trial at its frequency, with the effect of any correction taken out.
     """
     if against not in ("angle", "time"):
         raise ValueError(f"against is {against!r}; choose angle or time")
@@ -62,7 +68,7 @@ def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Ax
     for ramp, colour in zip(ramps, style.Palette(run)(ramps), strict=True):
         samples = SampledError(run, first[ramp])
         step = np.abs(samples.alpha) < TWO_PI
-        ripple = (-samples.error - run.actuator.h0 * samples.curve(first[ramp].input))[step]
+        ripple = (-samples.error - samples.corrected())[step]
         x = samples.alpha[step] % TWO_PI if against == "angle" else samples.time[step] * 1e3
         ax.plot(x, (ripple - ripple.mean()) * NM, color=colour, linewidth=1.2, label=f"{hertz(ramp)} Hz")
     if against == "angle":
@@ -80,6 +86,10 @@ def plot_fit(run: Run, *, trial: int | None = None, ax: Axes | None = None) -> A
         left = nanometres(float(np.std(samples.error - fitted)))
         ax.plot(samples.alpha, samples.error * NM, ".", color=GREY, markersize=4, label=f"samples of {name}")
         ax.plot(samples.alpha, fitted * NM, color=BLUE, linewidth=1.2, label=f"fit, which leaves {left} nm")
+        if chosen.run_up:
+            alpha, error = samples.run_up()
+            ax.plot(alpha, error * NM, color=ORANGE, linewidth=0.6, label="run-up, left out of the fit")
+            ax.axvspan(-np.sign(chosen.frequency) * TWO_PI * chosen.run_up, 0, color=ORANGE, alpha=0.08, lw=0)
     return _with_legend(ax)
 
 
@@ -109,12 +119,52 @@ def plot_harmonics(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes
     else:
         shown = [(run, trial, _run_name(run)) for run in runs for trial in before_and_after(run)[-1:]]
     for index, (run, trial, label) in enumerate(shown):
-        colour = (ORANGE, BLUE)[index] if len(runs) == 1 else _RUN_COLOURS[runs.index(run)]
+        colour = (ORANGE, BLUE)[index] if len(runs) == 1 else style.OVERLAID[runs.index(run)]
         amplitudes, floor = (np.maximum(part * NM, 1e-4) for part in SampledError(run, trial).harmonics)
         ax.plot(np.arange(len(amplitudes)) + 1, amplitudes, ".-", color=colour, linewidth=0.8, label=label)
     if shown:
         ax.axhline(float(floor), color=INK, linestyle=":", linewidth=1, label="sensor noise")
     return _with_legend(ax, room=0.0)
+
+
+def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Plot the gain and the phase of the stage's response, without the sensor's delay, and name its modes."""
+    ax = _dressed(ax, [run], "Response of the stage", "frequency (Hz)", "gain")
+    if (response := run.response) is None:
+        ax.text(0.5, 0.5, "not measured: run identify_actuator", ha="center", transform=ax.transAxes)
+        return ax
+    style.log_axis(ax)
+    style.hertz_axis(ax)
+    peaks = [mode.frequency for mode in response.modes]
+    hertz = np.union1d(np.geomspace(min([response.band / 100, *peaks]) / 2, response.band, 2000), peaks)
+    gain, doubt = response(hertz), 2 * response.error(hertz)
+    size = np.abs(gain)
+    ax.plot(hertz, size, color=BLUE, linewidth=1.4)
+    ax.fill_between(hertz, np.maximum(size - doubt, 1e-9), size + doubt, color=BLUE, alpha=0.2, linewidth=0)
+    for index, peak in enumerate(peaks):
+        look: dict[str, Any] = {"fontsize": 8, "textcoords": "offset points", "ha": "center"}
+        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "shrinkA": 0}
+        place = (0, 6 + 11 * (index % 3))
+        ax.annotate(f"{peak:.0f} Hz", (peak, size.max()), place, **look, arrowprops=line)
+        ax.vlines(peak, abs(response(peak)), size.max(), color=GREY, linewidth=0.6)
+    style.below_strip(ax, np.clip(size.min() / 1.5, 0.01, 0.1), max(size.max() * 6, 10))
+    style.strip(ax, "phase (°)").plot(hertz, np.degrees(np.unwrap(np.angle(gain))), color=BLUE, linewidth=1.2)
+    ax.set_xlim(hertz[0], hertz[-1])
+    return ax
+
+
+def plot_line_error(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
+    """Plot the position error along each fly scan's last lines with standard and with learned tables."""
+    runs = several(runs)
+    LineErrorPanel(ax := _axes(ax), *runs).update()
+    return ax
+
+
+def plot_velocity(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
+    """Plot the spectrum of the velocity on the lines that `plot_line_error` shows."""
+    runs = several(runs)
+    VelocityPanel(ax := _axes(ax), *runs).update()
+    return ax
 
 
 def several(runs: Run | Sequence[Run]) -> list[Run]:

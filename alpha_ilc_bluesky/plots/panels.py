@@ -10,7 +10,6 @@ from typing import Protocol
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from ..core import standard_waveforms
 from ..core.drive import reset_windows
@@ -39,8 +38,7 @@ class RmsPanel:
         count = "iteration" if run.kind == "learn" else "trial"
         style.dress(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
         style.log_axis(ax)
-        ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 5, 10], min_n_ticks=1))
-        self._span(planned := int(run.start.get("num_points") or 1))
+        style.count_axis(ax, planned := int(run.start.get("num_points") or 1))
 
         size = float(np.clip(1200 / planned, 5, 38))
         labels = ("learned tables", "standard tables") if self._verifying else ("fitted", "raw samples")
@@ -68,15 +66,11 @@ class RmsPanel:
         ]
         style.legend(ax, marks + speeds, ncols=1 + math.ceil(len(speeds) / 3))
 
-    def _span(self, count: int) -> None:
-        margin = max(0.7, 0.02 * count)
-        self._ax.set_xlim(-margin, count - 1 + margin)
-
     def update(self) -> None:
         ax, trials = self._ax, list(self._run.trials)
         style.mark_simulated(ax, self._run.simulated)
         if trials and trials[-1].iteration > ax.get_xlim()[1]:
-            self._span(2 * trials[-1].iteration)
+            style.count_axis(ax, 2 * trials[-1].iteration)
         if rejected := [trial for trial in trials if not trial.accepted]:
             self._show_rejected(rejected)
         # The trial that trips the divergence guard is rejected, but it was measured.
@@ -118,10 +112,7 @@ class ErrorPanel:
             ax.plot([], [], color=INK, alpha=0.62**index * 0.7, linewidth=1.2)[0] for index in range(EARLY)
         ]
         (self._latest,) = ax.plot([], [], color=BLUE, linewidth=2)
-        self._labels = [
-            ax.text(0.015, y, "", color=colour, fontsize=8.5, va="top", transform=ax.transAxes)
-            for y, colour in ((0.99, "#555b62"), (0.91, BLUE))
-        ]
+        self._labels = [style.caption(ax, 0, "#555b62"), style.caption(ax, 1, BLUE)]
         self.moving = [*self._early, self._latest, *self._labels]
 
     def update(self) -> None:

@@ -9,7 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.text import Text
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, NullLocator
 
 from ..runs import Run
 from ..values import TWO_PI, Array
@@ -18,6 +19,12 @@ INK, GREY, BLUE, ORANGE, RED = "#22272e", "#8b929a", "#0b6bb3", "#d9700a", "#c01
 
 #: Six colours that colour-blind readers can tell apart, from slow to fast.
 SERIES = ("#6a3d9a", "#0b6bb3", "#56b4e9", "#009e73", "#e6a800", "#d55e00")
+
+#: The share of an axes' height that a `strip` leaves to it.
+BELOW = 0.68
+
+#: The same, in the order in which overlaid runs take them.
+OVERLAID = [SERIES[index] for index in (1, 5, 3, 0, 4, 2)]
 
 _SPEEDS = LinearSegmentedColormap.from_list("speeds", SERIES)
 
@@ -37,6 +44,19 @@ def mark_simulated(ax: Axes, simulated: bool) -> None:
         ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75", y=1.0)
 
 
+def count_axis(ax: Axes, count: int) -> None:
+    """Make x count trials or lines from 0."""
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 5, 10], min_n_ticks=1))
+    margin = max(0.7, 0.02 * count)
+    ax.set_xlim(-margin, count - 1 + margin)
+
+
+def hertz_axis(ax: Axes) -> None:
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
 def angle_axis(ax: Axes) -> None:
     ax.set_xlim(0, TWO_PI)
     ax.set_xticks(np.linspace(0, TWO_PI, 5), ["0", "π/2", "π", "3π/2", "2π"])
@@ -48,6 +68,32 @@ def log_axis(ax: Axes) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.yaxis.set_minor_locator(NullLocator())
+
+
+def strip(ax: Axes, ylabel: str) -> Axes:
+    """Cover the top of ``ax`` with a second axes that shares its x. Keep the data of ``ax`` below `BELOW`."""
+    top = ax.inset_axes((0, 0.72, 1, 0.28), sharex=ax)
+    dress(top, "", "", ylabel)
+    top.tick_params(labelbottom=False, which="both")
+    ax.yaxis.label.set_y(BELOW / 2)
+
+    def label(value: float, _: int) -> str:
+        low, high = np.log(ax.get_ylim())
+        return f"{value:g}" if value > 0 and math.log(value) < low + BELOW * (high - low) else ""
+
+    ax.yaxis.set_major_formatter(FuncFormatter(label))
+    return top
+
+
+def below_strip(ax: Axes, low: float, high: float) -> None:
+    """Let a log axis under a `strip` show ``low`` to ``high``."""
+    widen(ax, low, low * (high / low) ** (1 / BELOW))
+
+
+def caption(ax: Axes, row: int, colour: str) -> Text:
+    """Return an empty line of text at the top left, for a legend that changes from frame to frame."""
+    look: dict[str, Any] = {"fontsize": 8.5, "va": "top", "textcoords": "offset points", "parse_math": False}
+    return ax.annotate("", (0, 1), (6, -1 - 12 * row), "axes fraction", color=colour, in_layout=False, **look)
 
 
 def legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: Any) -> Any:

@@ -5,9 +5,12 @@ from ..plots import (
     plot_error,
     plot_fit,
     plot_harmonics,
+    plot_line_error,
     plot_position,
+    plot_response,
     plot_ripple,
     plot_rms,
+    plot_velocity,
     plot_waveforms,
 )
 from .export import FORMATS, Dac, export_run, last_frequency
@@ -22,9 +25,12 @@ __all__ = [
     "plot_error",
     "plot_fit",
     "plot_harmonics",
+    "plot_line_error",
     "plot_position",
+    "plot_response",
     "plot_ripple",
     "plot_rms",
+    "plot_velocity",
     "plot_waveforms",
     "write_report",
 ]

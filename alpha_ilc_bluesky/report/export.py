@@ -13,10 +13,10 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import NDArray
 
-from ..core import Waveforms
+from ..core import Learner, Waveforms
 from ..core.drive import CHANNELS
 from ..files import check_target, write_whole
-from ..runs import Run
+from ..runs import Run, require_run
 
 FORMATS = (".csv", ".npz", ".json")
 
@@ -31,7 +31,7 @@ class Dac:
         The resolution, 2 to 32.
     shear, clamp
         The volts at the actuator for the lowest code and for the highest; an inverting amplifier has them
-        in falling order. `clamp` is by default the same as `shear`.
+        in falling order. `clamp` is by default the same as `shear`, which also serves a rig's four phases.
     signed
         Whether codes run from −2ⁿ⁻¹ to 2ⁿ⁻¹ − 1, and not from 0 to 2ⁿ − 1.
     """
@@ -84,7 +84,8 @@ def export_run(
     run
         What `load_run` returns.
     path
-        ``.csv`` or ``.npz`` for the four tables; ``.json`` for the learner, which `load_learner` takes back.
+        ``.csv`` or ``.npz`` for the tables of the four outputs; ``.json`` for the learner,
+        which `load_learner` takes back.
     frequency
         The drive frequency that the tables are for, in Hz, negative backward. By default, the last trial's.
     dac
@@ -98,12 +99,13 @@ def export_run(
         The file, which is either written whole or not at all.
     """
     path = check_target(path, FORMATS, overwrite)
+    require_run(run)
     if path.suffix.lower() == ".json":
         content = json.dumps(run.learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
     else:
         frequency = last_frequency(run) if frequency is None else frequency
-        waveforms = run.learner.waveforms(frequency)
-        facts, tables = _tables(run, waveforms, frequency, dac)
+        waveforms = (learner := run.learner).waveforms(frequency)
+        facts, tables = _tables(run, learner, waveforms, frequency, dac)
         encode = _csv if path.suffix.lower() == ".csv" else _npz
         content = encode(facts, run.metadata, waveforms.angles, tables)
     write_whole(path, content, overwrite)
@@ -111,19 +113,25 @@ def export_run(
 
 
 def last_frequency(run: Run) -> float:
-    """Return the drive frequency of a run's last trial, in Hz."""
-    if not run.trials:
+    """Return the drive frequency of a run's last trial or line, in Hz."""
+    if not (walks := run.trials or run.lines):
         raise ValueError(f"run {run.uid[:8]} has no trial to take a frequency from; give one")
-    return run.trials[-1].frequency
+    return walks[-1].frequency
 
 
 def _tables(
-    run: Run, waveforms: Waveforms, frequency: float, dac: Dac | None
+    run: Run, learner: Learner, waveforms: Waveforms, frequency: float, dac: Dac | None
 ) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    tables: dict[str, NDArray[Any]] = dict(zip(CHANNELS, waveforms.tables, strict=True))
+    limits = learner.limits
+    if limits and limits.phases and dac and dac.clamp is not None:
+        raise ValueError("this rig has four phases and no clamp outputs; give the DAC one range for all four")
+    volts = limits.to_terminals(waveforms.tables) if limits else waveforms.tables
+    tables: dict[str, NDArray[Any]] = dict(zip(limits.terminals if limits else CHANNELS, volts, strict=True))
     facts = {
         "uid": run.uid,
         "status": run.status,
+        "simulated": learner.simulated,
+        "driver": learner.driver or "unknown",
         "frequency_Hz": float(frequency),
         "dwell_s": 1 / (math.fabs(frequency) * len(waveforms.angles)),
         "order": "first row to last" if frequency > 0 else "first row and then from the last row upward",
@@ -131,7 +139,7 @@ def _tables(
     }
     if dac:
         facts["dac_bits"] = dac.bits
-        for channel in CHANNELS:
+        for channel in tables:
             facts[f"{channel}_V_per_code"], facts[f"{channel}_V_at_code_0"] = map(float, dac.scale(channel))
             tables[channel] = dac.codes(channel, tables[channel])
     return facts, tables

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -23,6 +24,9 @@ _MARK = b'<meta name="generator" content="alpha-ilc">'
 _MOST_REJECTED = 200
 _LONGEST_VALUE = 2000
 _STRONGEST = 8
+_MOST_LINES = 200
+_KINDS = {"learn": "Learning", "verify": "Verification", "identify": "Identification", "fly": "Fly scan"}
+_OF_LINES = [plots.plot_line_error, plots.plot_velocity]
 
 
 def write_report(runs: Run | Sequence[Run], path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
@@ -39,9 +43,13 @@ def write_report(runs: Run | Sequence[Run], path: str | os.PathLike[str], *, ove
     """
     path, runs = check_page(path, overwrite), plots.several(runs)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters.update(nm=nanometres, hertz=hertz)
+    environment.filters.update(nm=nanometres, figure=_figure, hertz=hertz)
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
-    overlays = [plots.plot_rms, plots.plot_harmonics] if len(runs) > 1 else []
+    overlays: list[Callable[..., Any]] = []
+    if len(runs) > 1:
+        overlays += [plots.plot_rms]
+        overlays += [plots.plot_harmonics] * any(run.accepted for run in runs)
+        overlays += _OF_LINES * (sum(bool(run.last_lines) for run in runs) > 1)
     page = template.render(runs=[_section(run) for run in runs], overlays=[_draw(f, runs) for f in overlays])
     write_whole(path, page.encode("utf-8", "backslashreplace"), overwrite=True)
     return path
@@ -72,10 +80,17 @@ def _section(run: Run) -> dict[str, Any]:
     strongest = sorted(spectra[0][: min(map(len, spectra))].argsort()[-_STRONGEST:]) if ends else []
     return {
         "uid": run.uid,
-        "kind": {"learn": "Learning", "verify": "Verification", "identify": "Identification"}[run.kind],
+        "kind": _KINDS[run.kind],
         "began": f"{datetime.fromtimestamp(run.start['time'], UTC):%Y-%m-%d %H:%M:%S} UTC",
         "verdict": judge(run),
         "ripples": run.ripples,
+        "warnings": run.warnings,
+        "response": run.response,
+        "response_figure": _draw(plots.plot_response, run) if run.response else None,
+        "run_ups": sorted({trial.run_up for trial in run.trials} - {0}),
+        "lines": run.lines[:_MOST_LINES],
+        "more_lines": max(len(run.lines) - _MOST_LINES, 0),
+        "line_figures": [_draw(plot, run) for plot in (plots.plot_rms, *_OF_LINES) if run.last_lines],
         "figures": [_draw(plot, run) for plot in drawn if ends],
         "spectrum": _draw(plots.plot_harmonics, run) if ends else None,
         "ends": [plots.trial_name(run.kind, trial) for trial in ends],
@@ -86,7 +101,7 @@ def _section(run: Run) -> dict[str, Any]:
         "settings": {
             "Metadata": list(_flat(run.metadata)),
             "Plan": list(_flat({key: run.start.get(key) for key in ("plan_name", "plan_args")})),
-            "Learner": list(_flat(run.settings)),
+            "Learner": [row for row in _flat(run.settings) if not row[0].startswith("actuator.response.")],
             "Devices": [row for settings in run.configuration.values() for row in _flat(settings)],
         },
     }
@@ -99,6 +114,10 @@ def _draw(plot: Callable[..., Any], runs: Any) -> dict[str, str]:
         title = plot(runs, ax=figure.subplots()).get_title("left")
         figure.savefig(buffer, format="png", dpi=140)
     return {"title": title, "png": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def _figure(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -96,6 +96,15 @@ class FlyLine:
         """The Unix time of each sample, to give positions to a detector's frames."""
         return self.began + self.time
 
+    @property
+    def speed_error(self) -> float:
+        """How much faster the mover went than it was asked to, as a fraction."""
+        return self.speed / self.velocity - 1
+
+    @property
+    def tables(self) -> str:
+        return "learned" if self.learned else "standard"
+
     def deviation(self) -> Deviation:
         """Fit a straight line to the finite samples within `window`."""
         inside = (self.time >= self.window[0]) & (self.time <= self.window[1]) & np.isfinite(self.position)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core import Actuator, Identification, Learner, Ripple, load_learner
+from ..core.drive import Response
 from ..core.learn import as_actuator, encode_actuator
 from ..values import Array, ramp, settle
 from .errors import CatalogError, explained
@@ -73,6 +74,7 @@ class Run:
     _whole: bool = True  # otherwise only the early and the latest trials keep their arrays
     _trials: list[Trial] = field(default_factory=list)
     _lines: list[FlyLine] = field(default_factory=list)
+    _last_lines: dict[bool, FlyLine] = field(default_factory=dict)
     _blocks: dict[tuple[str, float], dict[int, Document]] = field(default_factory=dict)
     _state: Array | None = None
     _records: list[Named] = field(default_factory=list)
@@ -150,6 +152,11 @@ class Run:
         return as_actuator(self.settings["actuator"])
 
     @property
+    def response(self) -> Response | None:
+        """The stage's response, as the run measured it or was given it."""
+        return (self.found.actuator if self.found else self.actuator).response
+
+    @property
     def metadata(self) -> dict[str, Any]:
         """The part of the start document that the user gave, such as ``stage``."""
         return user_metadata(self.start)
@@ -176,9 +183,12 @@ class Run:
     @property
     def lines(self) -> tuple[FlyLine, ...]:
         """The lines that were flown, in order."""
-        if not self._blocks:
-            return tuple(self._lines)
-        return self._captured_lines
+        return self._captured_lines if self._whole else tuple(self._lines)
+
+    @property
+    def last_lines(self) -> list[FlyLine]:
+        """The last line that was captured with standard tables and the last with learned ones, if any."""
+        return [self._with_capture(line) for _, line in sorted(self._last_lines.items())]
 
     @property
     def ripple_change(self) -> tuple[float, float]:
@@ -229,6 +239,8 @@ class Run:
             learner.source = self.uid
         if self.taught:
             learner.driver, learner.simulated = self.driver, self.simulated
+        elif learner.driver is None and not self.learns:  # its origin is unknown, or is this identification
+            learner.simulated |= self.simulated
         return learner
 
     def documents(self) -> Iterator[Named]:
@@ -268,9 +280,10 @@ class Run:
 
     @cached_property
     def _captured_lines(self) -> tuple[FlyLine, ...]:
-        return tuple(
-            with_capture(line, self._blocks.get((line.motor, line.began), {})) for line in self._lines
-        )
+        return tuple(map(self._with_capture, self._lines))
+
+    def _with_capture(self, line: FlyLine) -> FlyLine:
+        return with_capture(line, self._blocks.get((line.motor, line.began), {}))
 
     def _short(self) -> bool:
         if self.start.get("ilc_format") != 1:
@@ -286,8 +299,8 @@ class Run:
         if stream == "primary" and "accepted" in values:
             self._add_trial(read_trial(values))
         elif stream == LINES:
-            self._lines.append(read_line(values))
-        elif stream == CAPTURE and self._whole:
+            self._add_line(read_line(values))
+        elif stream == CAPTURE:
             self._blocks.setdefault((values["motor"], values["began"]), {})[values["block"]] = values
         elif stream == "summary" and self.kind == "verify":
             self.ripples.append(read_ripple(values))
@@ -302,6 +315,14 @@ class Run:
             if self.kind != "verify" and self.latest is not None and len(self.early) < EARLY:
                 settle(self, early=(*self.early, self.latest))
             settle(self, latest=trial)
+
+    def _add_line(self, line: FlyLine) -> None:
+        self._lines.append(line)
+        if math.isfinite(line.ripple):
+            settle(self, _last_lines={**self._last_lines, line.learned: line})
+        if not self._whole:
+            kept = [(last.motor, last.began) for last in self._last_lines.values()]
+            settle(self, _blocks={key: self._blocks.get(key, {}) for key in kept})
 
     def _events(self, stream: str) -> list[Document]:
         events = (doc for name, doc in self._records if name == "event")

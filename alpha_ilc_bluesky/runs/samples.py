@@ -27,7 +27,9 @@ class SampledError:
             actuator, trial.angle, trial.position, trial.ramp, trial.input, known=known, run_up=trial.run_up
         )
         # Angles count from the end of the run-up, which is a whole number of steps.
-        self._trial, self.alpha = trial, capture.alpha - np.sign(trial.frequency) * TWO_PI * trial.run_up
+        self._origin = np.sign(trial.frequency) * TWO_PI * trial.run_up
+        self._trial, self._actuator, self.alpha = trial, actuator, capture.alpha - self._origin
+        self._sign = actuator.sensor_sign * (1 if known else capture.sign)
         walked = np.abs(self.alpha)
         mean = np.abs(capture.ramp[0] + frequency_along(capture.ramp, walked / walked.max())) / 2
         self.time = walked / TWO_PI / mean
@@ -37,6 +39,24 @@ class SampledError:
         turns, rest = np.divmod(self.alpha, TWO_PI)
         curve = CubicSpline(RESULT_ANGLES, values)(rest) + turns * values[-1]
         return curve - curve.mean()
+
+    def run_up(self) -> tuple[Array, Array]:
+        """Return the angles and the error of the samples that were left out as the run-up."""
+        trial, actuator = self._trial, self._actuator
+        alpha = trial.angle - self._origin - TWO_PI * trial.frequency * actuator.delay
+        error = actuator.slope * alpha - self._sign * trial.position
+        before = alpha * trial.frequency < 0
+        return alpha[before], error[before] - np.nanmedian(error[~before]) + np.median(self.error)
+
+    def corrected(self) -> Array:
+        """Return what the trial's correction added to the position at each sample, in m."""
+        volts, response = self._trial.input, self._actuator.response
+        if response:
+            trend = volts[-1] * RESULT_ANGLES / TWO_PI
+            spectrum = np.fft.rfft((volts - trend)[:-1])
+            periodic = np.fft.irfft(spectrum * response(np.arange(len(spectrum)) * self._trial.frequency))
+            volts = trend + np.append(periodic, periodic[0]) - periodic[0]
+        return self._actuator.h0 * self.curve(volts)
 
     @cached_property
     def harmonics(self) -> tuple[Array, float]:

@@ -1,0 +1,141 @@
+"""The panels of a fly scan, which live plots and the report both draw."""
+
+import math
+import textwrap
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from scipy.signal import welch
+
+from ..runs import NM, FlyLine, Run, nanometres, one_line
+from ..values import TWO_PI, Array
+from . import style
+from .style import BLUE, INK, ORANGE, RED
+
+_SEGMENT = 4096  # samples in each of the spectra that are averaged
+
+
+class LinesPanel:
+    """Each line's ripple on a log scale, under the error of its mean speed."""
+
+    def __init__(self, ax: Axes, run: Run) -> None:
+        self._ax, self._run = ax, run
+        style.dress(ax, "Ripple and mean speed of each line", "line", "ripple (nm RMS)")
+        style.log_axis(ax)
+        style.count_axis(ax, planned := int(run.start.get("num_points") or 1))
+        self._top = style.strip(ax, "speed off (%)")
+        self._top.axhline(0, color=INK, linewidth=0.6)
+        size = float(np.clip(300 / planned, 2, 6))
+        looks = {False: (ORANGE, "D", "standard tables"), True: (BLUE, "o", "learned tables")}
+        self._marks = {
+            learned: [
+                axes.plot([], [], mark, color=colour, ms=size, label=name)[0] for axes in (ax, self._top)
+            ]
+            for learned, (colour, mark, name) in looks.items()
+        }
+        (self._noise,) = ax.plot([], [], ":", color=INK, linewidth=1, label="sensor noise")
+        self._reason = ax.text(0.015, 0.02, "", color=RED, fontsize=8, transform=ax.transAxes, clip_on=True)
+        self._reason.set(parse_math=False, verticalalignment="bottom", in_layout=False)
+        style.legend(ax, ncols=3, bbox_to_anchor=(1, style.BELOW + 0.02))
+        self.moving: list[Artist] = [*self._marks[False], *self._marks[True], self._noise, self._reason]
+
+    def update(self) -> None:
+        ax, lines = self._ax, self._run.lines
+        style.mark_simulated(ax, self._run.simulated)
+        if len(lines) - 1 > ax.get_xlim()[1]:
+            style.count_axis(ax, 2 * len(lines))
+        if stops := [
+            f"line {number}: {one_line(line.reason)}" for number, line in enumerate(lines) if line.reason
+        ]:
+            columns = max(20, int(ax.bbox.width / ax.figure.dpi * 15))
+            self._reason.set_text(textwrap.fill(stops[-1], columns, max_lines=2, placeholder=" …"))
+        rows = [(n, line.learned, line.ripple, line.noise, line.speed_error) for n, line in enumerate(lines)]
+        if not (rows := [row for row in rows if math.isfinite(row[2])]):
+            return
+        number, learned, ripple, noise, off = np.transpose(rows)
+        ripple, noise = np.maximum([ripple * NM, noise * NM], 1e-4)
+        for kind, (ripples, speeds) in self._marks.items():
+            ripples.set_data(number[learned == kind], ripple[learned == kind])
+            speeds.set_data(number[learned == kind], 100 * off[learned == kind])
+        self._noise.set_data(number, noise)
+        low = 10 ** math.floor(math.log10(min(ripple.min(), np.median(noise)) / 2))
+        style.below_strip(ax, low, 10 ** math.ceil(math.log10(ripple.max() * 2)))
+        reach = 2 ** math.ceil(math.log2(max(120 * np.abs(off).max(), 0.1)))
+        style.widen(self._top, -reach, reach)
+
+
+class _Traces:
+    """A curve for the last line with standard tables and for the last with learned ones, of each run."""
+
+    def __init__(self, ax: Axes, *runs: Run) -> None:
+        self._ax, self._runs = ax, runs
+        self._curves = [ax.plot([], [], linewidth=0.9)[0] for _ in range(2 * len(runs))]
+        self._captions = [style.caption(ax, row, INK) for row in range(2 * len(runs))]
+        self.moving: list[Artist] = [*self._curves, *self._captions]
+
+    def update(self) -> None:
+        style.mark_simulated(self._ax, any(run.simulated for run in self._runs))
+        shown = [(run, line) for run in self._runs for line in run.last_lines]
+        shown.sort(key=lambda pair: pair[1].learned)  # the smaller error is drawn on top
+        contrast = len({line.learned for _, line in shown}) == len(shown)
+        for index, (run, line) in enumerate(shown):
+            colour = (ORANGE, BLUE)[line.learned] if contrast else style.OVERLAID[index % len(style.OVERLAID)]
+            which = f"{run.uid[:8]}, " if len(self._runs) > 1 else ""
+            name = (
+                f"{which}{line.tables} tables, {line.speed * 1e6:.4g} µm/s: {nanometres(line.ripple)} nm RMS"
+            )
+            self._captions[index].set(text=name, color=colour)
+            self._curves[index].set(data=self._trace(line), color=colour)
+        if shown:
+            x, y = np.concatenate([curve.get_xydata() for curve in self._curves]).T
+            self._frame(x, y, room=0.1 + 0.1 * len(shown))
+
+    def _trace(self, line: FlyLine) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def _frame(self, x: Array, y: Array, room: float) -> None:
+        raise NotImplementedError
+
+
+class LineErrorPanel(_Traces):
+    """The position less a straight line in time, against the distance flown."""
+
+    def __init__(self, ax: Axes, *runs: Run) -> None:
+        style.dress(ax, "Position error along the line", "distance from the line's start (µm)", "error (nm)")
+        super().__init__(ax, *runs)
+
+    def _trace(self, line: FlyLine) -> tuple[Array, Array]:
+        time, error, _ = line.deviation()
+        return time * abs(line.velocity) * 1e6, error * NM
+
+    def _frame(self, x: Array, y: Array, room: float) -> None:
+        if self._ax.get_autoscalex_on() or x.max() > self._ax.get_xlim()[1]:
+            self._ax.set_xlim(0, 1.01 * x.max())
+        reach = 2 ** (math.ceil(2 * math.log2(max(np.abs(y).max(), 1e-3))) / 2)
+        style.widen(self._ax, -reach, reach * (1 + 2 * room))
+
+
+class VelocityPanel(_Traces):
+    """The amplitude spectrum of the velocity, as a share of the mean speed."""
+
+    def __init__(self, ax: Axes, *runs: Run) -> None:
+        style.dress(ax, "Spectrum of the velocity", "frequency (Hz)", "amplitude (% of the speed)")
+        style.log_axis(ax)
+        style.hertz_axis(ax)
+        super().__init__(ax, *runs)
+
+    def _trace(self, line: FlyLine) -> tuple[Array, Array]:
+        time, error, _ = line.deviation()
+        even = np.arange(time[0], time[-1], period := np.median(np.diff(np.unique(time))))
+        segment = min(len(even), _SEGMENT)
+        hertz, power = welch(np.interp(even, time, error), 1 / period, nperseg=segment, scaling="spectrum")
+        share = TWO_PI * hertz * np.sqrt(2 * power) / abs(line.velocity)
+        return hertz[1:], np.maximum(100 * share[1:], 1e-5)
+
+    def _frame(self, x: Array, y: Array, room: float) -> None:
+        low, high = self._ax.get_xlim()
+        if self._ax.get_autoscalex_on() or x.min() < low or x.max() > high:
+            self._ax.set_xlim(x.min() / 1.05, x.max() * 1.05)
+        bottom, top = math.floor(math.log10(np.quantile(y, 0.005))), math.ceil(math.log10(y.max()))
+        style.widen(self._ax, 10.0**bottom, 10.0 ** (top + room * (top - bottom) / 2))

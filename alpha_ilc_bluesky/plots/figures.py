@@ -1,7 +1,7 @@
 """The paper's figures, from a stored run. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -120,7 +120,7 @@ def plot_harmonics(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes
         shown = [(run, trial, _run_name(run)) for run in runs for trial in before_and_after(run)[-1:]]
     for index, (run, trial, label) in enumerate(shown):
         colour = (ORANGE, BLUE)[index] if len(runs) == 1 else style.OVERLAID[runs.index(run)]
-        amplitudes, floor = (np.maximum(part * NM, 1e-4) for part in SampledError(run, trial).harmonics)
+        amplitudes, floor = (np.maximum(part * NM, 1e-4) for part in SampledError(run, trial).amplitudes())
         ax.plot(np.arange(len(amplitudes)) + 1, amplitudes, ".-", color=colour, linewidth=0.8, label=label)
     if shown:
         ax.axhline(float(floor), color=INK, linestyle=":", linewidth=1, label="sensor noise")
@@ -141,13 +141,12 @@ def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
     size = np.abs(gain)
     ax.plot(hertz, size, color=BLUE, linewidth=1.4)
     ax.fill_between(hertz, np.maximum(size - doubt, 1e-9), size + doubt, color=BLUE, alpha=0.2, linewidth=0)
-    for index, peak in enumerate(peaks):
-        look: dict[str, Any] = {"fontsize": 8, "textcoords": "offset points", "ha": "center"}
-        line = {"arrowstyle": "-", "color": GREY, "linewidth": 0.6, "shrinkA": 0}
-        place = (0, 6 + 11 * (index % 3))
-        ax.annotate(f"{peak:.0f} Hz", (peak, size.max()), place, **look, arrowprops=line)
-        ax.vlines(peak, abs(response(peak)), size.max(), color=GREY, linewidth=0.6)
-    style.below_strip(ax, np.clip(size.min() / 1.5, 0.01, 0.1), max(size.max() * 6, 10))
+    for number, peak in enumerate(peaks, 1):
+        place = peak, abs(complex(response(peak)))
+        ax.annotate(str(number), place, (0, 4), textcoords="offset points", ha="center", fontsize=8)
+    names = [f"{n}: {m.frequency:.0f} Hz, {m.damping:.1%} damping" for n, m in enumerate(response.modes, 1)]
+    ax.text(0.015, 0.02, "\n".join(names[:8]), fontsize=8.5, va="bottom", transform=ax.transAxes)
+    style.below_strip(ax, 0.01, max(size.max() * 2, 10))
     style.strip(ax, "phase (°)").plot(hertz, np.degrees(np.unwrap(np.angle(gain))), color=BLUE, linewidth=1.2)
     ax.set_xlim(hertz[0], hertz[-1])
     return ax

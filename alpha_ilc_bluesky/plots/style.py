@@ -76,18 +76,16 @@ def strip(ax: Axes, ylabel: str) -> Axes:
     dress(top, "", "", ylabel)
     top.tick_params(labelbottom=False, which="both")
     ax.yaxis.label.set_y(BELOW / 2)
-
-    def label(value: float, _: int) -> str:
-        low, high = np.log(ax.get_ylim())
-        return f"{value:g}" if value > 0 and math.log(value) < low + BELOW * (high - low) else ""
-
-    ax.yaxis.set_major_formatter(FuncFormatter(label))
     return top
 
 
 def below_strip(ax: Axes, low: float, high: float) -> None:
     """Let a log axis under a `strip` show ``low`` to ``high``."""
+    before = ax.get_ylim()
     widen(ax, low, low * (high / low) ** (1 / BELOW))
+    if ax.get_ylim() != before:
+        bottom, top = np.log10(ax.get_ylim())
+        ax.set_yticks(10.0 ** np.arange(math.ceil(bottom - 1e-6), bottom + (top - bottom) * BELOW + 1e-6))
 
 
 def caption(ax: Axes, row: int, colour: str) -> Text:

@@ -76,7 +76,7 @@ def _section(run: Run) -> dict[str, Any]:
         plots.plot_waveforms,
         plots.plot_position,
     ]
-    spectra = [SampledError(run, trial).harmonics[0] for trial in ends]
+    spectra = [SampledError(run, trial).amplitudes()[0] for trial in ends]
     strongest = sorted(spectra[0][: min(map(len, spectra))].argsort()[-_STRONGEST:]) if ends else []
     return {
         "uid": run.uid,

@@ -2,19 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
-from ..runs import Run, SampledError, Trial, nanometres, one_line, require_run
+from ..runs import Run, nanometres, one_line, require_run
+from .limits import CAUSES, Limit, learning_limit, line_limit, verification_limit
 
-# Raw ripple within this factor of the sensor's noise cannot be told from it in one capture.
-_AT_THE_FLOOR = 1.25
+_IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a new learner."
 
 _ADVICE = {
     "nothing measured": "No trial gave a result.",
-    "divergence": "Learning diverged, and the learner went back to its best state. Run identify_actuator, "
-    "or use a smaller basis.",
+    "failure": "Mend what made the run fail, and then carry on with its learner.",
+    "divergence": f"Learning diverged, and the learner went back to its best state. {_IDENTIFY}",
+    "resonance": f"More iterations will not help. {_IDENTIFY}",
+    "delay": f"More iterations will not help. {_IDENTIFY}",
+    "gain": f"More iterations will not help. {_IDENTIFY}",
+    "stalled": f"What remains repeats, but learning no longer lessens it. {_IDENTIFY}",
     "drive limits": "The drive's voltage or slew limits hold the correction back. Lower the slope or the "
     "frequency.",
     "sensor noise": "What remains is the sensor's own noise; the mover may be straighter than this shows.",
@@ -27,6 +30,11 @@ _ADVICE = {
     "iterations": "What remains repeats and can still be learned. Run more iterations.",
 }
 
+_SHARP = (
+    "What remains is too sharp for the samples or the basis. Sample faster, or learn at a lower frequency."
+)
+_UNLEARNED = "What remains repeats from step to step. Learn at this speed, or fly with learn=True."
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -35,16 +43,21 @@ class Verdict:
     Attributes
     ----------
     before, after
-        RMS of the raw error in m: of a learning run's first and last accepted trial, or of a verification's
-        standard and learned tables at the frequency where the learned ones do worst. NaN if not measured.
+        RMS of the raw error in m: of a learning run's first and last accepted trial, of a fly scan's first
+        and last line, or of a verification's standard and learned tables at the frequency where the learned
+        ones do worst. NaN if not measured.
     noise
         The sensor's noise in m RMS, which ``after`` cannot go below.
     limit
         What limits it now: ``"sensor noise"``, ``"basis"``, ``"vibration"``, ``"frequency"``,
-        ``"iterations"``, ``"input weight"``, ``"drive limits"``, ``"divergence"`` or ``"nothing measured"``.
-        Empty for an identification.
+        ``"iterations"``, ``"input weight"``, ``"drive limits"``, ``"resonance"``, ``"delay"``, ``"gain"``,
+        ``"stalled"``, ``"divergence"`` (the guard stopped the learning), ``"failure"`` or
+        ``"nothing measured"``. Empty for an identification.
     summary, advice
         The same in sentences.
+    cause
+        What the actuator does not declare, if that is the limit or made learning diverge: ``"resonance"``,
+        ``"delay"`` or ``"gain"``.
     """
 
     before: float
@@ -53,6 +66,7 @@ class Verdict:
     limit: str
     summary: str
     advice: str
+    cause: str = ""
 
     def __str__(self) -> str:
         return f"{self.summary} {self.advice}".strip()
@@ -60,32 +74,73 @@ class Verdict:
 
 def judge(run: Run) -> Verdict:
     """Return a run's ripple before and after, its noise floor, and what limits it now."""
-    trials = require_run(run).accepted
-    noise = float(np.median([trial.noise for trial in trials[-5:]])) if trials else math.nan
-    before = after = math.nan
-    limit, said = "nothing measured", ""
-    if run.kind == "learn" and trials:
-        before, after, limit = trials[0].rms_samples, trials[-1].rms_samples, _learning_limit(run, noise)
-        said = (
-            f"Ripple went from {_change(before, after)} in {len(trials)} iteration{'s' * (len(trials) > 1)}"
-        )
-    elif len(run.ripples) >= 2:
-        pairs = zip(run.ripples[::2], run.ripples[1::2], strict=False)
-        standard, learned = max(pairs, key=lambda pair: pair[1].ripple)
-        before, after, repeats = standard.ripple, learned.ripple, learned.repeating > learned.not_repeating
-        limit = "sensor noise" if after <= _AT_THE_FLOOR * noise else "iterations" if repeats else "vibration"
-        worst = ", where they do worst," if len(run.ripples) > 3 else ""
-        said = f"At {learned.frequency:g} Hz{worst} the learned tables take the ripple from "
-        said += _change(before, after)
+    before, after = require_run(run).ripple_change
+    noises = [walk.noise for walk in run.accepted or run.lines if math.isfinite(walk.noise)]
+    noise = float(np.median(noises[-5:])) if noises else math.nan
+    limit, said, more = Limit("nothing measured"), "", ""
+    if run.kind == "learn" and (trials := run.accepted):
+        limit, more = learning_limit(run, noise), _best(run)
+        said = f"Ripple went from {_change(before, after)} in {_count(len(trials), 'iteration')}"
+    elif run.trials and run.trials[-1].cause in CAUSES and not run.accepted:
+        limit = Limit("divergence", run.trials[-1].cause)
+    elif run.worst_pair:
+        frequency, worst = run.worst_pair[1].frequency, ", where they do worst," * (len(run.ripples) > 3)
+        limit = Limit("failure") if run.status == "fail" else verification_limit(run, run.worst_pair, noise)
+        said = f"At {frequency:g} Hz{worst} the learned tables take the ripple from {_change(before, after)}"
+    elif run.last_lines:
+        last = max(run.last_lines, key=lambda line: line.began)
+        limit = Limit("failure") if run.status == "fail" else line_limit(run, last)
+        said = f"Ripple went from {_change(before, after)} in {_count(len(run.lines), 'line')}"
+        more = f"The last line, on {last.tables} tables, was {last.speed_error:+.3%} off its speed. {_stops(run)}"
     elif found := run.found:
-        limit = ""
-        said = (
-            f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
-            f"and its delay {found.delay * 1e6:.0f} µs"
+        limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
+        said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
+        said += f"and its delay {found.delay * 1e6:.0f} µs"
+    said = f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else ""
+    summary = " ".join(filter(None, ["Simulated." * run.simulated, said, more.strip(), _ending(run)]))
+    return Verdict(before, after, noise, limit.name, summary, _advice(run, limit), limit.cause)
+
+
+def _advice(run: Run, limit: Limit) -> str:
+    if limit.name == "basis" and run.settings["kind"] == "AdaptiveILC":
+        return _SHARP
+    if limit.name == "iterations" and run.lines:
+        return _UNLEARNED
+    known, figure = math.isfinite(limit.figure), limit.figure
+    if limit.cause == "resonance":
+        found = (
+            f"The stage has a resonance{f' near {figure:.0f} Hz' * known} that the actuator does not declare."
         )
-    sentences = [f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else "", _ending(run)]
-    summary = " ".join(filter(None, ["Simulated." * run.simulated, *sentences]))
-    return Verdict(before, after, noise, limit, summary, _ADVICE.get(limit, ""))
+    elif limit.cause == "delay":
+        found = f"The sensor's delay is not the actuator's{f', by about {figure * 1e6:+.0f} µs' * known}."
+    elif limit.cause == "gain":
+        found = (
+            f"The stage's gain is {f'about {figure:.1f} times' if known else 'far from'} the actuator's h0."
+        )
+    else:
+        found = ""
+    return f"{found} {_ADVICE.get(limit.name, '')}".strip()
+
+
+def _best(run: Run) -> str:
+    """Compare the last trial with the best, if that was clearly better."""
+    best = min(run.accepted, key=lambda trial: trial.rms_samples)
+    if run.accepted[-1].rms_samples < 1.3 * best.rms_samples:
+        return ""
+    return f"Iteration {best.iteration}, at {best.frequency:g} Hz, was better: {nanometres(best.rms_samples)} nm."
+
+
+def _stops(run: Run) -> str:
+    reasons = (
+        f"At line {n}: {one_line(line.reason).rstrip('.')}."
+        for n, line in enumerate(run.lines)
+        if line.reason
+    )
+    return next(reasons, "")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number > 1)}"
 
 
 def _change(before: float, after: float) -> str:
@@ -96,42 +151,9 @@ def _change(before: float, after: float) -> str:
 def _ending(run: Run) -> str:
     if run.stop is None:
         return "The run is unfinished."
+    if run.stopped_short:
+        return "The run was stopped before its end."
     if run.status == "success":
         return ""
     reason = one_line(run.stop.get("reason") or "no reason was given").rstrip(".")
     return f"The run {'failed' if run.status == 'fail' else 'was aborted'}: {reason}."
-
-
-def _learning_limit(run: Run, noise: float) -> str:
-    if not run.trials[-1].accepted and math.isfinite(run.trials[-1].rms_samples):
-        return "divergence"  # the only trial that is measured and yet rejected
-    *earlier, last = run.accepted
-    if last.rms_samples <= _AT_THE_FLOOR * noise:
-        return "sensor noise"
-    if last.constrained:
-        return "drive limits"
-    if not earlier:
-        return "iterations"
-    if last.ramp != earlier[-1].ramp:
-        return "iterations" if _falls(earlier[-1], last) else "frequency"
-    recent = [trial for trial in run.accepted[-4:] if trial.ramp == last.ramp]
-    if not _falls(earlier[-1], last) and any(_differ(run, *pair, noise) for pair in pairwise(recent)):
-        return "vibration"
-    samples = SampledError(run, last)
-    fitted = samples.curve(last.error)
-    if np.var(samples.error - fitted) - noise**2 > np.var(fitted):
-        return "basis"
-    stalled = last.rms_samples > 0.9 * earlier[-1].rms_samples
-    return "input weight" if stalled and run.settings.get("weights", {}).get("input", 0) else "iterations"
-
-
-def _falls(earlier: Trial, later: Trial) -> bool:
-    return later.rms_samples < earlier.rms_samples / 2
-
-
-def _differ(run: Run, earlier: Trial, later: Trial, noise: float) -> bool:
-    """Tell whether two errors of about one size have, beyond the noise, little of their shape in common."""
-    first, second = SampledError(run, earlier), SampledError(run, later)
-    other = np.interp(np.abs(second.alpha), np.abs(first.alpha), first.error)
-    sizes = math.prod(max(trial.rms_samples**2 - noise**2, 0.0) for trial in (earlier, later))
-    return not _falls(earlier, later) and abs(second.error @ other) / len(other) < 0.7 * math.sqrt(sizes)

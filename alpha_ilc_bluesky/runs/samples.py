@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..core import FourierBasis
 from ..core.drive import frequency_along
 from ..core.measure import RESULT_ANGLES, sampled_error
-from ..values import TWO_PI, Array
+from ..values import TWO_PI, Array, Complex
 from .run import Run
 from .trial import Trial
 
-_MOST_HARMONICS = 60
-_MOST_SAMPLES = 20_000  # for the harmonics; more are thinned out
+_MOST_HARMONICS, _MOST_SHOWN = 96, 60
+_MOST_SAMPLES = 20_000  # for the harmonics, which take the last so many
+_FINE = np.linspace(0, TWO_PI, 2049)
 
 
 class SampledError:
@@ -28,7 +28,7 @@ class SampledError:
         )
         # Angles count from the end of the run-up, which is a whole number of steps.
         self._origin = np.sign(trial.frequency) * TWO_PI * trial.run_up
-        self._trial, self._actuator, self.alpha = trial, actuator, capture.alpha - self._origin
+        self.trial, self._actuator, self.alpha = trial, actuator, capture.alpha - self._origin
         self._sign = actuator.sensor_sign * (1 if known else capture.sign)
         walked = np.abs(self.alpha)
         mean = np.abs(capture.ramp[0] + frequency_along(capture.ramp, walked / walked.max())) / 2
@@ -42,32 +42,56 @@ class SampledError:
 
     def run_up(self) -> tuple[Array, Array]:
         """Return the angles and the error of the samples that were left out as the run-up."""
-        trial, actuator = self._trial, self._actuator
+        trial, actuator = self.trial, self._actuator
         alpha = trial.angle - self._origin - TWO_PI * trial.frequency * actuator.delay
         error = actuator.slope * alpha - self._sign * trial.position
         before = alpha * trial.frequency < 0
         return alpha[before], error[before] - np.nanmedian(error[~before]) + np.median(self.error)
 
-    def corrected(self) -> Array:
-        """Return what the trial's correction added to the position at each sample, in m."""
-        volts, response = self._trial.input, self._actuator.response
-        if response:
-            trend = volts[-1] * RESULT_ANGLES / TWO_PI
-            spectrum = np.fft.rfft((volts - trend)[:-1])
-            periodic = np.fft.irfft(spectrum * response(np.arange(len(spectrum)) * self._trial.frequency))
-            volts = trend + np.append(periodic, periodic[0]) - periodic[0]
-        return self._actuator.h0 * self.curve(volts)
+    def corrected(self, late: float = 0.0) -> Array:
+        """Return what the trial's correction should add to each sample in m, on a sensor ``late`` s later."""
+        trial = self.trial
+        rise = self._actuator.h0 * trial.input[-1] / TWO_PI
+        alpha = self.alpha - TWO_PI * trial.frequency * late
+        if not trial.run_up:  # the mover was at rest before
+            alpha = alpha * (alpha * trial.frequency > 0)
+        added = rise * alpha + np.interp(alpha % TWO_PI, _FINE, self._correction_curve)
+        return added - added.mean()
 
     @cached_property
-    def harmonics(self) -> tuple[Array, float]:
-        """The amplitude in m of the error's harmonics 1, 2, …, and the amplitude that noise alone gives."""
-        every = -(-len(self.alpha) // _MOST_SAMPLES)
-        alpha, error = self.alpha[::every], self.error[::every]
-        count = int(np.clip(len(alpha) * TWO_PI / np.ptp(alpha) / 3, 1, _MOST_HARMONICS))
-        # Fitting the ramp beside so many harmonics would amplify the noise. Each step starts afresh instead.
-        error = error - alpha // TWO_PI * self._trial.error[-1]
-        pairs = np.linalg.lstsq(np.delete(FourierBasis(count)(alpha), 1, axis=1), error)[0][1:].reshape(-1, 2)
-        return np.hypot(*pairs.T), 2 * self._trial.noise / np.sqrt(len(alpha))
+    def correction(self) -> Complex:
+        """What the trial's correction should add to the harmonics 1, 2, … of the position, in m."""
+        trial, response = self.trial, self._actuator.response
+        periodic = (trial.input - trial.input[-1] * RESULT_ANGLES / TWO_PI)[:-1]
+        added = 2 * self._actuator.h0 * np.fft.rfft(periodic, norm="forward")[1:-1]
+        return added * response(trial.frequency * np.arange(1, len(added) + 1)) if response else added
+
+    @cached_property
+    def _correction_curve(self) -> Array:
+        curve = np.fft.irfft(np.append(0, self.correction / 2), len(_FINE) - 1, norm="forward")
+        return np.append(curve, curve[0])
+
+    @cached_property
+    def harmonics(self) -> Complex:
+        """The error's harmonics 1, 2, …, in m."""
+        # Fitting the ramp beside so many harmonics would amplify the noise, so the trial's own is taken off.
+        return harmonics_of(self.alpha, self.error - self.alpha / TWO_PI * self.trial.error[-1])
+
+    def amplitudes(self) -> tuple[Array, float]:
+        """Return the harmonics' amplitudes in m as a figure shows them, and the one that noise alone gives."""
+        noise = 2 * self.trial.noise / np.sqrt(min(len(self.alpha), _MOST_SAMPLES))
+        return np.abs(self.harmonics[:_MOST_SHOWN]), noise
+
+
+def harmonics_of(alpha: Array, values: Array) -> Complex:
+    """Fit as many harmonics of the step as the samples resolve: the k-th is the real part of c·exp(ikα)."""
+    alpha, values = alpha[-_MOST_SAMPLES:], values[-_MOST_SAMPLES:]
+    count = int(np.clip(len(alpha) * TWO_PI / np.ptp(alpha) / 2.5, 1, _MOST_HARMONICS))
+    waves = np.exp(1j * np.outer(alpha, np.arange(1, count + 1)))
+    design = np.column_stack([waves.real, -waves.imag, np.ones(len(alpha))])
+    # The slight ridge keeps a capture that lacks part of a step from amplifying its noise.
+    fitted = np.linalg.solve(design.T @ design + 1e-3 * len(alpha) * np.eye(2 * count + 1), design.T @ values)
+    return fitted[:count] + 1j * fitted[count:-1]
 
 
 def before_and_after(run: Run) -> list[Trial]:

@@ -32,7 +32,8 @@ def learning_limit(run: Run, noise: float) -> Limit:
     if not final.accepted and (final.cause in CAUSES or math.isfinite(final.rms_samples)):
         return _divergence(run, final, noise)
     if run.status == "fail":
-        return Limit("failure")
+        fault = _wrong_answer(Symptoms(run, run.accepted, noise), falling=False) or Limit("")
+        return fault._replace(name="failure")
     *earlier, last = run.accepted
     if last.rms_samples <= _AT_THE_FLOOR * noise:
         return Limit("sensor noise")
@@ -40,7 +41,7 @@ def learning_limit(run: Run, noise: float) -> Limit:
     alike = [trial.rms_samples for trial in earlier if trial.ramp == last.ramp]
     falling = not alike or last.rms_samples < 0.8 * min(alike)
     if fault := _wrong_answer(symptoms, falling):
-        return Limit(fault.cause, *fault[1:])
+        return fault._replace(name=fault.cause)
     if symptoms.vibration > 0.3 * symptoms.excess:
         return Limit("vibration")
     if last.constrained:
@@ -59,7 +60,7 @@ def verification_limit(run: Run, pair: tuple[Ripple, Ripple], noise: float) -> L
     trials = [trial for trial in run.accepted if trial.frequency == learned.frequency]
     symptoms = Symptoms(run, trials, noise)
     if fault := _wrong_answer(symptoms, falling=learned.ripple > standard.ripple / 5):
-        return Limit(fault.cause, *fault[1:])
+        return fault._replace(name=fault.cause)
     last = trials[-1]
     try:  # the verification fitted every harmonic, and the learner may have fewer
         held = gauge_of(run.learner).measure(

@@ -1,7 +1,7 @@
 """What a run's stored samples say of the stage, whatever its learner made of them.
 
-Two trials at one frequency share their ripple. So the change of the error between them is the stage's answer to
-the change of the correction, plus whatever does not repeat.
+Two trials at one frequency share their ripple. So the change of the error between them is the stage's answer
+to the change of the correction, plus whatever does not repeat.
 """
 
 import math
@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..runs import Run, SampledError, Trial
-from ..values import TWO_PI, Array
+from ..values import TWO_PI, Array, Complex
 
 # The first trials change the correction most, and the last show what remains.
 _FIRST, _LAST = 6, 18
@@ -57,12 +57,13 @@ class Symptoms:
             return 0.0
         delays = _LAGS / TWO_PI / abs(self.last.trial.frequency)
         misfit, delay = min((self._answer(delay)[1], delay) for delay in delays)
-        return float(delay) if misfit < 0.4 * self._answer(0.0)[1] else 0.0
+        # One ringing harmonic fits some delay too, but at a gain that no stage has.
+        return float(delay) if misfit < 0.4 * self._answer(0.0)[1] and self._answer(delay)[0] < 2 else 0.0
 
     @cached_property
     def resonance(self) -> float:
-        """The frequency in Hz of an undeclared resonance that holds much of the last error; 0 if none does."""
-        return self._amplified() or self._peak()
+        """The Hz of an undeclared resonance that holds much of the last error; 0 if none does."""
+        return 0.0 if self._all_delay else self._amplified() or self._peak()
 
     @cached_property
     def vibration(self) -> float:
@@ -74,13 +75,21 @@ class Symptoms:
         ]
         return max(float(np.median(left)), 0.0) if left else 0.0
 
+    @property
+    def _all_delay(self) -> bool:
+        return bool(self.delay) and self._answer(self.delay)[1] < 0.1 * self._answer(0.0)[1]
+
     def _answer(self, delay: float) -> tuple[float, float]:
-        """Fit one gain to every pair of trials. Return it, and the mean square that it leaves beyond noise."""
+        """Fit one gain to every pair of trials. Return it, and the mean square that it leaves."""
         if not self._pairs:
             return 1.0, 0.0
         moved, asked = np.concatenate([_changes(pair, delay) for pair in self._pairs], axis=1)
         gain = float(moved @ asked / (asked @ asked)) if asked.any() else 1.0
         return gain, float(np.var(moved - gain * asked)) - self._noise**2
+
+    def _turn(self, hertz: Array) -> Complex:
+        """Return what the measured gain and delay do to these harmonics."""
+        return self.gain * np.exp(-1j * TWO_PI * hertz * self.delay * np.sign(self.last.trial.frequency))
 
     def _amplified(self) -> float:
         """Find a harmonic that answers its correction far too strongly, or the wrong way."""
@@ -92,7 +101,7 @@ class Symptoms:
         hertz, remains = frequency * np.arange(1, count + 1), np.abs(self.last.harmonics[:count])
         moved = -np.diff([error.harmonics[:count] for error in group], axis=0)
         asked = np.diff([error.correction[:count] for error in group], axis=0)
-        asked *= self.gain * np.exp(-1j * TWO_PI * hertz * self.delay * np.sign(self.last.trial.frequency))
+        asked *= self._turn(hertz)
         effort, motion = np.linalg.norm(asked, axis=0), np.linalg.norm(moved, axis=0)
         answer = np.sum(moved * asked.conj(), axis=0) / np.maximum(effort, 1e-15) ** 2
         floor = 2 * self._noise * math.sqrt(2 * len(moved) / len(self.last.alpha))
@@ -106,12 +115,15 @@ class Symptoms:
         """Find a peak in the ripple that the last trial would have had uncorrected, which otherwise falls."""
         last, response = self.last, self._run.response
         hertz = abs(last.trial.frequency) * np.arange(1, len(last.harmonics) + 1)
-        ripple = np.abs(last.harmonics + self.gain * last.correction[: len(hertz)])
+        ripple = np.abs(last.harmonics + self._turn(hertz) * last.correction[: len(hertz)])
         ripple /= np.maximum(np.abs(response(hertz)), 1) if response else 1
         remains = np.abs(last.harmonics)
         for index in np.argsort(-remains)[:5]:
             share = hertz / hertz[index]
-            below, near = (share >= 0.45) & (share <= 0.8), np.abs(share - 1) < 0.25
+            below, near = (
+                (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86),
+                np.abs(share - 1) < 0.25,
+            )
             if hertz[index] > _ROOM and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
                 return float(hertz[index]) if np.sum(remains[near] ** 2) / 2 > 0.25 * self.excess else 0.0
         return 0.0

@@ -91,7 +91,7 @@ def judge(run: Run) -> Verdict:
         last = max(run.last_lines, key=lambda line: line.began)
         limit = Limit("failure") if run.status == "fail" else line_limit(run, last)
         said = f"Ripple went from {_change(before, after)} in {_count(len(run.lines), 'line')}"
-        more = f"The last line, on {last.tables} tables, was {last.speed_error:+.3%} off its speed. {_stops(run)}"
+        more = f"The last, on {last.tables} tables, was {last.speed_error:+.3%} off its speed. {_stops(run)}"
     elif found := run.found:
         limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
         said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
@@ -119,7 +119,8 @@ def _advice(run: Run, limit: Limit) -> str:
         )
     else:
         found = ""
-    return f"{found} {_ADVICE.get(limit.name, '')}".strip()
+    remedy = _IDENTIFY if found and limit.name == "failure" else _ADVICE.get(limit.name, "")
+    return f"{found} {remedy}".strip()
 
 
 def _best(run: Run) -> str:
@@ -127,7 +128,7 @@ def _best(run: Run) -> str:
     best = min(run.accepted, key=lambda trial: trial.rms_samples)
     if run.accepted[-1].rms_samples < 1.3 * best.rms_samples:
         return ""
-    return f"Iteration {best.iteration}, at {best.frequency:g} Hz, was better: {nanometres(best.rms_samples)} nm."
+    return f"The best was {nanometres(best.rms_samples)} nm, at iteration {best.iteration}."
 
 
 def _stops(run: Run) -> str:

@@ -78,7 +78,7 @@ class SampledError:
         return harmonics_of(self.alpha, self.error - self.alpha / TWO_PI * self.trial.error[-1])
 
     def amplitudes(self) -> tuple[Array, float]:
-        """Return the harmonics' amplitudes in m as a figure shows them, and the one that noise alone gives."""
+        """Return the amplitudes in m of the harmonics to draw, and the one that noise alone gives."""
         noise = 2 * self.trial.noise / np.sqrt(min(len(self.alpha), _MOST_SAMPLES))
         return np.abs(self.harmonics[:_MOST_SHOWN]), noise
 

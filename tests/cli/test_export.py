@@ -4,14 +4,18 @@ import csv
 import json
 from pathlib import Path
 
+import homemade
 import numpy as np
 import pandas as pd
 import pytest
 from catalog.recording import DATA, feed, stored_copy
+from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.catalog import load_run, open_catalog
 from alpha_ilc_bluesky.cli import main
-from alpha_ilc_bluesky.core import load_learner
+from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, load_learner
+from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.plans import learn_waveforms
 from alpha_ilc_bluesky.report import Dac, export_run
 
 CHANNELS = ("clamp1", "clamp2", "shear1", "shear2")
@@ -49,7 +53,7 @@ def test_by_default_it_writes_the_newest_run_three_ways(export, run, capsys):
         np.testing.assert_array_equal([arrays[channel] for channel in CHANNELS], expected.tables)
         assert (arrays["uid"], arrays["units"], arrays["frequency_Hz"]) == (run.uid, "V", 30)
     assert load_learner(learner.read_text()).to_dict() == run.learner.to_dict()
-    assert err == ""
+    assert len(err.splitlines()) == 1 and "from the simulator" in err
 
     assert export(f"{run.uid[:6]} -f 33") == 0
     assert len(list(Path().iterdir())) == 5
@@ -125,7 +129,7 @@ def test_a_file_is_replaced_only_on_request(export, run):
 )
 def test_doubtful_tables_come_with_a_warning(export, capsys, line, warnings):
     assert export(line) == 0
-    lines = capsys.readouterr().err.splitlines()
+    lines = [line for line in capsys.readouterr().err.splitlines() if "simulator" not in line]
     assert all(warning in line for warning, line in zip(warnings, lines, strict=True))
 
 
@@ -140,3 +144,40 @@ def test_users_text_never_begins_a_cell(run):
     assert len(pd.read_csv("a.csv", comment="#")) == run.learner.actuator.table_size
     with np.load(export_run(noted, "a.npz", dac=Dac(16, (-200, 200)))) as arrays:
         assert json.loads(arrays["metadata"].item())["=key"] == note
+
+
+def test_every_export_says_where_its_learner_was_taught(RE, run):
+    driver = homemade.Driver()
+    RE(learn_waveforms(driver, homemade.Sensor(driver), [30], AlphaILC(ACTUATOR)), documents := Documents())
+    for stored, simulated, name in (
+        (run, True, "piezo_driver"),
+        (load_run(iter(documents)), False, driver.name),
+    ):
+        text, archive, learner = (export_run(stored, f"{name}.{end}") for end in ("csv", "npz", "json"))
+        assert f"# simulated: {simulated}\n# driver: {name}\n" in text.read_text()
+        with np.load(archive) as arrays:
+            assert (arrays["simulated"], arrays["driver"]) == (simulated, name)
+        described = json.loads(learner.read_text())
+        assert (described["simulated"], described["driver"]) == (simulated, name)
+
+
+def test_a_four_phase_rig_gets_the_volts_at_its_terminals(RE):
+    limits = DriveLimits.four_phase((-10, 48), slew=5e4)
+    rig = simulated_rig("ideal", drive_limits=limits, h0=8e-8, touch=7, grip=31)
+    learner = AlphaILC(Actuator(8e-8, 3e-7, clamp_on=34, clamp_off=4))
+    RE(learn_waveforms(*rig, [30] * 2, learner), documents := Documents())
+    run, tables = load_run(iter(documents)), learner.waveforms(30)
+    expected = {
+        "phase1a": tables.clamp1 + tables.shear1,
+        "phase1b": tables.clamp1 - tables.shear1,
+        "phase2a": tables.clamp2 + tables.shear2,
+        "phase2b": tables.clamp2 - tables.shear2,
+    }
+    table = pd.read_csv(export_run(run, "a.csv"), comment="#")
+    assert list(table)[1:] == [f"{name}_V" for name in expected]
+    with np.load(export_run(run, "a.npz", dac=Dac(16, (-10, 48)))) as codes:
+        for name, volts in expected.items():
+            np.testing.assert_allclose(table[f"{name}_V"], volts, atol=1e-12)
+            np.testing.assert_allclose(np.interp(codes[name], (0, 65535), (-10, 48)), volts, atol=29 / 65534)
+    with pytest.raises(ValueError, match="no clamp outputs"):
+        export_run(run, "b.npz", dac=Dac(16, (-10, 48), clamp=(0, 48)))

@@ -1,0 +1,132 @@
+"""Fly lines: measured, stored, read back and shown."""
+
+import json
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from rigs import ACTUATOR, Documents, train
+from runs.known import BEGAN, fly, line
+
+from alpha_ilc_bluesky import report
+from alpha_ilc_bluesky.callbacks import LiveDashboard, LiveTrials
+from alpha_ilc_bluesky.catalog import load_run
+from alpha_ilc_bluesky.core import AlphaILC
+from alpha_ilc_bluesky.runs import FlyLine, Follower, RawCapture, line_data_keys, line_records, outcome
+from alpha_ilc_bluesky.sim import SimulatedStepper
+
+
+@pytest.fixture
+def lines():
+    return [
+        line(0, off=-0.2),
+        line(1, ripple=7e-9, velocity=-60e-6, learned=True, seconds=1.2),
+        replace(line(2, ripple=0, learned=True), reason="learning stopped: <b>$x"),
+    ]
+
+
+@pytest.fixture
+def run(RE, lines):
+    RE(fly(lines, warnings=["taught elsewhere"]), documents := Documents())
+    return load_run(iter(documents))
+
+
+@pytest.mark.parametrize("delay", [0, 5e-3])
+def test_a_line_is_measured_between_its_ends_and_timed_by_the_mover(delay):
+    flown = line(velocity=-40e-6, off=0.01, delay=delay)
+    assert flown.ripple == pytest.approx(np.hypot(70e-9 / np.sqrt(2), 1e-9), rel=0.01)
+    assert (flown.speed, flown.speed_error) == pytest.approx((-40.4e-6, 0.01), rel=1e-2)
+    assert flown.noise == pytest.approx(1e-9, rel=0.1)
+    assert np.interp(BEGAN + 0.2, flown.timestamp, flown.position) == pytest.approx(
+        2.5e-3 - 40.4e-6 * 0.2 + 70e-9, abs=4e-9
+    )
+
+
+@pytest.mark.parametrize("positions", [None, np.full(50, np.nan), np.zeros(49)])
+def test_a_line_without_a_sound_capture_is_still_a_line(RE, positions):
+    times = np.linspace(0, 1, 50)
+    capture = None if positions is None else RawCapture(times, times, positions)
+    flown = FlyLine.of(capture, began=1, window=(0, 1), frequency=3, velocity=1e-6, learned=True, motor="x")
+    RE(fly([flown]), [documents := Documents(), LiveTrials((rows := []).append)])
+    run = load_run(iter(documents))
+    assert np.isnan(run.lines[0].ripple) and report.judge(run).limit == "nothing measured"
+    assert rows[-1].split()[:5] == ["0", "-", "-", "-", "-"]
+
+
+def test_lines_of_any_length_come_back_whole_in_any_order_of_streams_and_through_json(run, lines):
+    start, *rest, stop = run.documents()
+    rest.sort(key=lambda named: (named[0] == "event", "ilc_block" in named[1].get("data", ())))
+    text = json.dumps([start, *rest, stop], default=lambda array: array.tolist())
+    for source in (run, load_run(json.loads(text, parse_constant=lambda _: None))):
+        for stored, flown in zip(source.lines, lines, strict=True):
+            assert repr(stored) == repr(flown)
+            np.testing.assert_array_equal([stored.time, stored.position], [flown.time, flown.position])
+
+
+def test_a_flyer_can_describe_the_streams_before_it_flies(lines):
+    assert line_data_keys() == {record.stream: record.describe() for record in line_records(lines[1])}
+
+
+def test_the_run_holds_what_its_lines_taught(RE, lines):
+    taught = AlphaILC(ACTUATOR)
+    train(SimulatedStepper("ideal"), taught, [30])
+    lines[1] = replace(lines[1], state=taught.state)
+    RE(fly(lines, AlphaILC(ACTUATOR), learns=True), documents := Documents())
+    run = load_run(iter(documents))
+    learner = run.learner
+    assert learner.waveforms(30) == taught.waveforms(30)
+    assert (learner.source, learner.driver, learner.simulated) == (run.uid, "drive", True)
+    assert [each.taught for each in run.lines] == [False, True, False] and outcome(run)["taught"]
+
+
+def test_a_follower_keeps_the_captures_of_two_lines_only(RE):
+    RE(fly([line(n, learned=n > 1, seconds=0.1) for n in range(6)]), follower := Follower())
+    assert len(follower.run._blocks) == 2 and len(follower.run.lines) == 6
+    assert [(each.began - BEGAN, len(each.time)) for each in follower.run.last_lines] == [
+        (1, 2000),
+        (5, 2000),
+    ]
+
+
+def test_the_table_and_the_dashboard_show_each_lines_ripple_and_speed(run):
+    rows, dashboard = [], LiveDashboard()
+    table = LiveTrials(rows.append)
+    for named in run.documents():
+        table(*named), dashboard(*named)
+    assert rows[1] == "Warning: taught elsewhere" and rows[-1].endswith("<b>$x")
+    figures = [[float(cell) for cell in row.split()[1:4]] for row in rows[3:]]
+    np.testing.assert_allclose(figures, [[48, -20, 49.5], [-60, 0, 5.05], [60, 0, 1]], rtol=0.03, atol=0.002)
+    ax = dashboard.figure.axes[0]
+    ripples, speeds = (
+        [*a.lines[n].get_ydata(), *a.lines[n + 1].get_ydata()] for a, n in ((ax, 0), (ax.child_axes[0], 1))
+    )
+    np.testing.assert_allclose([ripples, speeds], [[49.5, 5.05, 1], [-20, 0, 0]], rtol=0.03, atol=0.002)
+    plt.close(dashboard.figure)
+
+
+def test_the_report_shows_the_error_and_the_velocity_of_standard_and_learned_tables(run, tmp_path):
+    standard, learned = report.plot_line_error(run, ax=Figure().subplots()).lines
+    distance, error = standard.get_data()
+    assert np.std(error - 70 * np.cos(2 * np.pi * distance / 0.6)) < 1.2 and np.std(learned.get_ydata()) < 1.1
+    hertz, share = report.plot_velocity(run, ax=Figure().subplots()).lines[0].get_data()
+    assert hertz[share.argmax()] == pytest.approx(100, abs=2)
+    assert share.max() == pytest.approx(100 * 2 * np.pi * 100 * 70e-9 / 60e-6, rel=0.03)
+    page = report.write_report(run, tmp_path / "a.html").read_text("utf-8")
+    assert (
+        page.count("<img") == 3 and "-20.000" in page and "&lt;b&gt;$x" in page and "taught elsewhere" in page
+    )
+
+
+@pytest.mark.parametrize(
+    ("limit", "options"),
+    [
+        ("sensor noise", {"ripple": 0}),
+        ("vibration", {}),
+        ("iterations", {"velocity": 25 * ACTUATOR.step_length}),
+    ],
+)
+def test_the_verdict_tells_ripple_that_repeats_each_step_from_the_rest(RE, limit, options):
+    RE(fly([line(**{"velocity": 70e-6, **options})]), documents := Documents())
+    assert report.judge(load_run(iter(documents))).limit == limit

@@ -1,6 +1,8 @@
 """Bluesky plans and stubs. They know devices only by the contract."""
 
+from .commissioning import commission, commission_reach
 from .conformance import ConformanceError, check_devices
+from .conformance_checks import CHECK_STEPS
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
 from .verify import Verification, verify_waveforms
@@ -10,6 +12,7 @@ __all__ = [
     "Learning",
     "Verification",
     "check_devices",
+    "commission",
     "identify_actuator",
     "learn_waveforms",
     "prepare_learning",

@@ -10,10 +10,11 @@ from ..core.learn import as_actuator
 from ..motion import PiezoDriver, PositionSensor, require_pair
 from ..runs import Record, start_metadata
 from ..values import positive
-from .conformance_checks import FURTHEST, Checks
+from .conformance_checks import CHECK_STEPS, Checks
+from .lane import check_inside, microns, read_travel
+from .player import Player
 from .session import Interrupted
-from .stubs import as_run, emit
-from .walker import Walker
+from .stubs import as_run, emit, read_position
 
 
 class ConformanceError(RuntimeError):
@@ -27,7 +28,9 @@ def check_devices(
     *,
     move: bool = False,
     frequency: float = 10.0,
+    identified: bool = True,
     timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[str]:
     """Check a driver and a sensor against the contract. With ``move=True`` this moves the stage.
@@ -48,8 +51,12 @@ def check_devices(
         True confirms that the stage may walk up to six steps either way.
     frequency
         Drive frequency in Hz. The checks also use a fifth of it and up to one and a half times it.
+    identified
+        False if the sensor's sign and h0 are only guesses. The first step then measures them roughly.
     timeout
         Seconds to wait for a device, beyond a walk's own duration.
+    travel
+        Sensor positions ``(low, high)`` in m that the mover stays between.
     md
         Metadata for the run.
 
@@ -62,15 +69,25 @@ def check_devices(
     if not isinstance(move, bool):
         raise TypeError(f"move is {move!r}; give True to let the stage move, or False")
     actuator = as_actuator(actuator)
-    walker = Walker(driver, sensor, actuator, positive("timeout", timeout))
-    checks = Checks(driver, sensor, actuator, walker, positive("frequency", frequency))
-    microns = FURTHEST * actuator.step_length * 1e6
-    reach = f"move the stage by up to {FURTHEST} steps ({microns:.3g} µm) either way"
+    player, limits = (
+        Player("check_devices", driver, sensor, positive("timeout", timeout)),
+        read_travel(travel),
+    )
+    checks = Checks(player, actuator, positive("frequency", frequency), bool(identified))
+    room = CHECK_STEPS * actuator.step_length
+    reach = f"move the stage by up to {CHECK_STEPS} steps ({room * 1e6:.3g} µm) either way"
+    if move and travel is not None:
+        check_inside(limits, here := (yield from read_position(sensor)), actuator)
+        if (nearest := min(here - limits[0], limits[1] - here)) < room:
+            raise ValueError(
+                f"check_devices needs {microns(room)} of room on each side of the mover, but travel ends "
+                f"{nearest * 1e6:.4g} µm from it; widen it, or move away from that end"
+            )
     plan_args = {"driver": driver.name, "sensor": sensor.name, "move": move, "frequency": frequency}
     start = start_metadata(
         {
             "plan_name": "check_devices",
-            "plan_args": plan_args | {"timeout": timeout},
+            "plan_args": plan_args | {"timeout": timeout, "identified": identified, "travel": travel},
             "detectors": [],
             "num_points": len(checks.at_rest) + move * len(checks.moving),
             "hints": {},
@@ -78,10 +95,14 @@ def check_devices(
         md,
     )
 
+    def moving(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[str]:
+        yield from player.session.regain()
+        return (yield from check())
+
     def take(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[None]:
         name, fault = check.__name__.replace("_", " "), None
         try:
-            seen = yield from walker.session.attempt(check()) if check in checks.moving else check()
+            seen = yield from player.session.attempt(moving(check)) if check in checks.moving else check()
         except Interrupted:
             raise RuntimeError(f"a pause spoiled the check '{name}'; run check_devices again") from None
         except (RuntimeError, ValueError, TypeError, OSError, FailedStatus) as error:
@@ -102,4 +123,4 @@ def check_devices(
             yield from take(check)
         print(f"{driver.name} and {sensor.name} meet the contract.")
 
-    return (yield from walker.session.during(as_run(body, [driver, sensor], start)))[0]
+    return (yield from player.session.during(as_run(body, [driver, sensor], start)))[0]

@@ -1,6 +1,7 @@
 """The checks of `check_devices`. Each returns what it saw, or raises ValueError."""
 
 import math
+import warnings
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -9,13 +10,14 @@ from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await
 
 from ..core import Actuator, Walk, standard_waveforms
 from ..core.drive import matches
-from ..motion import PiezoDriver, PositionSensor
+from ..core.measure import check_travel
 from ..runs import RawCapture
 from ..values import TWO_PI, finite, positive
+from .player import Player
 from .stubs import read
-from .walker import Walker
 
-FURTHEST = 6  # steps
+#: The checks walk at most this many steps either way.
+CHECK_STEPS = 6
 
 
 def _require(condition: Any, otherwise: str) -> None:
@@ -26,15 +28,9 @@ def _require(condition: Any, otherwise: str) -> None:
 class Checks:
     """The checks on one pair of devices, in the order in which to run them."""
 
-    def __init__(
-        self,
-        driver: PiezoDriver,
-        sensor: PositionSensor,
-        actuator: Actuator,
-        walker: Walker,
-        frequency: float,
-    ) -> None:
-        self._driver, self._sensor, self._walker, self._frequency = driver, sensor, walker, frequency
+    def __init__(self, player: Player, actuator: Actuator, frequency: float, identified: bool) -> None:
+        self._player, self._driver, self._sensor = player, player.driver, player.sensor
+        self._actuator, self._frequency, self._identified = actuator, frequency, identified
         self._tables, self._delay = standard_waveforms(actuator), actuator.delay
         self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
         self.at_rest = (self.readings, self.signals, self.limits)
@@ -64,7 +60,8 @@ class Checks:
         return "the standard tables fit the drive limits"
 
     def forward_step(self) -> MsgGenerator[str]:
-        return (yield from self._step_with_capture(self._frequency, linger=0.0))
+        wiring = yield from self._wiring()
+        return (yield from self._step_with_capture(self._frequency, linger=0.0)) + wiring
 
     def backward_ramp(self) -> MsgGenerator[str]:
         ramp = (-self._frequency, -1.5 * self._frequency)
@@ -74,21 +71,21 @@ class Checks:
         for start, frequency in ((0.0, self._frequency), (0.4 * TWO_PI, -self._frequency)):
             walk = Walk(self._tables, frequency, 0.4, start)
             before = yield from read(self._sensor.readback)
-            yield from self._walker.play(walk)
+            yield from self._player.play(walk)
             yield from self._require_rest(walk.end)
-            travel = (yield from read(self._sensor.readback)) - before
+            travel = (yield from self._position()) - before
             self._require_travel("readback", travel, math.copysign(0.4, frequency))
         return "0.4 of a step each way, with the sensor not armed"
 
     def stop(self) -> MsgGenerator[str]:
-        driver, sensor, walker = self._driver, self._sensor, self._walker
+        driver, sensor, player = self._driver, self._sensor, self._player
         walk = Walk(self._tables, self._frequency / 5, 2)
-        yield from walker.start(walk, armed=True)
+        yield from player.start(walk, armed=True)
         yield from bps.sleep(0.3 * walk.duration)
         try:
-            yield from walker.session.halt()
-            angle, position = (yield from read(driver.angle)), (yield from read(sensor.readback))
-            yield from walker.session.wait("its trigger after stop", walker.timeout)
+            yield from player.session.halt()
+            angle, position = (yield from read(driver.angle)), (yield from self._position())
+            yield from player.session.wait("its trigger after stop", player.timeout)
         except FailedStatus as error:
             raise ValueError(
                 f"a status failed on stop(success=True), which would end a suspension: {error.__cause__}"
@@ -100,19 +97,76 @@ class Checks:
         return f"held at {angle:.3f} rad"
 
     def restart(self) -> MsgGenerator[str]:
-        return (yield from self._step_with_capture(-self._frequency, linger=0.0))
+        seen = yield from self._step_with_capture(-self._frequency, linger=0.0)
+        for device in (self._driver, self._sensor):
+            if problem := (yield from self._unprepared_trigger(device)):
+                warning = (
+                    f"{device.name} {problem} when it is triggered with no new prepare, as in a baseline or "
+                    "a count. Keep it out of those, or make such a trigger finish at once and do nothing"
+                )
+                warnings.warn(warning, stacklevel=2)
+                seen += f". Warning: {warning}"
+        return seen
+
+    def _unprepared_trigger(self, device: Any) -> MsgGenerator[str]:
+        """Return what goes wrong, if anything."""
+        session, before = self._player.session, (yield from read(self._sensor.readback))
+        try:
+            yield from session.attempt(self._trigger(device))
+        except (RuntimeError, ValueError, OSError, FailedStatus):
+            return "fails"
+        moved = ((yield from self._position()) - before) / self._step
+        return "walks again" if abs(moved) > 0.3 else ""
+
+    def _trigger(self, device: Any) -> MsgGenerator[None]:
+        yield from self._player.session.send("trigger", [device])
+        yield from self._player.session.wait("trigger", 1 / self._frequency + min(self._player.timeout, 1.0))
+
+    def _wiring(self) -> MsgGenerator[str]:
+        """See what a four-phase driver puts on its terminals, before it walks."""
+        if not self._driver.drive_limits.phases:
+            return ""
+        if getattr(self._driver, "outputs", None) is None:
+            return "; with no outputs signal, the four-phase wiring could not be checked"
+        if not (yield from self._player.angle()):
+            yield from self._player.prepare(Walk(self._tables, self._frequency), armed=False)
+            self._refuse_unconverted((yield from read(self._driver.outputs)), 0.0)  # type: ignore[attr-defined]
+        return ""
+
+    def _refuse_unconverted(self, outputs: Any, angle: float) -> None:
+        volts = self._tables.at(angle)
+        _require(
+            np.shape(outputs) != (4,)
+            or not matches(outputs, volts)
+            or matches(outputs, self._driver.drive_limits.to_terminals(volts)),
+            "the driver plays clamps and shears, but its limits say four phases; "
+            "play drive_limits.to_terminals(tables)",
+        )
+
+    def _position(self) -> MsgGenerator[float]:
+        """Read the position, once a readback that is slow to update has had the time to."""
+        first = yield from read(self._sensor.readback)
+        if (yield from read(self._sensor.readback)) == first:
+            yield from bps.sleep(1.2 * float(np.clip(getattr(self._sensor, "readback_period", 0), 0.1, 2.0)))
+        return (yield from read(self._sensor.readback))
 
     def _step_with_capture(self, frequency: Any, linger: float) -> MsgGenerator[str]:
         walk = Walk(self._tables, frequency, linger=linger + self._delay)
-        capture = yield from self._walker.capture(walk)
+        for leg in (yield from self._player.way_home(self._actuator, self._tables, walk.ramp[0])):
+            yield from self._player.play(leg)
+        yield from self._player.play(walk, armed=True)
+        capture = yield from self._player.capture(walk)
         self._require_timing(walk, capture, (yield from read(self._sensor.sample_rate)))
         positions = capture.positions[np.isfinite(capture.positions)]
         _require(
             len(positions) >= 0.9 * len(capture.positions), "over a tenth of the positions are not finite"
         )
         first, last = np.median(positions[:3]), np.median(positions[-3:])
+        if not self._identified:
+            check_travel(abs(last - first), abs(self._step), 4.0)
+            self._step, self._identified = float(last - first), True
         self._require_travel("positions", last - first, math.copysign(1, walk.ramp[0]))
-        gap = ((yield from read(self._sensor.readback)) - last) / self._step
+        gap = ((yield from self._position()) - last) / self._step
         _require(
             abs(gap) < 0.2, f"readback is {gap:.3g} steps from the capture's end; one is stale or not in m"
         )
@@ -155,10 +209,13 @@ class Checks:
             f"{driver.name}.angle is {angle:.4f} rad where {due % TWO_PI:.4f} rad was due",
         )
         if (signal := getattr(driver, "outputs", None)) is not None:
-            outputs, wanted = np.asarray((yield from read(signal))), self._tables.at(angle)
+            outputs, limits = np.asarray((yield from read(signal))), driver.drive_limits
+            wanted = limits.to_terminals(self._tables.at(angle))
+            self._refuse_unconverted(outputs, angle)
             _require(
                 outputs.shape == (4,) and matches(outputs, wanted),
-                f"{driver.name}.outputs are {outputs} V where the tables give {wanted} V at the actuator",
+                f"{driver.name}.outputs are {outputs} V where the tables give {wanted} V at the actuator, "
+                f"as {', '.join(limits.terminals)}",
             )
 
 

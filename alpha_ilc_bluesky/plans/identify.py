@@ -6,14 +6,14 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from ..core import Actuator, AdaptiveILC, Identification, Walk, standard_waveforms
+from ..core import Actuator, AdaptiveILC, Identification, standard_waveforms
 from ..core.drive import enhanced_waveforms, table_angles
 from ..core.learn import as_actuator
 from ..core.measure import RESULT_ANGLES, Gauge, identify, probe
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import identification_record
 from ..values import finite, whole
-from .schedule import read_schedule
+from .schedule import Leg
 from .stubs import emit
 from .trials import Trials
 
@@ -27,6 +27,7 @@ def identify_actuator(
     repeats: int = 2,
     retries: int = 2,
     timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Identification]:
     """Measure h0 and the sensor's sign, delay and noise with a few probing steps.
@@ -50,6 +51,9 @@ def identify_actuator(
         How often a faulty capture is retaken before the run fails.
     timeout
         Seconds to wait for a device, beyond the walk's own duration.
+    travel
+        Sensor positions ``(low, high)`` in m that the mover stays between. Without it, the mover keeps to
+        the side of its start that ``frequency`` walks to.
     md
         Metadata for the run.
 
@@ -61,22 +65,26 @@ def identify_actuator(
     actuator = as_actuator(actuator)
     raw, frequency = replace(actuator, delay=0.0, sensor_sign=1), finite("frequency", frequency)
     signs = [0] + [1, -1] * whole("repeats", repeats, 1, 100)
-    trials, schedule = Trials(driver, sensor, Gauge(raw), None, retries, timeout), read_schedule([frequency])
-    yield from trials.check(schedule, 1)
+    trials, leg = (
+        Trials("identify_actuator", driver, sensor, Gauge(raw), None, retries, timeout, travel),
+        Leg(frequency),
+    )
+    yield from trials.check([leg])
+    trials.shuttle(frequency, least=2, most=len(signs), known=False)
     tables = {
         sign: enhanced_waveforms(raw, sign * probe(raw, table_angles(raw.table_size))) for sign in (1, -1)
     }
     for waveforms in tables.values():
         driver.drive_limits.check(waveforms, frequency)
     tables[0] = standard_waveforms(raw)
-    arguments: dict[str, Any] = {"frequencies": schedule * len(signs), "steps": 1, "repeats": repeats}
-    start = trials.start("identify", "identify_actuator", AdaptiveILC(actuator), len(signs), md, **arguments)
+    arguments: dict[str, Any] = {"frequencies": [frequency] * len(signs), "steps": 1, "repeats": repeats}
+    start = trials.start("identify", AdaptiveILC(actuator), len(signs), md, **arguments)
 
     def body() -> MsgGenerator[Identification]:
         measurements = []
         for sign in signs:
-            walk, applied = Walk(tables[sign], frequency), sign * probe(raw, RESULT_ANGLES)
-            measurements.append((yield from trials.measure(walk, applied, known=False)))
+            applied = sign * probe(raw, RESULT_ANGLES)
+            measurements.append((yield from trials.measure(leg, tables[sign], applied, known=False)))
         found = identify(raw, frequency, signs[1:], measurements[1:])
         yield from emit(identification_record(found))
         return found

@@ -8,11 +8,11 @@ import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..core import CaptureError, DivergenceError, Learner, Update, Walk
+from ..core import CaptureError, DivergenceError, Learner, Update
 from ..core.learn import as_learner, gauge_of, is_repeat, quiet_waveforms
 from ..motion import PiezoDriver, PositionSensor
-from ..values import Frequency, positive, ramp, whole
-from .schedule import read_schedule
+from ..values import positive, ramp, whole
+from .schedule import Leg, read_schedule
 from .trials import STALE, Trials
 
 
@@ -27,12 +27,13 @@ class Learning:
         Metadata to open the run with, so that ``load_run`` can read it.
     """
 
-    def __init__(
-        self, trials: Trials, learner: Learner, schedule: list[Frequency], steps: int, md: dict[str, Any]
-    ) -> None:
-        self.learner, self.md = learner, md
-        self._trials, self._schedule, self._steps = trials, schedule, steps
-        self._checked = set(map(ramp, schedule))
+    def __init__(self, trials: Trials, learner: Learner, legs: list[Leg], md: dict[str, Any] | None) -> None:
+        learner.limits = trials.driver.drive_limits
+        schedule = [leg.frequency for leg in legs]
+        self.learner = learner
+        self.md = trials.start("learn", learner, len(legs), md, frequencies=schedule, steps=legs[0].steps)
+        self._trials, self._legs = trials, legs
+        self._checked = {ramp(leg.frequency): leg for leg in legs}
 
     def trial(self, frequency: float | tuple[float, float]) -> MsgGenerator[Update]:
         """Stub: walk, learn and store one iteration in the open run, retaking faulty captures.
@@ -46,35 +47,34 @@ class Learning:
             raise ValueError(
                 f"frequency {frequency} Hz was not checked; list it in prepare_learning's frequencies"
             )
-        return (yield from self._trials.session.during(self._iterate(frequency)))
+        return (yield from self._trials.session.during(self._iterate(self._checked[ramp(frequency)])))
 
     def run(self, target_rms: float | None = None) -> MsgGenerator[str]:
         """Take the whole schedule in a run of its own, and return the uid."""
 
         def iterations() -> MsgGenerator[None]:
-            for frequency in self._schedule:
-                if (yield from self._iterate(frequency)).rms <= (target_rms or -1):
+            for leg in self._legs:
+                if (yield from self._iterate(leg)).rms <= (target_rms or -1):
                     break
 
         return (yield from self._trials.run(iterations(), self.md))[0]
 
-    def _iterate(self, frequency: Frequency) -> MsgGenerator[Update]:
+    def _iterate(self, leg: Leg) -> MsgGenerator[Update]:
         """One iteration of the paper's algorithm: make tables, walk, fit, update, store."""
         trials, learner = self._trials, self.learner
         while True:
-            tables = quiet_waveforms(learner, frequency)
-            walk = Walk(tables, frequency, self._steps, linger=learner.actuator.delay)
-            capture = yield from trials.capture(walk)
+            tables = quiet_waveforms(learner, leg.frequency)
+            take = yield from trials.take(leg, tables)
             with self._undone_unless_stored():
                 try:
-                    alpha, position = trials.samples(walk, capture)
+                    alpha, position = trials.samples(take)
                     if is_repeat(learner, position):
                         raise CaptureError(STALE)
-                    result = learner.update(alpha, position, frequency)
+                    result = learner.update(alpha, position, leg.frequency, run_up=leg.run_up)
                 except (CaptureError, DivergenceError) as fault:
-                    yield from trials.store(walk, capture, fault, state=learner.state)  # raises, or retakes
+                    yield from trials.store(take, fault, state=learner.state)  # raises, or retakes
                 else:
-                    yield from trials.store(walk, capture, result, state=learner.state)
+                    yield from trials.store(take, result, state=learner.state)
                     return result
 
     @contextmanager
@@ -87,7 +87,12 @@ class Learning:
             if self._trials.stored == stored:
                 self.learner.state = before
             elif not np.array_equal(self.learner.state, before):
-                self.learner.source = self._trials.uid
+                learner, trials = self.learner, self._trials
+                learner.source, learner.driver, learner.simulated = (
+                    trials.uid,
+                    trials.driver.name,
+                    trials.simulated,
+                )
 
 
 def prepare_learning(
@@ -100,6 +105,7 @@ def prepare_learning(
     detectors: Sequence[Readable] | None = None,
     retries: int = 2,
     timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Learning]:
     """Stub: check an experiment, and return the `Learning` whose ``trial`` takes one iteration of it.
@@ -108,13 +114,12 @@ def prepare_learning(
     every frequency that a trial may use.
     """
     learner, schedule, steps = as_learner(learner), read_schedule(frequencies), whole("steps", steps, 1, 1000)
-    trials = Trials(driver, sensor, gauge_of(learner), detectors, retries, timeout)
-    yield from trials.check(schedule, steps)
-    learner.limits = driver.drive_limits
-    start = trials.start(
-        "learn", "learn_waveforms", learner, len(schedule), md, frequencies=schedule, steps=steps
-    )
-    return Learning(trials, learner, schedule, steps, start)
+    trials = Trials("learn_waveforms", driver, sensor, gauge_of(learner), detectors, retries, timeout, travel)
+    distinct = {frequency: Leg.on(learner.actuator, frequency, steps) for frequency in set(schedule)}
+    legs = [distinct[frequency] for frequency in schedule]
+    yield from trials.check(legs, learner)
+    trials.follow(legs)
+    return Learning(trials, learner, legs, md)
 
 
 def learn_waveforms(
@@ -128,6 +133,7 @@ def learn_waveforms(
     target_rms: float | None = None,
     retries: int = 2,
     timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[str]:
     """Walk through a schedule of drive frequencies, and learn after each trial.
@@ -145,7 +151,7 @@ def learn_waveforms(
     learner
         A learner, which the plan updates and gives the driver's limits, or its JSON form.
     steps
-        Whole steps in each trial.
+        Whole steps to fit in each trial. On a stage with mass they are at least two, and follow a run-up.
     detectors
         Further devices to trigger with each walk and read into its event.
     target_rms
@@ -154,6 +160,8 @@ def learn_waveforms(
         How often a faulty capture is retaken before the run fails.
     timeout
         Seconds to wait for a device, beyond the walk's own duration.
+    travel
+        Sensor positions ``(low, high)`` in m that the mover stays between.
     md
         Metadata for the run.
 
@@ -164,7 +172,9 @@ def learn_waveforms(
     """
     target = None if target_rms is None else positive("target_rms", target_rms)
     options: dict[str, Any] = {"steps": steps, "detectors": detectors, "retries": retries, "timeout": timeout}
-    learning = yield from prepare_learning(driver, sensor, frequencies, learner, **options, md=md)
+    learning = yield from prepare_learning(
+        driver, sensor, frequencies, learner, **options, travel=travel, md=md
+    )
     if "plan_args" not in (md or ()):
         learning.md["plan_args"]["target_rms"] = target
     return (yield from learning.run(target))

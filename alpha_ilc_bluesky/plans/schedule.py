@@ -1,17 +1,42 @@
-"""Check a whole schedule before anything moves."""
+"""Trials as they are planned, and their check against the devices before anything moves."""
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from ..core import CaptureError, DriveLimits, Walk, standard_waveforms
+from ..core import Actuator, CaptureError, Walk, Waveforms, standard_waveforms
 from ..core.drive import sample_angles, sample_times
 from ..core.measure import Gauge
-from ..values import MAX_SAMPLES, MAX_SCHEDULE, Frequency, positive, ramp
+from ..motion import PiezoDriver, PositionSensor
+from ..values import MAX_SAMPLES, MAX_SCHEDULE, Frequency, ramp
 
 # A fit is tried at each distinct entry, or at this many of the fastest: fewer samples are what spoils one.
 _FITS_TRIED = 12
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A trial without its tables: one walk of a ``run_up`` and then the ``steps`` that are fitted."""
+
+    frequency: Frequency
+    steps: int = 1
+    run_up: int = 0
+    linger: float = 0.0
+
+    @classmethod
+    def on(cls, actuator: Actuator, frequency: Frequency, steps: int, *, turning: bool = False) -> "Leg":
+        """Return the trial that this actuator needs. After a turn, a run-up also takes up the hysteresis."""
+        run_up = max(actuator.run_up(frequency), int(turning))
+        return cls(frequency, max(steps, actuator.fewest_steps), run_up, actuator.delay)
+
+    @property
+    def length(self) -> int:
+        return self.run_up + self.steps
+
+    def walk(self, tables: Waveforms) -> Walk:
+        return Walk(tables, self.frequency, self.length, linger=self.linger)
 
 
 def read_schedule(frequencies: Any) -> list[Frequency]:
@@ -29,28 +54,43 @@ def read_schedule(frequencies: Any) -> list[Frequency]:
     return [first if first == last else (first, last) for first, last in ramps]
 
 
-def check_schedule(
-    schedule: Sequence[Frequency], steps: int, sample_rate: Any, gauge: Gauge, limits: DriveLimits
+def check_legs(
+    legs: Iterable[Leg], driver: PiezoDriver, sensor: PositionSensor, rate: float, gauge: Gauge
 ) -> int:
-    """Raise ValueError unless every entry can be walked and fitted. Return the length to pad captures to."""
-    rate = positive("the sensor's sample_rate", sample_rate)
-    standard, delay = standard_waveforms(gauge.actuator), gauge.actuator.delay
-    walks = [Walk(standard, frequency, steps, linger=delay) for frequency in set(schedule)]
-    walks.sort(key=lambda walk: -max(map(abs, walk.ramp)))
-
-    longest = max(walks, key=lambda walk: walk.duration)
-    if (samples := (longest.duration + delay) * rate) > MAX_SAMPLES:
-        raise ValueError(
-            f"{steps} step(s) at {longest.frequency} Hz give {samples:.0f} samples at {rate:g} Hz, "
-            f"past the limit of {MAX_SAMPLES}; raise the frequency, or lower steps or the sample rate"
-        )
-    for walk in walks[:_FITS_TRIED]:
+    """Raise ValueError unless every leg can be walked and fitted. Return the length to pad captures to."""
+    standard = standard_waveforms(gauge.actuator)
+    distinct = sorted(set(legs), key=lambda leg: -max(map(abs, ramp(leg.frequency))))
+    samples = max(_samples(leg, leg.walk(standard), driver, sensor, rate) for leg in distinct)
+    for leg in distinct[:_FITS_TRIED]:
+        walk = leg.walk(standard)
         try:
-            gauge.check_angles(sample_angles(walk, sample_times(walk, rate)), walk.frequency)
+            gauge.check_angles(sample_angles(walk, sample_times(walk, rate)), walk.ramp, run_up=leg.run_up)
         except CaptureError as fault:
             raise ValueError(
                 f"frequency {walk.frequency} Hz is too high for a sample rate of {rate:g} Hz and this basis "
                 f"({fault}); lower the frequency, raise the sample rate, or use a smaller basis"
             ) from None
-    limits.check(standard, walks[0].frequency)
+    driver.drive_limits.check(standard, distinct[0].frequency)
     return math.ceil(1.05 * samples) + 16
+
+
+def _samples(leg: Leg, walk: Walk, driver: PiezoDriver, sensor: PositionSensor, rate: float) -> float:
+    """Return how many samples a trial gives, or raise ValueError if it is too long."""
+    what = f"{leg.steps} step(s){f' and a run-up of {leg.run_up}' * bool(leg.run_up)} at {leg.frequency} Hz"
+    seconds = walk.duration + walk.linger
+    if seconds * rate > MAX_SAMPLES:
+        raise ValueError(
+            f"{what} give {seconds * rate:.0f} samples at {rate:g} Hz, "
+            f"past the limit of {MAX_SAMPLES}; raise the frequency, or lower steps or the sample rate"
+        )
+    if seconds > (longest := getattr(sensor, "longest_capture", math.inf)):
+        raise ValueError(
+            f"{what} take {seconds:.3g} s, but {sensor.name} captures at most {longest:.3g} s; "
+            "raise the frequency, or lower steps or the sample rate"
+        )
+    if leg.run_up and walk.duration > (longest := getattr(driver, "longest_walk", math.inf)):
+        raise ValueError(
+            f"{what} take {walk.duration:.3g} s, but {driver.name} plays at most {longest:.3g} s without a "
+            "pause (its longest_walk); raise that or the frequency, or lower steps"
+        )
+    return seconds * rate

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed, short_uid
 
-from ..motion import stop_device
+from ..motion import Claim, stop_device
 
 logger = logging.getLogger(__name__)
 
@@ -24,13 +24,15 @@ class Session:
 
     The RunEngine stops what it has ``set``, but not what it has only triggered; and after a halt a plan can
     send no message. So the plan sets and stages its session, which stops the devices in the plan's place.
+    While it is staged it has the sole use of ``driver``, which a motor may borrow during a pause.
     """
 
     name = "ilc_session"
     parent = None
 
-    def __init__(self, devices: Sequence[Any]) -> None:
-        self._devices = devices
+    def __init__(self, user: str, devices: Sequence[Any], driver: Any = None) -> None:
+        self._user, self._devices, self._driver = user, devices, driver
+        self._claim: Claim | None = None
         self._pending: list[tuple[Any, Any]] = []  # devices and their statuses
         self._abandoned: list[Any] = []  # the statuses that were pending when the devices were last stopped
         self._staged = self._paused = self._interrupted = self._cut = self._starting = False
@@ -45,7 +47,7 @@ class Session:
 
     def attempt(self, work: MsgGenerator[T]) -> MsgGenerator[T]:
         """Run ``work``, or raise `Interrupted`. Unless it ends well, the devices are stopped."""
-        self._interrupted, self._cut, self._pending = False, False, []
+        self._pending = []
         try:
             try:
                 return (yield from work)
@@ -53,21 +55,23 @@ class Session:
                 yield from self._recover(failure)
                 raise Interrupted from None
         except Exception:  # an abort too; a halt is left to the hooks
-            with suppress(FailedStatus):  # statuses that fail in an error's wake must not take its place
-                yield from self.halt()
-            for _ in [status for _, status in self._pending if status.done and not status.success]:
-                with suppress(FailedStatus):  # the RunEngine may be yet to hear of it
-                    yield Msg("sleep", None, 0.02)
-            self._pending = []
+            yield from self.wind_down()
             raise
+
+    def regain(self) -> MsgGenerator[bool]:
+        """Begin an attempt: take the driver back. Tell whether others may have moved it since the last."""
+        while self._claim and not self._claim.reclaim():
+            yield Msg("sleep", None, 0.05)
+        interrupted, self._interrupted, self._cut = self._interrupted, False, False
+        return interrupted
 
     def proceed(self) -> None:
         """Raise `Interrupted` after a pause, in which anything may have been done to the devices."""
         if self._interrupted:
             raise Interrupted
 
-    def send(self, command: str, devices: Sequence[Any], *args: Any) -> MsgGenerator[None]:
-        """Send a command to each device. Follow it with `wait`."""
+    def send(self, command: str, devices: Sequence[Any], *args: Any) -> MsgGenerator[Any]:
+        """Send a command to each device, and return the last one's status. Follow it with `wait`."""
         if not self._pending:
             self._group = short_uid(command)
         for device in devices:
@@ -75,6 +79,7 @@ class Session:
             self._starting = True  # a pause can fall between a device's start and its status arriving here
             self._pending.append((device, (yield Msg(command, device, *args, group=self._group))))
             self._starting = False
+        return self._pending[-1][1] if self._pending else None
 
     def wait(self, what: str, timeout: float | None) -> MsgGenerator[None]:
         """Wait for all that was sent."""
@@ -93,11 +98,22 @@ class Session:
 
     def halt(self) -> MsgGenerator[None]:
         """Stop the devices, whatever their statuses say."""
+        if self._claim:
+            self._claim.reclaim()
         self._starting = True
         try:
             yield Msg("stop", self)
         finally:
             self._starting = False
+
+    def wind_down(self) -> MsgGenerator[None]:
+        """Stop the devices after an error."""
+        with suppress(FailedStatus):  # statuses that fail in an error's wake must not take its place
+            yield from self.halt()
+        for _ in [status for _, status in self._pending if status.done and not status.success]:
+            with suppress(FailedStatus):  # the RunEngine may be yet to hear of it
+                yield Msg("sleep", None, 0.02)
+        self._pending = []
 
     def _recover(self, failure: FailedStatus) -> MsgGenerator[None]:
         """Re-raise a failed status with its device's name, unless it failed only because it was stopped."""
@@ -115,17 +131,22 @@ class Session:
     # The RunEngine's hooks.
 
     def stage(self) -> None:
-        self._staged = True
+        if self._driver is not None:
+            self._claim = Claim(self._driver, self._user, after=self._claim)
+        self._staged = self._interrupted = True
 
     def unstage(self) -> None:
-        self._staged, self._pending, self._abandoned = False, [], []
+        if self._claim:
+            self._claim.release()
+        self._staged, self._claim, self._pending, self._abandoned = False, None, [], []
 
     def set(self, value: object) -> "_Done":
         return _Done()
 
     async def stop(self, success: bool = False) -> None:
         """Stop work under way. ``success`` is true at an interruption, and false for the plan's `halt`."""
-        if self._staged and (self._starting or not all(status.done for _, status in self._pending)):
+        ours = self._claim.held if self._claim else self._staged
+        if ours and (self._starting or not all(status.done for _, status in self._pending)):
             self._cut, self._abandoned = success, [status for _, status in self._pending]
             for device in self._devices:
                 try:
@@ -137,6 +158,8 @@ class Session:
         """Refuse a replay, which would repeat the messages but not the Python between them."""
         if self._staged:
             self._paused = self._interrupted = True
+            if self._claim:
+                self._claim.lend()
             raise NoReplayAllowed
 
     def resume(self) -> None:

@@ -7,10 +7,19 @@ from typing import Any, TypeVar
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
-from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator, RunEngineControlException
+import numpy as np
+from bluesky.utils import (
+    IllegalMessageSequence,
+    Msg,
+    MsgGenerator,
+    RequestAbort,
+    RequestStop,
+    RunEngineControlException,
+)
 
 from ..motion import value_of
-from ..runs import Record
+from ..runs import STOPPED_SHORT, Record
+from ..values import finite
 
 T = TypeVar("T")
 
@@ -24,6 +33,14 @@ def read(signal: Any) -> MsgGenerator[Any]:
         if (reading := (yield Msg("read", signal))) is not None:
             return value_of(reading)
     raise RuntimeError(_NO_ENGINE)
+
+
+def read_position(sensor: Any) -> MsgGenerator[float]:
+    """Return the middle one of three readings, so that a wild one does not count."""
+    readings = []
+    for _ in range(3):
+        readings.append((yield from read(sensor.readback)))
+    return finite(f"{sensor.name}.readback", np.median(readings))
 
 
 def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
@@ -87,9 +104,11 @@ def as_run(
     """Stage the devices, not their parents, and run ``body(uid)`` in a run. Return the uid and result."""
 
     def cut_short(error: Exception) -> MsgGenerator[Any]:
-        if isinstance(error, RunEngineControlException):
-            return bps.close_run(error.exit_status)  # type: ignore[attr-defined]
-        return bps.close_run("fail", str(error))
+        if isinstance(error, RequestStop):
+            return bps.close_run("success", STOPPED_SHORT)
+        return (
+            bps.close_run("abort") if isinstance(error, RequestAbort) else bps.close_run("fail", str(error))
+        )
 
     def inner() -> MsgGenerator[tuple[str, T]]:
         yield from bps.stage_all(*devices)

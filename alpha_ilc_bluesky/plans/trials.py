@@ -1,5 +1,7 @@
-"""Trials as every plan takes them: captured, stored, and retaken if faulty."""
+"""Trials as every plan takes them: checked, captured, stored, and retaken if faulty."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -7,14 +9,25 @@ import numpy as np
 from bluesky.protocols import Readable, Triggerable
 from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
 
-from ..core import CaptureError, DivergenceError, Learner, TravelError, Update, Walk
+from ..core import CaptureError, DivergenceError, Learner, LearningWarning, TravelError, Update, Waveforms
 from ..core.measure import Gauge, Measurement
-from ..motion import PiezoDriver, PositionSensor, require_pair
-from ..runs import RawCapture, Trial, start_document, trial_record
-from ..values import Array, Frequency, positive, whole
-from .schedule import check_schedule
-from .stubs import as_run, bundle, declare, read, save
-from .walker import Walker
+from ..motion import (
+    MARGIN,
+    Claim,
+    PiezoDriver,
+    PositionSensor,
+    foreign_learner,
+    in_thread,
+    is_simulated,
+    require_pair,
+)
+from ..runs import Trial, start_document, trial_record
+from ..values import Array, positive, ramp, whole
+from .lane import WIDEST, Lane, check_course, check_inside, check_width, microns, read_travel
+from .player import Player
+from .schedule import Leg, check_legs
+from .stubs import as_run, bundle, declare, read, read_position, save
+from .walker import Take, Walker
 
 T = TypeVar("T")
 
@@ -27,7 +40,9 @@ _NOISY = 5e-5
 
 
 class Trials:
-    """The devices and the bookkeeping of one run's trials.
+    """The devices and the bookkeeping of one run's trials, for the plan named ``user``.
+
+    Call `check`; then `follow` or `shuttle`, which say where the mover goes; then `start` and `run`.
 
     Attributes
     ----------
@@ -35,48 +50,103 @@ class Trials:
         How many trials have been stored, and how many of them were accepted.
     uid
         The run's.
+    simulated
+        Whether the driver is a simulated one.
     """
 
     def __init__(
         self,
+        user: str,
         driver: PiezoDriver,
         sensor: PositionSensor,
         gauge: Gauge,
         detectors: Sequence[Readable] | None,
         retries: int,
         timeout: float,
+        travel: tuple[float, float] | None,
     ) -> None:
         require_pair(driver, sensor)
         if not isinstance(detectors, Sequence | None) or not all(
             isinstance(d, Readable) for d in detectors or ()
         ):
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
-        self._driver, self._sensor, self._gauge = driver, sensor, gauge
+        self._user, self.driver, self._sensor, self._gauge = user, driver, sensor, gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
         self._triggered = [device for device in self._devices[2:] if isinstance(device, Triggerable)]
-        self._retries, self._timeout = whole("retries", retries, 0, 100), positive("timeout", timeout)
-        self._walker = Walker(driver, sensor, gauge.actuator, self._timeout)
-        self.session = self._walker.session
+        self._retries, self._lane = whole("retries", retries, 0, 100), Lane(read_travel(travel))
+        self._player = Player(user, driver, sensor, positive("timeout", timeout))
+        self._walker = Walker(self._player, gauge.actuator, self._lane)
+        self.session = self._player.session
         self._previous: Array | None = None
+        self._warnings: list[str] = []
+        self._rate = self._start = math.nan
         self._width = self._rejected = self.stored = self.iteration = 0
-        self._own_run = False
+        self._own_run = self.simulated = False
         self.uid: str | None = None
 
-    def check(self, schedule: Sequence[Frequency], steps: int) -> MsgGenerator[None]:
-        """Check a schedule against the devices. Nothing moves."""
-        rate = yield from read(self._sensor.sample_rate)
-        self._width = check_schedule(schedule, steps, rate, self._gauge, self._driver.drive_limits)
+    def check(self, legs: Sequence[Leg], learner: Learner | None = None) -> MsgGenerator[None]:
+        """Check legs, and the learner whose tables they will play, against the devices. Nothing moves."""
+        driver, sensor = self.driver, self._sensor
+        Claim(driver, self._user).release()
+        self._rate = positive("the sensor's sample_rate", (yield from read(sensor.sample_rate)))
+        self._width = check_legs(legs, driver, sensor, self._rate, self._gauge)
+        if not self._lane.is_open:
+            self._start = yield from read_position(sensor)
+            check_inside(self._lane.travel, self._start, self._gauge.actuator)
+        self.simulated, foreign = yield from in_thread(
+            lambda: (is_simulated(driver), foreign_learner(learner, driver) if learner else "")
+        )
+        self.warn(foreign)
 
-    def start(
-        self, kind: str, plan_name: str, learner: Learner, points: int, md: Any, **arguments: Any
-    ) -> dict[str, Any]:
+    def follow(self, legs: Sequence[Leg]) -> None:
+        """Walk the legs one after the other. Raise ValueError unless they fit in the travel."""
+        if not self._lane.is_open:
+            check_course(self._user, self._lane.travel, self._start, legs, self._gauge.actuator)
+
+    def shuttle(self, frequency: float, least: int, most: int, *, known: bool = True) -> None:
+        """Go back and forth, as `Lane` has it, and say in how much room.  Raise ValueError without it."""
+        actuator = self._gauge.actuator
+        widest = WIDEST * actuator.step_length if self._lane.is_open else math.inf
+        lane = Lane(self._lane.travel, frequency, least, most, widest)
+        check_width(self._user, lane.travel, least, actuator)
+        self._walker = Walker(self._player, actuator, lane, known=known)
+        side = (
+            "inside its travel"
+            if not lane.is_open
+            else f"{'ahead of' if frequency > 0 else 'behind'} the mover"
+        )
+        width = lane.width(actuator.step_length, MARGIN * actuator.step_length)
+        print(f"{self._user} goes back and forth within {microns(width)}, {side}.")
+
+    def most_steps(self, frequency: float) -> int:
+        """Return the longest trial, run-up included, that the lane, the stored width and the driver allow."""
+        seconds = min((self._width - 16) / 1.05 / self._rate, getattr(self.driver, "longest_walk", math.inf))
+        return math.floor(min(seconds * abs(frequency), self._walker.most_steps()) + 1e-6)
+
+    def warn(self, message: str) -> None:
+        """Warn now, and in the run's start document."""
+        if message:
+            self._warnings.append(message)
+            warnings.warn(message, LearningWarning, stacklevel=2)
+
+    def start(self, kind: str, learner: Learner, points: int, md: Any, **arguments: Any) -> dict[str, Any]:
         """Return the run's metadata. ``arguments`` are the plan's own, ``frequencies`` among them."""
         driver, *detectors = (device.name for device in self._devices)
         plan_args = {"driver": driver, "sensor": detectors[0], "detectors": detectors[1:], **arguments}
-        plan_args |= {"retries": self._retries, "timeout": self._timeout}
-        frequencies = arguments["frequencies"]
+        travel = None if self._lane.is_open else self._lane.travel
+        plan_args |= {"retries": self._retries, "timeout": self._player.timeout, "travel": travel}
         return start_document(
-            kind, plan_name, plan_args, learner, frequencies, md, detectors=detectors, num_points=points
+            kind,
+            self._user,
+            plan_args,
+            learner,
+            arguments["frequencies"],
+            md,
+            detectors=detectors,
+            num_points=points,
+            driver=driver,
+            simulated=self.simulated,
+            warnings=self._warnings,
         )
 
     def run(self, body: MsgGenerator[T], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
@@ -88,16 +158,16 @@ class Trials:
 
         return self.session.during(as_run(inner, self._devices, md))
 
-    def capture(self, walk: Walk) -> MsgGenerator[RawCapture]:
+    def take(self, leg: Leg, tables: Waveforms) -> MsgGenerator[Take]:
+        """Walk a leg, and capture it."""
         yield Msg("checkpoint")
-        return (yield from self._walker.capture(walk, self._triggered))
+        return (yield from self._walker.take(leg.walk(tables), leg.run_up, self._triggered))
 
-    def store(
-        self, walk: Walk, capture: RawCapture, outcome: Update | Exception, **keys: Any
-    ) -> MsgGenerator[None]:
+    def store(self, take: Take, outcome: Update | Exception, **keys: Any) -> MsgGenerator[None]:
         """Store a trial with the ``keys`` of `Trial.of`. Raise after a fault, unless it may be retaken."""
         result, fault = (outcome, None) if isinstance(outcome, Update) else (None, outcome)
-        record = trial_record(Trial.of(self.iteration, walk, capture, result, fault, **keys), self._width)
+        trial = Trial.of(self.iteration, take.walk, take.capture, result, fault, run_up=take.run_up, **keys)
+        record = trial_record(trial, self._width)
         if not self._own_run:
             self.uid = (yield from declare(record.stream, [*self._devices, record])) or self.uid
         yield from bundle(record.stream, [*self._devices, record])
@@ -109,34 +179,49 @@ class Trials:
         self.stored, tries, self._rejected = self.stored + 1, self._rejected + 1, 0
         if result:
             noisy = result.noise > _NOISY * self._gauge.actuator.step_length
-            self._previous = capture.positions[: self._width] if noisy else None
+            self._previous = take.capture.positions[: self._width] if noisy else None
             self.iteration += 1
         elif isinstance(fault, TravelError | DivergenceError):
             raise fault
         elif tries > self._retries:
             raise CaptureError(
-                f"iteration {self.iteration} at {walk.frequency} Hz was rejected {tries} time(s): {fault}"
+                f"iteration {self.iteration} at {take.walk.frequency} Hz was rejected "
+                f"{tries} time(s): {fault}"
             )
         else:
             self._rejected = tries
 
     def measure(
-        self, walk: Walk, applied: Array, *, known: bool = True, **keys: Any
+        self,
+        leg: Leg,
+        tables: Waveforms,
+        applied: Array,
+        *,
+        known: bool = True,
+        gauge: Gauge | None = None,
+        ceiling: float = math.inf,
+        **keys: Any,
     ) -> MsgGenerator[Measurement]:
-        """Take a trial that teaches nothing; see `Gauge.measure`."""
+        """Take a trial that teaches nothing; see `Gauge.measure`. A raw RMS past ``ceiling`` ends the run."""
         while True:
-            capture = yield from self.capture(walk)
+            take = yield from self.take(leg, tables)
             try:
-                found = self._gauge.measure(*self.samples(walk, capture), walk.ramp, applied, known=known)
-            except CaptureError as fault:
-                yield from self.store(walk, capture, fault, **keys)
+                found = (gauge or self._gauge).measure(
+                    *self.samples(take), leg.frequency, applied, known=known, run_up=leg.run_up
+                )
+                if found.result.rms_samples > ceiling:
+                    raise _shaken(leg, found.result, ceiling)
+            except (CaptureError, DivergenceError) as fault:
+                yield from self.store(take, fault, **keys)
             else:
-                yield from self.store(walk, capture, found.result, **keys)
+                yield from self.store(take, found.result, **keys)
                 return found
 
-    def samples(self, walk: Walk, capture: RawCapture) -> tuple[Array, Array]:
+    def samples(self, take: Take) -> tuple[Array, Array]:
         """Return the angles and positions that are stored, which are therefore the ones to learn from."""
-        times, angles, positions = capture
+        if take.fault:
+            raise take.fault
+        walk, (times, angles, positions) = take.walk, take.capture
         if len(angles) != len(positions):
             raise CaptureError(
                 f"the sensor gave {len(positions)} positions but {len(angles)} times or angles"
@@ -153,3 +238,13 @@ class Trials:
         if self._previous is not None and np.array_equal(positions[:width], self._previous, equal_nan=True):
             raise CaptureError(STALE)
         return angles[:width], positions[:width]
+
+
+def _shaken(leg: Leg, result: Update, ceiling: float) -> DivergenceError:
+    return DivergenceError(
+        f"these tables shake the stage at {sum(ramp(leg.frequency)) / 2:g} Hz, by {result.rms_samples:.3g} m "
+        f"RMS where {ceiling:.3g} m is the most allowed, and are not played again. They probably drive a "
+        "resonance; identify the actuator again, and learn afresh",
+        result,
+        "resonance",
+    )

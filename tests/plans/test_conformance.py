@@ -101,7 +101,9 @@ def events(RE):
 
 
 def test_ophyd_async_devices_pass_and_learn(RE, async_rig, events):
-    RE(check_devices(*async_rig, ACTUATOR, move=True, frequency=30))
+    with pytest.warns(UserWarning, match="driver walks again when it is triggered with no new prepare"):
+        RE(check_devices(*async_rig, ACTUATOR, move=True, frequency=30))
+    assert "walks again" in events[-1]["ilc_seen"]
     assert [event["ilc_passed"] for event in events] == [True] * 8
     events.clear()
     RE(learn_waveforms(*async_rig, SCHEDULE[:16], AlphaILC(ACTUATOR)))
@@ -141,6 +143,23 @@ def test_a_known_sign_is_allowed_for(RE, events):
     reversed_sensor = Actuator(h0=1e-8, slope=3e-7, sensor_sign=-1)
     RE(check_devices(*simulated_rig(sensor_scale=-1), reversed_sensor, move=True, frequency=30))
     assert [event["ilc_passed"] for event in events] == [True] * 8
+
+
+def test_a_guessed_sign_and_gain_are_measured_instead(RE, events):
+    rig = simulated_rig(sensor_scale=-1, gain=0.35, readback_rate=10, real_time=True)
+    RE(check_devices(*rig, ACTUATOR, move=True, frequency=30, identified=False))
+    assert [event["ilc_passed"] for event in events] == [True] * 8
+
+
+def test_a_four_phase_driver_that_plays_clamps_and_shears_is_caught_before_it_walks(RE):
+    limits, actuator = DriveLimits.four_phase((-10, 45), 5e4), Actuator(8e-8, 3e-7, clamp_on=34, clamp_off=4)
+    driver, sensor = simulated_rig(drive_limits=limits, h0=8e-8, touch=7, grip=31)
+    RE(check_devices(driver, sensor, actuator, move=True, frequency=30))
+    walks = driver.stepper.walks
+    rewrite(driver.outputs, limits.from_terminals)
+    with pytest.raises(ConformanceError, match="plays clamps and shears"):
+        RE(check_devices(driver, sensor, actuator, move=True, frequency=30))
+    assert driver.stepper.walks == walks
 
 
 def rewrite(signal, change):

@@ -22,7 +22,7 @@ def test_identification(RE, seed, gain, delay, sign, frequency):
     assert abs(found.delay - delay) < 20e-6 and found.sign == sign
     assert found.noise == pytest.approx(1e-9, rel=0.15, abs=0)
     assert documents.events("summary")[0]["ilc_h0"] == found.h0
-    assert (driver.stepper.walks, driver.stepper.largest_jump) == (5, pytest.approx(0, abs=1e-9))
+    assert (driver.stepper.walks, driver.stepper.largest_jump) == (6, pytest.approx(0, abs=1e-9))
 
 
 @pytest.mark.parametrize("law", [AlphaILC, AdaptiveILC])

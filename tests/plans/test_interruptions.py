@@ -95,9 +95,9 @@ def test_a_pause_before_every_message(RE):
 
 @pytest.mark.parametrize("later", [False, True])
 def test_a_pause_during_every_message(RE, later):
-    reference, count = unbroken(RE, noise=0)
+    reference, count = unbroken(RE, noise=1e-17)
     for index in range(count - 2):
-        documents, (plan, learner, _) = Documents(), experiment(noise=0)
+        documents, (plan, learner, _) = Documents(), experiment(noise=1e-17)
         at_message(RE, index, pause_now(RE), later)
         assert finish(RE, plan, documents) == 1
         assert_whole(documents, learner, reference)
@@ -105,7 +105,7 @@ def test_a_pause_during_every_message(RE, later):
 
 @pytest.mark.parametrize("suspenders", [1, 2])
 def test_a_suspension_at_every_message(RE, suspenders):
-    reference, count = unbroken(RE, noise=0)
+    reference, count = unbroken(RE, noise=1e-17)
     signals = [Signal(name=f"beam_lost_{k}", value=0) for k in range(suspenders)]
     for signal in signals:
         RE.install_suspender(SuspendBoolHigh(signal))
@@ -125,7 +125,7 @@ def test_a_suspension_at_every_message(RE, suspenders):
         yield Msg("sleep", None, 0.002)
 
     for index in range(count):
-        documents, (plan, learner, _) = Documents(), experiment(noise=0)
+        documents, (plan, learner, _) = Documents(), experiment(noise=1e-17)
         commands, outage = [], threading.Thread(target=lose_the_beam)
 
         def hook(message, index=index, commands=commands, outage=outage):
@@ -152,7 +152,7 @@ def in_mid_walk(RE, driver, action, walk=2):
 
 
 def slow_experiment():
-    return experiment([30, 1, 30], noise=0, real_time=True, sample_rate=5e3)
+    return experiment([30, 1, 30], noise=1e-17, real_time=True, sample_rate=5e3)
 
 
 def test_a_cut_trial_is_retaken_after_walking_on_with_the_old_tables(RE):

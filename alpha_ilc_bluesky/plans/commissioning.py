@@ -1,0 +1,131 @@
+"""Identify, learn and verify in one plan."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from ..core import Actuator, AdaptiveILC
+from ..core.learn import as_actuator, gauge_of
+from ..core.measure import Gauge
+from ..motion import MARGIN, PiezoDriver, PositionSensor
+from ..values import MAX_SCHEDULE, finite, whole
+from .identify import identify_actuator
+from .lane import LEAST_STEPS, WIDEST, check_width, microns, read_travel
+from .learn import Learning
+from .schedule import Leg, read_schedule
+from .stubs import read_position
+from .trials import Trials
+from .verify import verify_legs
+
+# Two steps a trial measure the step length much better than one, and long moves add its error up.
+_STEPS = 2
+_REPEATS = 4
+
+
+def commission(
+    driver: PiezoDriver,
+    sensor: PositionSensor,
+    actuator: Actuator | Mapping[str, Any],
+    *,
+    frequencies: Sequence[float] = (20, 28, 40),
+    iterations: int = 6,
+    retries: int = 2,
+    timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[AdaptiveILC]:
+    """Identify the actuator, learn in both directions, and verify at speeds that were not learned.
+
+    It makes three runs. The mover goes back and forth, and the plan first prints how much room that takes.
+
+    Parameters
+    ----------
+    driver
+        The waveform generator.
+    sensor
+        The position sensor.
+    actuator
+        Your best guess, or its fields as a mapping. It sets the voltages, so guess h0 high rather than low.
+    frequencies
+        Speeds to learn at, in Hz. Verification is halfway between them.
+    iterations
+        Trials of two steps at each speed, each way.
+    retries
+        How often a faulty capture is retaken before the run fails.
+    timeout
+        Seconds to wait for a device, beyond the walk's own duration.
+    travel
+        Sensor positions ``(low, high)`` in m that the mover stays between. Without it, the mover keeps
+        within 30 steps ahead of its start.
+    md
+        Metadata for the three runs.
+
+    Returns
+    -------
+    AdaptiveILC
+        The learner, ready for a `PiezoStepperMotor`.
+    """
+    guess, speeds = as_actuator(actuator), _speeds(frequencies)
+    iterations = whole("iterations", iterations, 1, MAX_SCHEDULE // (2 * len(speeds)))
+    learned = [sign * speed for speed in speeds for _ in range(iterations) for sign in (1, -1)]
+    between = [(low + high) / 2 for low, high in pairwise(speeds)] or speeds
+    verified = [*between, *(-speed for speed in between)]
+
+    whole_job = Trials("commission", driver, sensor, Gauge(guess), None, retries, timeout, travel)
+    yield from whole_job.check([Leg.on(guess, speed, _STEPS, turning=True) for speed in speeds])
+    check_width("commission", read_travel(travel), LEAST_STEPS, guess)
+    start, room = (yield from read_position(sensor)), WIDEST * guess.step_length
+    if travel is None:
+        print(f"commission goes back and forth within {microns(room)}, ahead of the mover.")
+
+    found = yield from identify_actuator(
+        driver, sensor, guess, frequency=speeds[0], retries=retries, timeout=timeout, travel=travel, md=md
+    )
+    learner = AdaptiveILC(found.actuator)
+    if travel is None:  # each run starts where the last one ended, so together they need a travel
+        ends = start, start + found.sign * room, (yield from read_position(sensor))
+        travel = min(ends), max(ends)
+
+    learning = Trials("learn_waveforms", driver, sensor, gauge_of(learner), None, retries, timeout, travel)
+    legs = _legs(learning, learned, _STEPS, found.actuator, travel)
+    yield from learning.check(legs)
+    longest = max(leg.length for leg in legs)
+    learning.shuttle(speeds[0], longest, longest)
+    yield from Learning(learning, learner, legs, md).run()
+
+    checking = Trials(
+        "verify_waveforms", driver, sensor, Gauge(found.actuator), None, retries, timeout, travel
+    )
+    yield from verify_legs(
+        checking, learner, _legs(checking, verified, 1, found.actuator, travel), _REPEATS, md
+    )
+    return learner
+
+
+def commission_reach(actuator: Actuator | Mapping[str, Any], frequencies: Any = None) -> tuple[float, float]:
+    """Return how far behind and ahead of its start `commission` may take the mover with no travel, in m."""
+    return 0.0, WIDEST * as_actuator(actuator).step_length
+
+
+def _speeds(frequencies: Any) -> list[float]:
+    return sorted({abs(finite("each of frequencies", entry)) for entry in read_schedule(frequencies)})
+
+
+def _legs(
+    trials: Trials, schedule: Sequence[float], steps: int, actuator: Actuator, travel: tuple[float, float]
+) -> list[Leg]:
+    """Return the trials. The run-up was unknown when the room was promised, so it is cut to fit the room."""
+    wanted = {frequency: Leg.on(actuator, frequency, steps, turning=True) for frequency in set(schedule)}
+    stride, longest = MARGIN * actuator.step_length, max(leg.length for leg in wanted.values())
+    most = math.floor((travel[1] - travel[0]) / stride) - 1
+    if longest > most:
+        trials.warn(
+            f"the stage rings for so long that trials need {microns((longest + 1) * stride)} of room. Their "
+            "run-ups are cut short, which leaves more ripple; give commission a travel as wide as that"
+        )
+    fitted = {f: replace(leg, run_up=min(leg.run_up, most - leg.steps)) for f, leg in wanted.items()}
+    return [fitted[frequency] for frequency in schedule]

@@ -1,0 +1,141 @@
+"""Trials on a stage with mass, and the whole job."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from rigs import ACTUATOR, Documents, ripple
+
+from alpha_ilc_bluesky.core import (
+    AdaptiveILC,
+    AlphaILC,
+    DivergenceError,
+    LearningWarning,
+    Response,
+    Walk,
+    load_learner,
+    standard_waveforms,
+)
+from alpha_ilc_bluesky.core.drive import enhanced_waveforms, table_angles
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.motion import shared
+from alpha_ilc_bluesky.plans import commission, learn_waveforms, verify_waveforms
+
+MODES = [(400, 0.03, 1.0)]
+RINGING = replace(ACTUATOR, response=Response.from_modes(MODES))
+
+
+def walks_of(RE, driver):
+    walks = []
+    RE.msg_hook = lambda m: m.command == "prepare" and m.obj is driver and walks.append(m.args[0])
+    return walks
+
+
+def test_a_trial_is_one_walk_with_its_run_up_and_all_of_it_is_stored(RE):
+    documents, learner, (driver, sensor) = Documents(), AlphaILC(RINGING), simulated_rig("ideal", modes=MODES)
+    walks, run_ups = walks_of(RE, driver), [RINGING.run_up(f) for f in (20, -40)]
+    RE(learn_waveforms(driver, sensor, [20, -40], learner), documents)
+    assert 0 < run_ups[0] < run_ups[1]
+    assert [walk.steps for walk in walks] == [run_up + 2 for run_up in run_ups]
+    replay = load_learner(documents.last("start")["ilc_learner_json"])
+    for event, run_up in zip(documents.events(), run_ups, strict=True):
+        count, frequency = event["ilc_n_samples"], event["ilc_frequency"]
+        assert (event["ilc_run_up"], event["ilc_steps"]) == (run_up, 2)
+        assert count == (run_up + 2) * 1e4 / abs(frequency)
+        assert event["ilc_n_used"] == pytest.approx(2e4 / abs(frequency), abs=2)
+        replay.update(event["ilc_angle"][:count], event["ilc_position"][:count], frequency, run_up=run_up)
+    assert np.array_equal(replay.state, learner.state)
+
+
+def test_verification_leaves_out_the_ringing_of_the_start(RE):
+    def measured(actuator):
+        rig = simulated_rig("ideal", modes=[(400, 0.01, 1.0)], ripple=0)
+        return (
+            RE(verify_waveforms(*rig, [30], AlphaILC(actuator), repeats=2)).plan_result.ripples[0].repeating
+        )
+
+    assert measured(replace(ACTUATOR, response=Response.from_modes([(400, 0.01, 1.0)]))) < 0.5e-9
+    assert measured(ACTUATOR) > 2e-9
+
+
+@pytest.mark.parametrize(
+    ("device", "limit", "value", "message"),
+    [
+        (1, "longest_capture", 0.1, "captures at most 0.1 s"),
+        (0, "longest_walk", 0.1, "plays at most 0.1 s"),
+        (1, "sample_rate", 2e6, "past the limit of 200000"),
+    ],
+)
+def test_the_run_up_counts_against_the_limits_of_size(RE, device, limit, value, message):
+    rig = simulated_rig()
+    rig[1].sample_rate.put(value) if limit == "sample_rate" else setattr(rig[device], limit, value)
+    with pytest.raises(ValueError, match=f"run-up of .*{message}"):
+        RE(learn_waveforms(*rig, [30], AlphaILC(RINGING)))
+    assert rig[0].stepper.walks == 0
+
+
+def test_another_walks_tables_are_not_played_on_the_way_to_angle_0(RE):
+    driver, sensor = simulated_rig("ideal")
+    shaking = enhanced_waveforms(ACTUATOR, 5 * np.sin(13 * table_angles(1024)))
+    shared(driver).last = cut = Walk(shaking, 30, 0.4)
+    driver.prepare(cut)
+    driver.trigger().wait()
+    walks = walks_of(RE, driver)
+    RE(learn_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR)))
+    assert len(walks) > 1 and driver.stepper.largest_jump < 1e-6
+    for walk in walks:
+        change = walk.waveforms.tables[2:] - standard_waveforms(ACTUATOR).tables[2:]
+        assert np.abs(np.fft.rfft(change)[:, 13]).max() / 512 < 0.3
+
+
+def test_verification_plays_tables_that_shake_the_stage_only_once(RE):
+    documents, learner = Documents(), AlphaILC(ACTUATOR)
+    RE(learn_waveforms(*simulated_rig("ideal", ripple=2.5e-7), [30] * 3, learner))
+    with pytest.raises(DivergenceError, match="shake the stage at 30 Hz"):
+        RE(verify_waveforms(*simulated_rig("ideal", ripple=1e-8), [30], learner, repeats=2), documents)
+    assert documents.column("ilc_learned").tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize(("preset", "most"), [("harsh", 1e-9), ("resonant", 2e-9)])
+def test_commissioning_within_40_microns(RE, preset, most):
+    documents, (driver, sensor) = Documents(), simulated_rig(preset)
+    travel = driver.stepper.position + np.array([-40e-6, 40e-6])
+    learner = RE(
+        commission(driver, sensor, ACTUATOR, travel=travel, md={"stage": "x"}), documents
+    ).plan_result
+    starts = [document for name, document in documents if name == "start"]
+    assert [(s["ilc_kind"], s["stage"]) for s in starts] == [
+        (k, "x") for k in ("identify", "learn", "verify")
+    ]
+    assert isinstance(learner, AdaptiveILC) and (learner.updates, learner.source) == (36, starts[1]["uid"])
+    assert starts[2]["plan_args"]["frequencies"] == [24, 34, -24, -34]
+    assert max(ripple(driver.stepper, learner, f) for f in (24, 34, -24, -34)) < most
+    assert travel[0] < driver.stepper.extent[0] and driver.stepper.extent[1] < travel[1]
+    PiezoStepperMotor(driver, sensor, learner, name="x", tolerance=2e-8).move(travel[0])
+
+
+def test_run_ups_that_do_not_fit_are_cut_short_with_a_warning(RE):
+    documents, (driver, sensor) = Documents(), simulated_rig("ideal", modes=[(250, 0.01, 1.0)])
+    travel = driver.stepper.position + np.array([-10e-6, 10e-6])
+    with pytest.warns(LearningWarning, match="run-ups are cut short"):
+        RE(commission(driver, sensor, ACTUATOR, frequencies=[40], iterations=2, travel=travel), documents)
+    assert "run-ups are cut short" in documents.last("start")["ilc_warnings"][0]
+    assert travel[0] < driver.stepper.extent[0] and driver.stepper.extent[1] < travel[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frequencies": []}, "frequencies is empty"),
+        ({"frequencies": [20, 0]}, "is 0 Hz"),
+        ({"frequencies": [20, (20, 30)]}, "each of frequencies"),
+        ({"frequencies": [20, 900]}, "too high"),
+        ({"iterations": 0}, "iterations is 0"),
+        ({"md": {"a.b": 1}}, "has the key"),
+    ],
+)
+def test_a_bad_request_is_refused_before_anything_moves(RE, options, message):
+    driver, sensor = simulated_rig()
+    with pytest.raises(ValueError, match=message):
+        RE(commission(driver, sensor, ACTUATOR, **options))
+    assert driver.stepper.walks == 0

@@ -49,7 +49,7 @@ class Input(Device):
         (dropped,) = ask(self.mean)
         # A cache shows itself by the old timestamp. The dropped mean is then still to come.
         seen, wanted = {dropped.timestamp}, 4 if dropped.timestamp == stale.timestamp else 2
-        deadline, beats = time.monotonic() + self.mean.patience, set()
+        deadline, beats = time.monotonic() + self.mean.patience, set[float]()
         while True:
             time.sleep(min(module.poll / 2, 0.01))
             command({self.refresh: 1})

@@ -41,9 +41,7 @@ class LiveFigure(QtAwareCallback):
     _INCHES: tuple[float, float]
 
     def __init__(self, axes: Sequence[Axes] | None) -> None:
-        if axes is not None and (
-            len(axes) != len(self._PANELS) or not all(isinstance(a, Axes) for a in axes)
-        ):
+        if axes is not None and [isinstance(ax, Axes) for ax in axes] != [True] * len(self._PANELS):
             raise TypeError(f"{type(self).__name__} needs {len(self._PANELS)} matplotlib Axes, not {axes!r}")
         if axes is None:
             framework = backend_registry.resolve_backend(plt.get_backend())[1]
@@ -112,15 +110,15 @@ class LiveFigure(QtAwareCallback):
             run, began = self._follow.run, time.monotonic()
             if run is None or (run is self._shown and self._broken):
                 return
-            finished = run.stop is not None
-            fresh = run is not self._shown
+            finished, fresh = run.stop is not None, run is not self._shown
             self._broken = True  # until this frame is through: a run's failure is logged once
             if fresh:
                 self._begin(run)
             for panel in self._panels:
                 panel.update()
             # A new figure is painted with its first trial, which sets the limits.
-            if (run.trials or run.lines or finished) and (self._is_open() or not self._owned):
+            closed = self._owned and self._label not in plt.get_figlabels()
+            if (run.trials or run.lines or finished) and not closed:
                 for screen in self._screens:
                     screen.paint()
             if finished:
@@ -132,7 +130,7 @@ class LiveFigure(QtAwareCallback):
     def _begin(self, run: Run) -> None:
         used, self._shown = self._shown is not None, run
         self._release()
-        if self._owned and not self._is_open():
+        if self._owned and self._label not in plt.get_figlabels():
             self._open()
         elif used:
             for ax in self._axes:
@@ -152,9 +150,6 @@ class LiveFigure(QtAwareCallback):
             manager.set_window_title("alpha-ILC")
             if self._qt:
                 manager.show()
-
-    def _is_open(self) -> bool:
-        return self._label in plt.get_figlabels()
 
     def _release(self) -> None:
         screens, self._screens = self._screens, []

@@ -17,24 +17,13 @@ def add_parser(subparsers: Any) -> None:
         help="write a run's tables (CSV, NPZ) and learner (JSON)",
         description="Write the four learned tables for one frequency, and the learner.",
     )
-    parser.add_argument(
-        "run",
-        nargs="?",
-        default="-1",
-        metavar="RUN",
-        help="a uid, its beginning, or -1 (the newest; default)",
-    )
+    which = "a uid, its beginning, or -1 (the newest; default)"
+    parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=which)
     add_catalog_option(parser)
-    parser.add_argument(
-        "-f", "--frequency", type=float, metavar="HZ", help="negative is backward (default: the last trial's)"
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        action="append",
-        metavar="FILE",
-        help="a .csv, .npz or .json file; may be repeated (default: all three, named after the run)",
-    )
+    hertz = "negative is backward (default: the last trial's)"
+    parser.add_argument("-f", "--frequency", type=float, metavar="HZ", help=hertz)
+    where = "a .csv, .npz or .json file; may be repeated (default: all three, named after the run)"
+    parser.add_argument("-o", "--output", action="append", metavar="FILE", help=where)
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
     dac = parser.add_argument_group("DAC codes in place of volts")
     dac.add_argument("--dac-bits", type=int, metavar="N", help="the converter's resolution")

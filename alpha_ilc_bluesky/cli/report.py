@@ -15,13 +15,8 @@ def add_parser(subparsers: Any) -> None:
         help="write an HTML page about a run, or compare several",
         description="Write one self-contained HTML page: the verdict, the figures and the settings.",
     )
-    parser.add_argument(
-        "runs",
-        nargs="*",
-        default=["-1"],
-        metavar="RUN",
-        help="a uid, its beginning, or -1 (the newest; default); several are overlaid",
-    )
+    which = "a uid, its beginning, or -1 (the newest; default); several are overlaid"
+    parser.add_argument("runs", nargs="*", default=["-1"], metavar="RUN", help=which)
     add_catalog_option(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="a .html file (default: named after the runs)")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not a report")

@@ -25,10 +25,9 @@ def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     """
     runs = several(runs)
     if len(runs) == 1:
-        return _panel(LinesPanel if runs[0].kind == "fly" else RmsPanel, runs[0], ax)
-    ax = _dressed(
-        ax, runs, "RMS error", "line" if all(run.lines for run in runs) else "iteration", "RMS error (nm)"
-    )
+        return _panel(LinesPanel if runs[0].kind == "fly" else RmsPanel, runs, ax)
+    counted = "line" if all(run.lines for run in runs) else "iteration"
+    ax = _dressed(ax, runs, "RMS error", counted, "RMS error (nm)")
     style.log_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     handles = []
@@ -47,12 +46,12 @@ def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
 
 def plot_error(run: Run, *, ax: Axes | None = None) -> Axes:
     """Plot the fitted error against angle, for the first trials and the last."""
-    return _panel(ErrorPanel, run, ax)
+    return _panel(ErrorPanel, [run], ax)
 
 
 def plot_waveforms(run: Run, *, ax: Axes | None = None) -> Axes:
     """Plot the last tables played over the standard ones, with the contact regions shaded."""
-    return _panel(WaveformPanel, run, ax)
+    return _panel(WaveformPanel, [run], ax)
 
 
 def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Axes | None = None) -> Axes:
@@ -154,16 +153,12 @@ def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
 
 def plot_line_error(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     """Plot the position error along each fly scan's last lines with standard and with learned tables."""
-    runs = several(runs)
-    LineErrorPanel(ax := _axes(ax), *runs).update()
-    return ax
+    return _panel(LineErrorPanel, runs, ax)
 
 
 def plot_velocity(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     """Plot the spectrum of the velocity on the lines that `plot_line_error` shows."""
-    runs = several(runs)
-    VelocityPanel(ax := _axes(ax), *runs).update()
-    return ax
+    return _panel(VelocityPanel, runs, ax)
 
 
 def several(runs: Run | Sequence[Run]) -> list[Run]:
@@ -178,24 +173,23 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.figure(figsize=(7, 4.2), layout="constrained").subplots() if ax is None else ax
 
 
-def _panel(kind: type[Panel], run: Run, ax: Axes | None) -> Axes:
-    require_run(run)
-    kind(ax := _axes(ax), run).update()
+def _panel(kind: type[Panel], runs: Run | Sequence[Run], ax: Axes | None) -> Axes:
+    runs = several(runs)
+    kind(ax := _axes(ax), *runs).update()
     return ax
 
 
 def _dressed(ax: Axes | None, runs: Sequence[Run], title: str, xlabel: str, ylabel: str) -> Axes:
-    simulated = any(require_run(run).simulated for run in runs)
+    runs = several(runs)
     style.dress(ax := _axes(ax), title, xlabel, ylabel)
-    style.mark_simulated(ax, simulated)
+    style.mark_simulated(ax, runs)
     return ax
 
 
 def _with_legend(ax: Axes, room: float = 0.2, **options: object) -> Axes:
     if ax.get_legend_handles_labels()[0]:
-        if room:
-            low, high = ax.get_ylim()
-            ax.set_ylim(low, high + room * (high - low))
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + room * (high - low))
         style.legend(ax, None, **options)
     return ax
 

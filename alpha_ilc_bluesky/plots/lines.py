@@ -1,26 +1,26 @@
 """The panels of a fly scan, which live plots and the report both draw."""
 
 import math
-import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from scipy.signal import welch
 
-from ..runs import NM, FlyLine, Run, nanometres, one_line
+from ..runs import NM, FlyLine, Run, nanometres
 from ..values import TWO_PI, Array
 from . import style
-from .style import BLUE, INK, ORANGE, RED
+from .panels import Panel
+from .style import BLUE, INK, ORANGE
 
 _SEGMENT = 4096  # samples in each of the spectra that are averaged
 
 
-class LinesPanel:
+class LinesPanel(Panel):
     """Each line's ripple on a log scale, under the error of its mean speed."""
 
-    def __init__(self, ax: Axes, run: Run) -> None:
-        self._ax, self._run = ax, run
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.dress(ax, "Ripple and mean speed of each line", "line", "ripple (nm RMS)")
         style.log_axis(ax)
         style.count_axis(ax, planned := int(run.start.get("num_points") or 1))
@@ -35,21 +35,15 @@ class LinesPanel:
             for learned, (colour, mark, name) in looks.items()
         }
         (self._noise,) = ax.plot([], [], ":", color=INK, linewidth=1, label="sensor noise")
-        self._reason = ax.text(0.015, 0.02, "", color=RED, fontsize=8, transform=ax.transAxes, clip_on=True)
-        self._reason.set(parse_math=False, verticalalignment="bottom", in_layout=False)
+        self._reason = style.complaint(ax)
         style.legend(ax, ncols=3, bbox_to_anchor=(1, style.BELOW + 0.02))
-        self.moving: list[Artist] = [*self._marks[False], *self._marks[True], self._noise, self._reason]
+        return [*self._marks[False], *self._marks[True], self._noise, self._reason]
 
-    def update(self) -> None:
-        ax, lines = self._ax, self._run.lines
-        style.mark_simulated(ax, self._run.simulated)
-        if len(lines) - 1 > ax.get_xlim()[1]:
+    def _show(self, ax: Axes, run: Run) -> None:
+        if len(lines := run.lines) - 1 > ax.get_xlim()[1]:
             style.count_axis(ax, 2 * len(lines))
-        if stops := [
-            f"line {number}: {one_line(line.reason)}" for number, line in enumerate(lines) if line.reason
-        ]:
-            columns = max(20, int(ax.bbox.width / ax.figure.dpi * 15))
-            self._reason.set_text(textwrap.fill(stops[-1], columns, max_lines=2, placeholder=" …"))
+        if stops := [f"line {number}: {line.reason}" for number, line in enumerate(lines) if line.reason]:
+            style.complain(self._reason, stops[-1])
         rows = [(n, line.learned, line.ripple, line.noise, line.speed_error) for n, line in enumerate(lines)]
         if not (rows := [row for row in rows if math.isfinite(row[2])]):
             return
@@ -65,17 +59,15 @@ class LinesPanel:
         style.widen(self._top, -reach, reach)
 
 
-class _Traces:
+class _Traces(Panel):
     """A curve for the last line with standard tables and for the last with learned ones, of each run."""
 
-    def __init__(self, ax: Axes, *runs: Run) -> None:
-        self._ax, self._runs = ax, runs
-        self._curves = [ax.plot([], [], linewidth=0.9)[0] for _ in range(2 * len(runs))]
-        self._captions = [style.caption(ax, row, INK) for row in range(2 * len(runs))]
-        self.moving: list[Artist] = [*self._curves, *self._captions]
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
+        self._curves = [ax.plot([], [], linewidth=0.9)[0] for _ in range(2 * len(self._runs))]
+        self._captions = [style.caption(ax, row, INK) for row in range(2 * len(self._runs))]
+        return [*self._curves, *self._captions]
 
-    def update(self) -> None:
-        style.mark_simulated(self._ax, any(run.simulated for run in self._runs))
+    def _show(self, ax: Axes, run: Run) -> None:
         shown = [(run, line) for run in self._runs for line in run.last_lines]
         shown.sort(key=lambda pair: pair[1].learned)  # the smaller error is drawn on top
         contrast = len({line.learned for _, line in shown}) == len(shown)
@@ -101,9 +93,9 @@ class _Traces:
 class LineErrorPanel(_Traces):
     """The position less a straight line in time, against the distance flown."""
 
-    def __init__(self, ax: Axes, *runs: Run) -> None:
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.dress(ax, "Position error along the line", "distance from the line's start (µm)", "error (nm)")
-        super().__init__(ax, *runs)
+        return super()._dress(ax, run)
 
     def _trace(self, line: FlyLine) -> tuple[Array, Array]:
         time, error, _ = line.deviation()
@@ -119,11 +111,11 @@ class LineErrorPanel(_Traces):
 class VelocityPanel(_Traces):
     """The amplitude spectrum of the velocity, as a share of the mean speed."""
 
-    def __init__(self, ax: Axes, *runs: Run) -> None:
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.dress(ax, "Spectrum of the velocity", "frequency (Hz)", "amplitude (% of the speed)")
         style.log_axis(ax)
         style.hertz_axis(ax)
-        super().__init__(ax, *runs)
+        return super()._dress(ax, run)
 
     def _trace(self, line: FlyLine) -> tuple[Array, Array]:
         time, error, _ = line.deviation()

@@ -1,11 +1,7 @@
-"""The three panels that live plots and the report both draw.
-
-A panel dresses its axes once. `update` changes only the artists in `moving`, unless the limits must grow.
-"""
+"""The panels of trials, which live plots and the report both draw."""
 
 import math
-import textwrap
-from typing import Protocol
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -14,26 +10,35 @@ from matplotlib.axes import Axes
 from ..core import standard_waveforms
 from ..core.drive import reset_windows
 from ..core.measure import RESULT_ANGLES
-from ..runs import EARLY, NM, Run, Trial, hertz, nanometres, one_line
+from ..runs import EARLY, NM, Run, Trial, hertz
 from ..values import TWO_PI
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, RED, key
 
 
-class Panel(Protocol):
-    moving: list[Artist]
+class Panel:
+    """Dresses its axes once. `update` changes only the artists in `moving`, unless the limits must grow."""
 
-    def __init__(self, ax: Axes, run: Run) -> None: ...
+    def __init__(self, ax: Axes, *runs: Run) -> None:
+        self._ax, self._runs, self._run = ax, runs, runs[0]
+        self.moving = list(self._dress(ax, runs[0]))
 
-    def update(self) -> None: ...
+    def update(self) -> None:
+        style.mark_simulated(self._ax, self._runs)
+        self._show(self._ax, self._run)
+
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
+        raise NotImplementedError
+
+    def _show(self, ax: Axes, run: Run) -> None:
+        raise NotImplementedError
 
 
-class RmsPanel:
+class RmsPanel(Panel):
     """RMS error by trial, on a log scale and coloured by frequency."""
 
-    def __init__(self, ax: Axes, run: Run) -> None:
-        self._ax, self._run, self._palette = ax, run, style.Palette(run)
-        self._verifying = run.kind == "verify"
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
+        self._palette, self._verifying = style.Palette(run), run.kind == "verify"
         title = {"verify": "Raw ripple, standard and learned", "identify": "Error of the probing steps"}
         count = "iteration" if run.kind == "learn" else "trial"
         style.dress(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
@@ -48,11 +53,7 @@ class RmsPanel:
         self._filled = ax.scatter([], [], size, linewidths=0, label=labels[0], zorder=4)
         edge = ax.get_xaxis_transform()
         (self._rejected,) = ax.plot([], [], "x", color=RED, mew=1.8, transform=edge, label="rejected")
-        self._reason = ax.text(
-            0.015, 0.055, "", color=RED, fontsize=8, transform=ax.transAxes, parse_math=False, clip_on=True
-        )
-        self._reason.set(verticalalignment="bottom", in_layout=False)
-        self.moving = [self._noise, self._thread, self._open, self._filled, self._rejected, self._reason]
+        self._reason = style.complaint(ax)
 
         ramps = style.spread(self._palette.ramps, 6)
         marks = [
@@ -65,21 +66,20 @@ class RmsPanel:
             for ramp, colour in zip(ramps, self._palette(ramps), strict=True)
         ]
         style.legend(ax, marks + speeds, ncols=1 + math.ceil(len(speeds) / 3))
+        return [self._noise, self._thread, self._open, self._filled, self._rejected, self._reason]
 
-    def update(self) -> None:
-        ax, trials = self._ax, list(self._run.trials)
-        style.mark_simulated(ax, self._run.simulated)
-        if trials and trials[-1].iteration > ax.get_xlim()[1]:
+    def _show(self, ax: Axes, run: Run) -> None:
+        if (trials := list(run.trials)) and trials[-1].iteration > ax.get_xlim()[1]:
             style.count_axis(ax, 2 * trials[-1].iteration)
         if rejected := [trial for trial in trials if not trial.accepted]:
-            self._show_rejected(rejected)
+            self._rejected.set_data([trial.iteration for trial in rejected], [0.03] * len(rejected))
+            count, last = len(rejected), rejected[-1]
+            style.complain(self._reason, f"× {count} rejected, last at {last.iteration}: {last.reason}")
         # The trial that trips the divergence guard is rejected, but it was measured.
         if not (trials := [trial for trial in trials if math.isfinite(trial.rms_samples)]):
             return
-        x, rms, raw, noise = np.array(
-            [(trial.iteration, trial.rms, trial.rms_samples, trial.noise) for trial in trials]
-        ).T
-        rms, raw, noise = (np.maximum(values * NM, 1e-4) for values in (rms, raw, noise))
+        x, lengths = [t.iteration for t in trials], [(t.rms, t.rms_samples, t.noise) for t in trials]
+        rms, raw, noise = np.maximum(np.transpose(lengths) * NM, 1e-4)
         if self._verifying:
             learned = np.array([trial.learned for trial in trials])
             rms, raw = np.where(learned, raw, np.nan), np.where(learned, np.nan, raw)
@@ -93,19 +93,11 @@ class RmsPanel:
         bottom = 10 ** math.floor(math.log10(min(low / 1.3, np.median(noise) / 2)))
         style.widen(ax, bottom, high * room)
 
-    def _show_rejected(self, rejected: list[Trial]) -> None:
-        self._rejected.set_data([trial.iteration for trial in rejected], [0.03] * len(rejected))
-        last = rejected[-1]
-        text = f"× {len(rejected)} rejected, last at {last.iteration}: {one_line(last.reason)}"
-        columns = max(20, int(self._ax.bbox.width / self._ax.figure.dpi * 15))
-        self._reason.set_text(textwrap.fill(text, columns, max_lines=2, placeholder=" …"))
 
-
-class ErrorPanel:
+class ErrorPanel(Panel):
     """The fitted error against angle: the first trials in grey, and the latest."""
 
-    def __init__(self, ax: Axes, run: Run) -> None:
-        self._ax, self._run = ax, run
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.dress(ax, "Fitted error against angle", "", "error (nm)")
         style.angle_axis(ax)
         self._early = [
@@ -113,11 +105,10 @@ class ErrorPanel:
         ]
         (self._latest,) = ax.plot([], [], color=BLUE, linewidth=2)
         self._labels = [style.caption(ax, 0, "#555b62"), style.caption(ax, 1, BLUE)]
-        self.moving = [*self._early, self._latest, *self._labels]
+        return [*self._early, self._latest, *self._labels]
 
-    def update(self) -> None:
+    def _show(self, ax: Axes, run: Run) -> None:
         early, latest = self._run.early, self._run.latest
-        style.mark_simulated(self._ax, self._run.simulated)
         shown = [*zip(self._early, early, strict=False), *([(self._latest, latest)] if latest else [])]
         for line, trial in shown:
             line.set_data(RESULT_ANGLES, trial.error * NM)
@@ -131,16 +122,11 @@ class ErrorPanel:
             if self._ax.get_autoscaley_on() or low < bottom or high > top - 0.16 * (top - bottom):
                 style.widen(self._ax, low - 0.1 * (high - low), high + 0.35 * (high - low))
 
-    def _describe(self, trial: Trial) -> str:
-        name = trial_name(self._run.kind, trial)
-        return f"{name}: {nanometres(trial.rms)} nm RMS, raw {nanometres(trial.rms_samples)} nm"
 
-
-class WaveformPanel:
+class WaveformPanel(Panel):
     """The latest tables over the standard ones, with the angles at which each group may touch the mover."""
 
-    def __init__(self, ax: Axes, run: Run) -> None:
-        self._ax, self._run = ax, run
+    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.dress(ax, "Waveforms", "", "voltage (V)")
         style.angle_axis(ax)
         standard = standard_waveforms(run.actuator)
@@ -159,14 +145,13 @@ class WaveformPanel:
         others = [key("standard", color=INK, ls="--", lw=0.9), key("clamps", color=GREY, lw=0.8)]
         style.legend(ax, [*self._shears, *others], ncols=4, loc="upper center", borderaxespad=0)
         self._reach(standard.tables.min(), standard.tables.max(), 0.32)
-        self.moving: list[Artist] = [*self._shears]
+        return self._shears
 
     def _reach(self, low: float, high: float, margin: float) -> None:
         style.widen(self._ax, low - margin * (high - low), high + 0.75 * margin * (high - low))
 
-    def update(self) -> None:
-        style.mark_simulated(self._ax, self._run.simulated)
-        if (latest := self._run.latest) is not None:
+    def _show(self, ax: Axes, run: Run) -> None:
+        if (latest := run.latest) is not None:
             tables = latest.waveforms
             for line, volts in zip(self._shears, tables.tables[2:], strict=True):
                 line.set_data(tables.angles, volts)

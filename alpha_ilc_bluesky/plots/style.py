@@ -1,6 +1,7 @@
 """The look that live plots and the report share."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, NullLocator
 
-from ..runs import Run
+from ..runs import Run, one_line
 from ..values import TWO_PI, Array
 
 INK, GREY, BLUE, ORANGE, RED = "#22272e", "#8b929a", "#0b6bb3", "#d9700a", "#c0172b"
@@ -39,8 +40,8 @@ def dress(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
     ax.set_axisbelow(True)
 
 
-def mark_simulated(ax: Axes, simulated: bool) -> None:
-    if simulated and not ax.get_title("right"):
+def mark_simulated(ax: Axes, runs: Sequence[Run]) -> None:
+    if any(run.simulated for run in runs) and not ax.get_title("right"):
         ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75", y=1.0)
 
 
@@ -92,6 +93,17 @@ def caption(ax: Axes, row: int, colour: str) -> Text:
     """Return an empty line of text at the top left, for a legend that changes from frame to frame."""
     look: dict[str, Any] = {"fontsize": 8.5, "va": "top", "textcoords": "offset points", "parse_math": False}
     return ax.annotate("", (0, 1), (6, -1 - 12 * row), "axes fraction", color=colour, in_layout=False, **look)
+
+
+def complaint(ax: Axes) -> Text:
+    """Return an empty red text at the bottom left, for `complain`."""
+    look: dict[str, Any] = {"fontsize": 8, "va": "bottom", "parse_math": False, "in_layout": False}
+    return ax.text(0.015, 0.055, "", color=RED, transform=ax.transAxes, clip_on=True, **look)
+
+
+def complain(text: Any, words: str) -> None:
+    columns = max(20, int(text.axes.bbox.width / text.figure.dpi * 15))
+    text.set_text(textwrap.fill(one_line(words), columns, max_lines=2, placeholder=" …"))
 
 
 def legend(ax: Axes, handles: Sequence[Artist] | None = None, **options: Any) -> Any:

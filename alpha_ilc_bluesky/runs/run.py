@@ -38,15 +38,8 @@ STOPPED_SHORT = "stopped before the end"
 _SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
 
 # Even a run that ended before its first trial has these columns.
-_ALWAYS = {
-    "ilc_iteration": int,
-    "ilc_frequency": float,
-    "ilc_accepted": bool,
-    "ilc_reason": str,
-    "ilc_rms": float,
-    "ilc_rms_samples": float,
-    "time": float,
-}
+_ALWAYS = {"ilc_iteration": int, "ilc_frequency": float, "ilc_accepted": bool, "ilc_reason": str}
+_ALWAYS |= {"ilc_rms": float, "ilc_rms_samples": float, "time": float}
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,10 +1,11 @@
 """The stored format, written and read in one place."""
 
+from .documents import Document
 from .errors import CatalogError, cause, explained
 from .line import FlyLine, line_data_keys, line_records
 from .reading import Follower, from_documents, outcome, require_run, single_events
 from .record import Record
-from .run import EARLY, KINDS, STOPPED_SHORT, Document, Run
+from .run import EARLY, KINDS, STOPPED_SHORT, Run
 from .samples import SampledError, before_and_after, harmonics_of
 from .start import start_document, start_metadata, user_metadata
 from .summary import identification_record, ripple_record

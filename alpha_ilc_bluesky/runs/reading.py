@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from .documents import Document, Named
 from .errors import CatalogError
-from .run import Document, Named, Run
+from .run import Run
 from .start import check_format
 
 

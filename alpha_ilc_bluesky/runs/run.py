@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +14,11 @@ from ..core import Actuator, Identification, Learner, Ripple, load_learner
 from ..core.drive import Response
 from ..core.learn import as_actuator, encode_actuator
 from ..values import Array, ramp, settle
+from .documents import Document, RunDocuments, restored
 from .errors import CatalogError, explained
 from .line import CAPTURE, LINES, FlyLine, read_line, with_capture
-from .start import user_metadata
 from .summary import read_identification, read_ripple
 from .trial import Trial, read_trial, without_arrays
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-Document = dict[str, Any]
-Named = tuple[str, Document]
 
 #: How many of a run's first errors are drawn, to show it converging.
 EARLY = 3
@@ -35,15 +28,9 @@ KINDS = ("learn", "verify", "identify", "fly")
 #: The reason in the stop document of a run that ``RE.stop()`` cut short, which Bluesky calls a success.
 STOPPED_SHORT = "stopped before the end"
 
-_SCALARS = {"boolean": bool, "integer": int, "number": float, "string": str}
-
-# Even a run that ended before its first trial has these columns.
-_ALWAYS = {"ilc_iteration": int, "ilc_frequency": float, "ilc_accepted": bool, "ilc_reason": str}
-_ALWAYS |= {"ilc_rms": float, "ilc_rms_samples": float, "time": float}
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(RunDocuments):
     """One run of learning, verification, identification or fly lines. Get one from `load_run`.
 
     Attributes
@@ -56,8 +43,6 @@ class Run:
         Whether the run was made on the simulator.
     """
 
-    start: Document
-    stop: Document | None = None
     simulated: bool = False
     # One thread may read while another adds: lists only grow, and the rest is replaced whole.
     early: tuple[Trial, ...] = ()
@@ -70,9 +55,6 @@ class Run:
     _last_lines: dict[bool, FlyLine] = field(default_factory=dict)
     _blocks: dict[tuple[str, float], dict[int, Document]] = field(default_factory=dict)
     _state: Array | None = None
-    _records: list[Named] = field(default_factory=list)
-    _originals: list[Named] | None = None
-    _descriptors: dict[str, Document] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         settle(
@@ -82,11 +64,6 @@ class Run:
     def __repr__(self) -> str:
         count = f"{len(self._lines)} lines" if self.kind == "fly" else f"{len(self._trials)} trials"
         return f"<Run {self.uid[:8]}: {self.kind}, {count}, {self.status}>"
-
-    @property
-    def uid(self) -> str:
-        """The uid of the start document."""
-        return self.start["uid"]
 
     @property
     def kind(self) -> Any:
@@ -150,20 +127,6 @@ class Run:
         return (self.found.actuator if self.found else self.actuator).response
 
     @property
-    def metadata(self) -> dict[str, Any]:
-        """The part of the start document that the user gave, such as ``stage``."""
-        return user_metadata(self.start)
-
-    @cached_property
-    def history(self) -> pd.DataFrame:
-        """The scalar columns of the primary stream and ``time`` (Unix seconds), one row a trial."""
-        import pandas as pd
-
-        if events := self._events("primary"):
-            return _table(events)
-        return pd.DataFrame({name: pd.Series(dtype=dtype) for name, dtype in _ALWAYS.items()})
-
-    @property
     def trials(self) -> tuple[Trial, ...]:
         """One `Trial` for each row of `history`, rejected ones included."""
         return tuple(self._trials)
@@ -181,7 +144,8 @@ class Run:
     @property
     def last_lines(self) -> list[FlyLine]:
         """The last line that was captured with standard tables and the last with learned ones, if any."""
-        return [self._with_capture(line) for _, line in sorted(self._last_lines.items())]
+        lines = (self._with_capture(line) for _, line in sorted(self._last_lines.items()))
+        return [line for line in lines if len(line.time)]
 
     @property
     def ripple_change(self) -> tuple[float, float]:
@@ -198,19 +162,6 @@ class Run:
         """A verification's results for standard and learned tables, where the learned ones do worst."""
         pairs = zip(self.ripples[::2], self.ripples[1::2], strict=False)
         return max(pairs, key=lambda pair: pair[1].ripple, default=None)
-
-    @cached_property
-    def summary(self) -> pd.DataFrame | None:
-        """The results of a verification or an identification; None if the run has none."""
-        events = self._events("summary")
-        return _table(events) if events else None
-
-    @property
-    def configuration(self) -> dict[str, dict[str, Any]]:
-        """Each device's settings in the primary stream, by the device's name."""
-        primary = (doc for doc in self._descriptors.values() if doc.get("name") == "primary")
-        devices: Document = next((doc.get("configuration", {}) for doc in primary), {})
-        return {name: dict(device.get("data", {})) for name, device in devices.items()}
 
     @property
     def learner(self) -> Learner:
@@ -236,11 +187,6 @@ class Run:
             learner.simulated |= self.simulated
         return learner
 
-    def documents(self) -> Iterator[Named]:
-        """Yield the run's ``(name, document)`` pairs, to replay into callbacks."""
-        records = [("start", self.start), *self._records, *([("stop", self.stop)] if self.stop else [])]
-        yield from self._originals or records
-
     def add(self, name: str, doc: Document) -> None:
         """Take in the run's next document; a page of events must be unpacked first."""
         if name == "stop":
@@ -254,17 +200,12 @@ class Run:
         elif name == "event" and self.kind:
             descriptor = self._descriptors[doc["descriptor"]]
             keys = descriptor["data_keys"]
-            data = {key: _restore(key, value, keys.get(key, {})) for key, value in doc["data"].items()}
+            data = {key: restored(key, value, keys.get(key, {})) for key, value in doc["data"].items()}
             doc = {**doc, "data": data}
             if ours := {key[4:]: value for key, value in data.items() if key.startswith("ilc_")}:
                 self._add_event(descriptor.get("name"), ours)
         if self._whole:
             self._records.append((name, dict(doc)))
-
-    def owns(self, name: str, doc: Document) -> bool:
-        if name == "event":
-            return doc["descriptor"] in self._descriptors
-        return doc.get("run_start") == self.uid
 
     @property
     def _plan_args(self) -> Document:
@@ -276,7 +217,8 @@ class Run:
         return tuple(map(self._with_capture, self._lines))
 
     def _with_capture(self, line: FlyLine) -> FlyLine:
-        return with_capture(line, self._blocks.get((line.motor, line.began), {}))
+        blocks = self._blocks.get((line.motor, line.began))
+        return with_capture(line, blocks) if blocks else line
 
     def _short(self) -> bool:
         if self.start.get("ilc_format") != 1:
@@ -312,37 +254,6 @@ class Run:
     def _add_line(self, line: FlyLine) -> None:
         self._lines.append(line)
         if math.isfinite(line.ripple):
-            settle(self, _last_lines={**self._last_lines, line.learned: line})
+            settle(self, _last_lines={**self._last_lines, line.learned: self._with_capture(line)})
         if not self._whole:
-            kept = [(last.motor, last.began) for last in self._last_lines.values()]
-            settle(self, _blocks={key: self._blocks.get(key, {}) for key in kept})
-
-    def _events(self, stream: str) -> list[Document]:
-        events = (doc for name, doc in self._records if name == "event")
-        return [doc for doc in events if self._descriptors[doc["descriptor"]].get("name") == stream]
-
-
-def _restore(key: str, value: Any, description: Document) -> Any:
-    """Undo a trip through JSON, which makes lists of arrays and None of NaN."""
-    dtype = description.get("dtype")
-    if value is None:
-        return np.nan if dtype == "number" else None
-    if not key.startswith("ilc_"):
-        return value
-    if dtype in _SCALARS:
-        return _SCALARS[dtype](value)
-    array = np.asarray(value, dtype=np.float64).view()
-    array.flags.writeable = False
-    return array
-
-
-def _is_scalar(value: Any) -> bool:
-    return not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
-
-
-def _table(events: list[Document]) -> pd.DataFrame:
-    import pandas as pd
-
-    scalars = [key for key, value in events[0]["data"].items() if _is_scalar(value)]
-    columns = {key: [event["data"].get(key) for event in events] for key in scalars}
-    return pd.DataFrame({**columns, "time": [event["time"] for event in events]})
+            self._blocks.clear()

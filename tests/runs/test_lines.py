@@ -83,7 +83,7 @@ def test_the_run_holds_what_its_lines_taught(RE, lines):
 
 def test_a_follower_keeps_the_captures_of_two_lines_only(RE):
     RE(fly([line(n, learned=n > 1, seconds=0.1) for n in range(6)]), follower := Follower())
-    assert len(follower.run._blocks) == 2 and len(follower.run.lines) == 6
+    assert [len(each.time) for each in follower.run.lines] == [0] * 6 and not follower.run._blocks
     assert [(each.began - BEGAN, len(each.time)) for each in follower.run.last_lines] == [
         (1, 2000),
         (5, 2000),

@@ -108,14 +108,14 @@ class ErrorPanel(Panel):
         return [*self._early, self._latest, *self._labels]
 
     def _show(self, ax: Axes, run: Run) -> None:
-        early, latest = self._run.early, self._run.latest
+        early, latest = run.early, run.latest
         shown = [*zip(self._early, early, strict=False), *([(self._latest, latest)] if latest else [])]
         for line, trial in shown:
             line.set_data(RESULT_ANGLES, trial.error * NM)
-        if early:
-            self._labels[0].set_text(self._describe(early[0]))
-        if latest:
-            self._labels[1].set_text(self._describe(latest))
+        for label, named in zip(self._labels, (early[0] if early else None, latest), strict=True):
+            if named:
+                ripples = f"{nanometres(named.rms)} nm RMS, raw {nanometres(named.rms_samples)} nm"
+                label.set_text(f"{trial_name(run.kind, named)}: {ripples}")
         if shown:
             low, high = (NM * f([trial.error for _, trial in shown]) for f in (np.min, np.max))
             bottom, top = self._ax.get_ylim()

@@ -32,8 +32,8 @@ def learning_limit(run: Run, noise: float) -> Limit:
     if not final.accepted and (final.cause in CAUSES or math.isfinite(final.rms_samples)):
         return _divergence(run, final, noise)
     if run.status == "fail":
-        fault = _wrong_answer(Symptoms(run, run.accepted, noise), falling=False) or Limit("")
-        return fault._replace(name="failure")
+        behind = _wrong_answer(Symptoms(run, run.accepted, noise), falling=False) or Limit("")
+        return behind._replace(name="failure")
     *earlier, last = run.accepted
     if last.rms_samples <= _AT_THE_FLOOR * noise:
         return Limit("sensor noise")

@@ -11,6 +11,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..runs import Run, SampledError, Trial
 from ..values import TWO_PI, Array, Complex
@@ -87,9 +88,11 @@ class Symptoms:
         gain = float(moved @ asked / (asked @ asked)) if asked.any() else 1.0
         return gain, float(np.var(moved - gain * asked)) - self._noise**2
 
-    def _turn(self, hertz: Array) -> Complex:
+    def _turn(self, hertz: ArrayLike) -> Complex:
         """Return what the measured gain and delay do to these harmonics."""
-        return self.gain * np.exp(-1j * TWO_PI * hertz * self.delay * np.sign(self.last.trial.frequency))
+        return self.gain * np.exp(
+            -1j * TWO_PI * np.asarray(hertz) * self.delay * np.sign(self.last.trial.frequency)
+        )
 
     def _amplified(self) -> float:
         """Find a harmonic that answers its correction far too strongly, or the wrong way."""
@@ -115,7 +118,7 @@ class Symptoms:
         """Find a peak in the ripple that the last trial would have had uncorrected, which otherwise falls."""
         last, response = self.last, self._run.response
         hertz = abs(last.trial.frequency) * np.arange(1, len(last.harmonics) + 1)
-        ripple = np.abs(last.harmonics + self._turn(hertz) * last.correction[: len(hertz)])
+        ripple = np.abs(np.add(last.harmonics, self._turn(hertz) * last.correction[: len(hertz)]))
         ripple /= np.maximum(np.abs(response(hertz)), 1) if response else 1
         remains = np.abs(last.harmonics)
         for index in np.argsort(-remains)[:5]:

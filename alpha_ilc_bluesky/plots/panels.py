@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ..core import standard_waveforms
 from ..core.drive import reset_windows
 from ..core.measure import RESULT_ANGLES
-from ..runs import EARLY, NM, Run, Trial, hertz
+from ..runs import EARLY, NM, Run, Trial, hertz, nanometres
 from ..values import TWO_PI
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, RED, key

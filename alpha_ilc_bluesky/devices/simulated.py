@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 from ophyd import Component as Cpt
-from ophyd import Device, DeviceStatus, Signal
+from ophyd import DeviceStatus, Signal
 
 from ..core import DriveLimits, Walk
 from ..core.drive import sample_times, wrap
 from ..sim import Motion, SimulatedStepper
 from ..values import MAX_SAMPLES, positive
+from .pending import PendingDevice
 from .signals import LiveSignal, MeasuredSignal, finished
 
 DEFAULT_LIMITS = DriveLimits(shear=(-150.0, 150.0), clamp=(0.0, 150.0), slew=5e5)
 
 
-class _Simulated(Device):
-    """What the two share: a label, faults, a prepared walk and one pending status.
+class _Simulated(PendingDevice):
+    """What the two share: a label, faults and a prepared walk.
 
     A trigger uses up the prepared walk. Without one it does nothing, so both can sit in a baseline.
     """
@@ -29,8 +30,6 @@ class _Simulated(Device):
         super().__init__(name=name)
         self.stepper, self.lock = stepper, lock
         self._prepared: Walk | None = None
-        self._pending: DeviceStatus | None = None
-        self._found_pending: DeviceStatus | None = None
         self._timer: threading.Timer | None = None
         self._triggers = 0
         self._faults: dict[int, str] = {}
@@ -42,20 +41,11 @@ class _Simulated(Device):
         first = self._triggers + after
         self._faults.update(dict.fromkeys(range(first, first + times), fault))
 
-    def stage(self) -> list[object]:
-        self._found_pending = self._pending
-        return super().stage()
-
-    def unstage(self) -> list[object]:
-        """Stop, unless the work in hand was begun before staging, and so by someone else."""
-        if self._pending is None or self._pending is not self._found_pending:
-            self.stop(success=True)
-        return super().unstage()
-
-    def _begin(self) -> tuple[DeviceStatus, str | None]:
-        self._prepared, self._pending = None, DeviceStatus(self)
+    def _use_up(self) -> tuple[DeviceStatus, str | None]:
+        """Take up the prepared walk; return its status, and the fault that is due."""
+        self._prepared = None
         self._triggers += 1
-        return self._pending, self._faults.pop(self._triggers - 1, None)
+        return self._begin(), self._faults.pop(self._triggers - 1, None)
 
     def _after(self, seconds: float, action: Callable[[], None]) -> None:
         """Act once the stage's time has passed, unless the pending status has ended by then."""
@@ -73,12 +63,10 @@ class _Simulated(Device):
         else:
             act()
 
-    def _end(self, problem: str | None = None) -> None:
+    def _end(self, problem: Exception | None = None) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        status, self._pending = self._pending, None
-        if status is not None:
-            status.set_exception(RuntimeError(problem)) if problem else status.set_finished()
+        super()._end(problem)
 
 
 class SimulatedDriver(_Simulated):
@@ -129,13 +117,13 @@ class SimulatedDriver(_Simulated):
         with self.lock:
             if (walk := self._prepared) is None:
                 return finished(self)
-            status, fault = self._begin()
+            status, fault = self._use_up()
             self.stepper.start(walk)
             self._walking = True
             if fault:
                 self._halt(walk.duration / 2)
                 if fault == "error":
-                    self._end("simulated amplifier fault")
+                    self._end(RuntimeError("simulated amplifier fault"))
             else:
                 self._after(walk.duration, lambda: self._arrive(walk))
             return status
@@ -145,7 +133,7 @@ class SimulatedDriver(_Simulated):
             self._prepared = None
             if self._walking:
                 self._halt(None)
-            self._end(None if success else "stopped")
+            self._end(None if success else RuntimeError("stopped"))
 
     def _arrive(self, walk: Walk) -> None:
         self.on_motion(self._halt(walk.duration))
@@ -194,7 +182,7 @@ class SimulatedSensor(_Simulated):
         with self.lock:
             if (count := (walk.duration + walk.linger) * self.sample_rate.get()) > MAX_SAMPLES + 1:
                 raise ValueError(f"{self.name} holds {MAX_SAMPLES} samples, but this walk needs {count:.0f}")
-            self._end("prepared again before its capture came")
+            self._end(RuntimeError("prepared again before its capture came"))
             self._prepared, self._armed, self._motion = walk, walk, None
             return finished(self)
 
@@ -202,18 +190,18 @@ class SimulatedSensor(_Simulated):
         with self.lock:
             if self._prepared is None:
                 return finished(self)
-            status, fault = self._begin()
+            status, fault = self._use_up()
             if fault:
                 self._armed = None
                 if fault == "error":
-                    self._end("simulated loss of the beam")
+                    self._end(RuntimeError("simulated loss of the beam"))
             self._linger()
             return status
 
     def stop(self, *, success: bool = False) -> None:
         with self.lock:
             self._prepared = self._armed = None
-            self._end(None if success else "stopped")
+            self._end(None if success else RuntimeError("stopped"))
 
     def _capture(self, motion: Motion) -> None:
         self._motion = self._motion or motion

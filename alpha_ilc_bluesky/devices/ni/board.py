@@ -7,7 +7,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from ophyd import Component as Cpt
-from ophyd import Device, DeviceStatus, Signal
+from ophyd import Signal
+
+from ..pending import PendingDevice
 
 _UNDERFLOW = "the board ran out of samples and stopped; lower the rate, or raise the driver's buffer"
 _REMEDIES = {
@@ -85,34 +87,13 @@ def _close_all(tasks: dict[int, Any], lock: threading.RLock, error: type[Excepti
                 tasks.popitem()[1].close()
 
 
-class BoardDevice(Device):
-    """A device on a `Board`, with one pending status."""
+class BoardDevice(PendingDevice):
+    """A device on a `Board`."""
 
     simulated = Cpt(Signal, value=False, kind="config")
 
     def __init__(self, board: Board, *, name: str) -> None:
         super().__init__(name=name)
         self.board = board
-        self._pending: DeviceStatus | None = None
-        self._found_pending: DeviceStatus | None = None
         with board.doing(f"{name} cannot connect"):
             self.simulated.put(bool(board.daq.system.Device(board.name).is_simulated))
-
-    def stage(self) -> list[object]:
-        self._found_pending = self._pending
-        return super().stage()
-
-    def unstage(self) -> list[object]:
-        """Stop, unless the work in hand was begun before staging, and so by someone else."""
-        if self._pending is None or self._pending is not self._found_pending:
-            self.stop(success=True)
-        return super().unstage()
-
-    def _begin(self) -> DeviceStatus:
-        self._pending = DeviceStatus(self, call_stop_on_failure=False)
-        return self._pending
-
-    def _end(self, problem: Exception | None = None) -> None:
-        status, self._pending = self._pending, None
-        if status is not None:
-            status.set_exception(problem) if problem else status.set_finished()

@@ -13,7 +13,7 @@ _IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a n
 _ADVICE = {
     "nothing measured": "No trial gave a result.",
     "failure": "Mend what made the run fail, and then carry on with its learner.",
-    "divergence": f"Learning diverged, and the learner went back to its best state. {_IDENTIFY}",
+    "divergence": f"The error grew, and the guard stopped the learning. {_IDENTIFY}",
     "resonance": f"More iterations will not help. {_IDENTIFY}",
     "delay": f"More iterations will not help. {_IDENTIFY}",
     "gain": f"More iterations will not help. {_IDENTIFY}",
@@ -81,8 +81,6 @@ def judge(run: Run) -> Verdict:
     if run.kind == "learn" and (trials := run.accepted):
         limit, more = learning_limit(run, noise), _best(run)
         said = f"Ripple went from {_change(before, after)} in {_count(len(trials), 'iteration')}"
-    elif run.trials and run.trials[-1].cause in CAUSES and not run.accepted:
-        limit = Limit("divergence", run.trials[-1].cause)
     elif run.worst_pair:
         frequency, worst = run.worst_pair[1].frequency, ", where they do worst," * (len(run.ripples) > 3)
         limit = Limit("failure") if run.status == "fail" else verification_limit(run, run.worst_pair, noise)
@@ -96,6 +94,8 @@ def judge(run: Run) -> Verdict:
         limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
         said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
         said += f"and its delay {found.delay * 1e6:.0f} µs"
+    if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
+        limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
     said = f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else ""
     summary = " ".join(filter(None, ["Simulated." * run.simulated, said, more.strip(), _ending(run)]))
     return Verdict(before, after, noise, limit.name, summary, _advice(run, limit), limit.cause)
@@ -104,6 +104,8 @@ def judge(run: Run) -> Verdict:
 def _advice(run: Run, limit: Limit) -> str:
     if limit.name == "basis" and run.settings["kind"] == "AdaptiveILC":
         return _SHARP
+    if limit.name == "divergence" and run.kind == "verify":
+        return f"These tables shake the stage; do not use them. {_IDENTIFY}"
     if limit.name == "iterations" and run.lines:
         return _UNLEARNED
     known, figure = math.isfinite(limit.figure), limit.figure

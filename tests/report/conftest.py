@@ -1,6 +1,8 @@
 from contextlib import suppress
 
 import pytest
+from bluesky import RunEngine
+from bluesky.utils import DuringTask
 from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.catalog import load_run
@@ -9,9 +11,10 @@ from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 
-@pytest.fixture
-def ran(RE):
+@pytest.fixture(scope="session")
+def ran():
     """Run a plan, which may fail, and return the run."""
+    RE = RunEngine(context_managers=[], during_task=DuringTask())
 
     def run(plan):
         documents = Documents()
@@ -22,7 +25,7 @@ def ran(RE):
     return run
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def learned(ran):
     def run(schedule, preset="ideal", learner=None, md=None, steps=1, **effects):
         rig = simulated_rig(preset, **effects)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import homemade
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky import report
 from alpha_ilc_bluesky.core import Actuator, AlphaILC
+from alpha_ilc_bluesky.core.drive import Response
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms, verify_waveforms
 
@@ -18,7 +21,7 @@ def drawn(plot, run, **options):
     return ax
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def known(ran):
     """A run on a plant whose ripple is 70 nm · sin 2α + 40 nm · cos 5α."""
     driver = homemade.Driver()
@@ -51,15 +54,18 @@ def test_the_fit_leaves_the_noise_and_the_position_meets_the_reference(known):
     assert np.abs(before[1] - 0.3 * before[0]).max() > 0.1 > 0.006 > np.abs(after[1] - 0.3 * after[0]).max()
 
 
-@pytest.mark.parametrize("plot", PLOTS)
-def test_every_figure_draws_every_kind_of_run_and_says_simulated(ran, learned, plot):
-    rig = simulated_rig(sensor_scale=-1)
-    runs = [
+@pytest.fixture(scope="module")
+def runs(ran, learned):
+    return [
         learned([-30, (-20, -30)], steps=3),
         learned([30], sensor_scale=-1),  # no trial was accepted
-        ran(identify_actuator(*rig, ACTUATOR)),
+        ran(identify_actuator(*simulated_rig(sensor_scale=-1), ACTUATOR)),
         ran(verify_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR), repeats=2)),
     ]
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_every_figure_draws_every_kind_of_run_and_says_simulated(runs, plot):
     for run in runs:
         ax = drawn(plot, run)
         ax.figure.draw_without_rendering()
@@ -84,3 +90,31 @@ def test_bad_requests(known):
         report.plot_rms([known] * 7)
     with pytest.raises(TypeError, match="what load_run returns"):
         report.plot_error(known.uid)
+
+
+@pytest.fixture(scope="module")
+def ringing(learned):
+    """A run on a stage with a known mode at 400 Hz, whose trials therefore have a run-up."""
+    modes = [(400, 0.03, 1)]
+    learner = AlphaILC(replace(ACTUATOR, response=Response.from_modes(modes)))
+    return learned([20, 20, 20, -20], learner=learner, modes=modes)
+
+
+def test_the_response_is_the_modes_and_names_it(ringing):
+    ax = drawn(report.plot_response, ringing)
+    hertz, gain = ax.lines[0].get_data()
+    expected = 1 / (1 - (hertz / 400) ** 2 + 0.06j * hertz / 400)
+    np.testing.assert_allclose(gain, np.abs(expected))
+    np.testing.assert_allclose(ax.child_axes[0].lines[0].get_ydata(), np.angle(expected, deg=True))
+    assert "1: 400 Hz, 3.0% damping" in [text.get_text() for text in ax.texts]
+
+
+@pytest.mark.parametrize("index", [2, 3])
+def test_the_run_up_is_shown_beside_the_fit_and_left_out_of_it(ringing, index):
+    trial = ringing.trials[index]
+    samples, fit, run_up = drawn(report.plot_fit, ringing, trial=index).lines
+    steps = [np.abs(line.get_xdata()).max() / (2 * np.pi) for line in (run_up, samples)]
+    assert trial.run_up > 0 and steps == pytest.approx([trial.run_up, trial.steps], abs=0.01)
+    assert np.std(samples.get_ydata()) == pytest.approx(trial.rms_samples * 1e9)
+    assert np.std(samples.get_ydata() - fit.get_ydata()) < 2
+    assert run_up.get_ydata()[-1] == pytest.approx(samples.get_ydata()[0], abs=10)

@@ -60,7 +60,7 @@ def _head(run: Run) -> Iterator[str]:
 
 def _line_row(number: int, line: FlyLine) -> str:
     notes = [f"{line.tables} tables", "learned from it" * line.taught, one_line(line.reason)]
-    speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+.3f}"
+    speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+z.3f}"
     lengths = map(nanometres, (line.ripple, line.noise))
     measured = speeds if math.isfinite(line.speed) else ("-", "-")
     return _ROW.format(number, *measured, *lengths, "; ".join(filter(None, notes)))

@@ -89,7 +89,7 @@ def judge(run: Run) -> Verdict:
         last = max(run.last_lines, key=lambda line: line.began)
         limit = Limit("failure") if run.status == "fail" else line_limit(run, last)
         said = f"Ripple went from {_change(before, after)} in {_count(len(run.lines), 'line')}"
-        more = f"The last, on {last.tables} tables, was {last.speed_error:+.3%} off its speed. {_stops(run)}"
+        more = f"The last, on {last.tables} tables, was {last.speed_error:+z.3%} off its speed. {_stops(run)}"
     elif found := run.found:
         limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
         said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "

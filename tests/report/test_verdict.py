@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from rigs import ACTUATOR
@@ -32,6 +34,51 @@ def test_it_names_what_was_built_into_the_rig(learned, limit, schedule, options,
     options = dict(options)
     learner = AlphaILC(ACTUATOR, weights=options.pop("weights", Weights()))
     assert judge(learned(schedule, learner=learner, seed=seed, **options)).limit == limit
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(
+    ("cause", "law", "schedule", "preset", "effects"),
+    [
+        ("sensor noise", AdaptiveILC, [30] * 8, "harsh", {}),
+        ("vibration", AlphaILC, [30] * 10, "paper", {"vibration": 5e-9}),
+        ("vibration", AdaptiveILC, [30] * 8, "paper", {"vibration": 5e-9, "steps": 2}),
+        ("delay", AlphaILC, [30] * 3, "paper", {"delay": 1e-3}),  # still falling, but bound to diverge
+        ("delay", AlphaILC, [-30] * 8, "paper", {"delay": 1e-3, "vibration": 5e-9, "steps": 2}),
+        ("resonance", AlphaILC, [30] * 6, "resonant", {}),
+        ("resonance", AlphaILC, [30] * 6, "harsh", {"modes": [(800, 0.03, 1)]}),
+        ("resonance", AdaptiveILC, [30] * 6, "mirror", {}),
+        ("frequency", AlphaILC, [30, -30] * 5, "ideal", {}),
+    ],
+)
+def test_it_tells_the_stages_own_faults_apart(learned, cause, law, schedule, preset, effects, seed):
+    verdict = judge(learned(schedule, preset, law(ACTUATOR), seed=seed, **effects))
+    assert (verdict.cause or verdict.limit) == cause and "Run more iterations" not in str(verdict)
+
+
+def test_a_rising_error_is_compared_with_the_best_and_its_delay_is_measured(learned):
+    run = learned([30] * 7, "paper", delay=1e-3)
+    verdict, best = judge(run), run.history["ilc_rms_samples"].min()
+    assert verdict.cause == "delay" and f"The best was {best * 1e9:.1f} nm" in verdict.summary
+    assert float(re.search(r"about (.\d+) µs", verdict.advice)[1]) == pytest.approx(1000, rel=0.1)
+
+
+def test_it_says_where_an_unknown_resonance_lies(learned):
+    advice = judge(learned([30] * 6, "harsh", modes=[(800, 0.03, 1)])).advice
+    assert float(re.search(r"near (\d+) Hz", advice)[1]) == pytest.approx(800, abs=30)
+
+
+def test_a_run_that_fails_midway_is_explained_by_its_failure(ran):
+    driver, sensor = simulated_rig()
+    sensor.inject("empty", after=2, times=3)
+    verdict = judge(ran(learn_waveforms(driver, sensor, [30] * 5, AlphaILC(ACTUATOR))))
+    assert (verdict.limit, verdict.cause) == ("failure", "") and "the capture is empty" in verdict.summary
+
+
+def test_a_verification_does_not_ask_for_iterations_that_the_basis_cannot_use(RE, ran):
+    rig, learner = simulated_rig("harsh"), AlphaILC(ACTUATOR)
+    RE(learn_waveforms(*rig, [30] * 10, learner))
+    assert judge(ran(verify_waveforms(*rig, [30], learner, repeats=2))).limit == "basis"
 
 
 @pytest.mark.parametrize("count", [2, 3])

@@ -41,6 +41,12 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(number)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; give True or False")
+    return bool(value)
+
+
 def pair(name: str, value: Any) -> tuple[float, float]:
     try:
         first, second = value

@@ -3,6 +3,7 @@
 from .commissioning import commission, commission_reach
 from .conformance import ConformanceError, check_devices
 from .conformance_checks import CHECK_STEPS
+from .fly import fly_line, fly_scan
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
 from .verify import Verification, verify_waveforms
@@ -13,6 +14,8 @@ __all__ = [
     "Verification",
     "check_devices",
     "commission",
+    "fly_line",
+    "fly_scan",
     "identify_actuator",
     "learn_waveforms",
     "prepare_learning",

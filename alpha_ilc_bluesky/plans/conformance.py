@@ -9,7 +9,7 @@ from ..core import Actuator
 from ..core.learn import as_actuator
 from ..motion import PiezoDriver, PositionSensor, require_pair
 from ..runs import Record, start_metadata
-from ..values import positive
+from ..values import flag, positive
 from .conformance_checks import CHECK_STEPS, Checks
 from .lane import check_inside, microns, read_travel
 from .player import Player
@@ -73,7 +73,7 @@ def check_devices(
         Player("check_devices", driver, sensor, positive("timeout", timeout)),
         read_travel(travel),
     )
-    checks = Checks(player, actuator, positive("frequency", frequency), bool(identified))
+    checks = Checks(player, actuator, positive("frequency", frequency), flag("identified", identified))
     room = CHECK_STEPS * actuator.step_length
     reach = f"move the stage by up to {CHECK_STEPS} steps ({room * 1e6:.3g} µm) either way"
     if move and travel is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, maybe_await
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
 from ..core import Actuator, Walk, standard_waveforms
 from ..core.drive import matches
@@ -14,7 +14,7 @@ from ..core.measure import check_travel
 from ..runs import RawCapture
 from ..values import TWO_PI, finite, positive
 from .player import Player
-from .stubs import read
+from .stubs import call, read
 
 #: The checks walk at most this many steps either way.
 CHECK_STEPS = 6
@@ -40,7 +40,10 @@ class Checks:
         for device in (self._driver, self._sensor):
             for get, describe in (("read", "describe"), ("read_configuration", "describe_configuration")):
                 if hasattr(device, get):
-                    values, keys = (yield from _call(device, get)), (yield from _call(device, describe))
+                    values, keys = (
+                        (yield from call(getattr(device, get))),
+                        (yield from call(getattr(device, describe))),
+                    )
                     _require(set(values) == set(keys), f"{device.name}.{get} and .{describe} differ in keys")
                     arrays = [key for key in keys if keys[key]["shape"] or np.ndim(values[key]["value"])]
                     _require(not arrays, f"{device.name}.{get} holds the array {arrays[:1]}; omit it there")
@@ -217,9 +220,3 @@ class Checks:
                 f"{driver.name}.outputs are {outputs} V where the tables give {wanted} V at the actuator, "
                 f"as {', '.join(limits.terminals)}",
             )
-
-
-def _call(device: Any, method: str) -> MsgGenerator[Any]:
-    """Call a method, plain or asynchronous, for which there is no message."""
-    (task,) = yield from bps.wait_for([lambda: maybe_await(getattr(device, method)())])
-    return task.result()

@@ -15,6 +15,7 @@ from bluesky.utils import (
     RequestAbort,
     RequestStop,
     RunEngineControlException,
+    maybe_await,
 )
 
 from ..motion import value_of
@@ -41,6 +42,14 @@ def read_position(sensor: Any) -> MsgGenerator[float]:
     for _ in range(3):
         readings.append((yield from read(sensor.readback)))
     return finite(f"{sensor.name}.readback", np.median(readings))
+
+
+def call(method: Callable[[], Any]) -> MsgGenerator[Any]:
+    """Call a device's method, plain or asynchronous, for which there is no message."""
+    for _ in range(_TRIES):
+        if tasks := (yield Msg("wait_for", None, [lambda: maybe_await(method())])):
+            return tasks[0].result()
+    raise RuntimeError(_NO_ENGINE)
 
 
 def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:

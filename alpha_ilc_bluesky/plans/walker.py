@@ -109,8 +109,8 @@ class Walker:
                 step < self._actuator.step_length * _GAIN[0] / 2
             ):  # the lane must not be laid by such a reading
                 raise WatchError(
-                    f"{self._player.sensor.name}.readback changed by only {step:.3g} m a step: it is frozen, or "
-                    "the mover barely moved; check the sensor, then for an end stop, the amplifiers and h0",
+                    f"{self._player.sensor.name}.readback changed by only {step:.3g} m a step: it is "
+                    "frozen, or the mover barely moved; check the sensor, end stops, the amplifiers and h0",
                     "frozen",
                 )
             self._stride = max(watch.reach(1.0), 1.1 * step)

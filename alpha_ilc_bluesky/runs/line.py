@@ -105,6 +105,10 @@ class FlyLine:
     def tables(self) -> str:
         return "learned" if self.learned else "standard"
 
+    def without_capture(self) -> FlyLine:
+        """Return the line as it is when the sensor gave nothing."""
+        return FlyLine(self.motor, self.began, self.window, self.frequency, self.velocity, self.learned)
+
     def deviation(self) -> Deviation:
         """Fit a straight line to the finite samples within `window`."""
         inside = (self.time >= self.window[0]) & (self.time <= self.window[1]) & np.isfinite(self.position)

@@ -1,0 +1,57 @@
+"""What a line's capture is worth, and what the learner takes from it."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from ..core import CaptureError, DivergenceError, Learner
+from ..core.learn import gauge_of
+from ..motion import Flown, Line
+from ..runs import FlyLine
+from ..values import TWO_PI
+from .lane import microns
+
+logger = logging.getLogger(__name__)
+
+
+def check_lesson(learner: Learner, line: Line, steps: float, rate: float) -> None:
+    """Raise ValueError unless a line of so many steps, with their sign, can be learned from."""
+    if not line.capture:
+        raise ValueError("learn=True needs the sensor's capture; leave capture=True")
+    if abs(steps) < (fewest := learner.actuator.fewest_steps):
+        raise ValueError(
+            f"the line is {abs(steps):.3g} steps long, but learning needs {fewest} "
+            f"({microns(fewest * learner.actuator.step_length)}); lengthen it, or pass learn=False"
+        )
+    frequency = steps / line.time_for_move
+    times = np.arange(0, min(line.time_for_move, 4 / abs(frequency)), 1 / rate)
+    try:
+        gauge_of(learner).check_angles(TWO_PI * frequency * times, frequency)
+    except CaptureError as fault:
+        raise ValueError(
+            f"the line is too fast to learn from at a sample rate of {rate:g} Hz ({fault}); "
+            "lower the velocity, raise the sample rate, or pass learn=False"
+        ) from None
+
+
+def judged(flown: Flown, previous: Flown | None) -> Flown:
+    """Mark a capture that is the ``previous`` line's again, which would give frames the wrong positions."""
+    if previous and len(flown.positions) and np.array_equal(flown.positions, previous.positions):
+        fault = "the samples are the previous line's again; the sensor's trigger must wait for new ones"
+        return replace(flown, fault=fault, stored=replace(flown.stored.without_capture(), reason=fault))
+    return flown
+
+
+def learn_from(learner: Learner, flown: Flown) -> FlyLine:
+    """Update the learner. Return the line with the new state, or with the reason why learning must stop."""
+    line = flown.stored
+    try:
+        if flown.fault:
+            raise CaptureError(flown.fault)
+        learner.update(flown.angles[flown.inside], flown.positions[flown.inside], flown.frequency)
+    except (CaptureError, DivergenceError) as fault:
+        logger.warning("%s has stopped learning, and flies on: %s", line.motor, fault)
+        state = learner.state if isinstance(fault, DivergenceError) else None
+        return replace(line, state=state, reason=str(fault), cause=getattr(fault, "cause", ""))
+    return replace(line, state=learner.state)

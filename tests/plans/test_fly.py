@@ -1,0 +1,271 @@
+"""Fly scans, judged by the simulator's truth and by what a reader of the run gets."""
+
+import threading
+import time
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+import h5py
+import numpy as np
+import pytest
+from bluesky import Msg, RunEngineInterrupted
+from bluesky.suspenders import SuspendBoolHigh
+from ophyd import Signal
+from ophyd.sim import NullStatus, SynAxis, SynSignal
+from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvider, init_devices
+from ophyd_async.sim import SimBlobDetector
+from rigs import ACTUATOR, Documents, ripple
+
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.plans import fly_line, fly_scan
+from alpha_ilc_bluesky.runs import from_documents
+
+pytestmark = pytest.mark.filterwarnings("ignore::alpha_ilc_bluesky.core.LearningWarning")
+
+STEP = ACTUATOR.step_length
+START, STOP, SPEED = 2.51e-3, 2.52e-3, 30 * STEP
+
+
+def stage(law=AdaptiveILC, **effects):
+    return PiezoStepperMotor(*simulated_rig("ideal", **effects), law(ACTUATOR), name="x")
+
+
+class Counter:
+    """A flyer of ophyd's kind, which names its own stream and takes one kickoff at a time."""
+
+    name, parent = "counter", None
+
+    def __init__(self, motor):
+        self.stepper, self.places, self.busy = motor.driver.stepper, [], False
+
+    def kickoff(self):
+        assert not self.busy
+        self.busy = True
+        self.places.append(self.stepper.true_position())
+        return NullStatus()
+
+    def complete(self):
+        return NullStatus()
+
+    def describe_collect(self):
+        return {"counts": {"place": {"source": "test", "dtype": "number", "shape": []}}}
+
+    def collect(self):
+        self.busy = False
+        yield {"time": time.time(), "data": {"place": self.places[-1]}, "timestamps": {"place": 0.0}}
+
+
+@pytest.mark.parametrize(("snake", "signs", "end"), [(False, [1, 1], STOP), (True, [1, -1], START)])
+def test_lines_are_flown_stored_and_end_where_the_last_one_does(RE, snake, signs, end):
+    documents, motor, counts = Documents(), stage(), iter(range(99))
+    diode = SynSignal(lambda: next(counts), name="diode")
+    plan = fly_scan(
+        [diode, Counter(motor)], motor, START, STOP, SPEED, lines=2, snake=snake, md={"stage": "x"}
+    )
+    uid, run = RE(plan, documents).plan_result, from_documents(documents)
+    assert (run.uid, run.kind, run.status, run.metadata, run.simulated) == (
+        uid,
+        "fly",
+        "success",
+        {"stage": "x"},
+        True,
+    )
+    for line, sign in zip(run.lines, signs, strict=True):
+        assert line.speed == pytest.approx(sign * SPEED, rel=0.01)
+        assert line.ripple == pytest.approx(ripple(motor.driver.stepper, motor.learner, 30), rel=0.3, abs=0)
+        assert np.interp(line.window, line.time, line.position) == pytest.approx(
+            [START, STOP][::sign], abs=5e-7
+        )
+    assert np.diff(documents.column("diode")).tolist() == [1] and run.stop["num_events"]["counts"] == 2
+    assert motor.driver.stepper.position == pytest.approx(end, abs=1e-8)
+    assert motor.learner.updates == 0 and not run.taught
+
+
+@pytest.mark.parametrize("law", [AlphaILC, AdaptiveILC])
+def test_lines_teach_the_learner_and_the_run_holds_it(RE, law):
+    documents, motor = Documents(), stage(law, gain=0.8)
+    uid = RE(fly_scan([], motor, START, STOP, SPEED, lines=6, learn=True), documents).plan_result
+    run, learner = from_documents(documents), motor.learner
+    assert ripple(motor.driver.stepper, learner, 30) < 2e-9 < 50e-9 < run.lines[0].ripple
+    assert run.lines[-1].speed == pytest.approx(SPEED, rel=1e-3)
+    assert (learner.updates, learner.source, learner.simulated) == (6, uid, True)
+    assert run.learner.to_dict() == learner.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"), [("fringe_jump", "jumps"), ("stale", "previous"), ("error", "no capture")]
+)
+def test_a_faulty_capture_stops_the_learning_and_not_the_scan(RE, fault, reason):
+    documents, motor = Documents(), stage()
+    motor.sensor.inject(fault, after=1)
+    RE(fly_scan([], motor, START, STOP, SPEED, lines=3, learn=True), documents)
+    run = from_documents(documents)
+    assert run.status == "success" and [line.taught for line in run.lines] == [True, False, False]
+    assert reason in run.lines[1].reason and motor.learner.updates == run.learner.updates == 1
+
+
+def test_a_tripped_guard_stops_the_learning_and_not_the_scan(RE):
+    documents, motor = Documents(), stage(AlphaILC, delay=1.5e-3)
+    RE(fly_scan([], motor, START, START + 2.2 * STEP, SPEED, lines=16, learn=True), documents)
+    run = from_documents(documents)
+    (tripped,) = [index for index, line in enumerate(run.lines) if line.reason]
+    assert run.status == "success" and run.lines[tripped].cause
+    assert run.lines[-1].ripple < run.lines[tripped].ripple / 1.5
+    assert np.array_equal(run.learner.state, motor.learner.state)
+
+
+def test_the_stub_in_a_raster_with_a_slow_axis(RE):
+    documents, motor, slow, lines = Documents(), stage(), SynAxis(name="y"), []
+
+    @bpp.run_decorator()
+    def raster():
+        for y in (0.0, 1.0, 2.0):
+            yield from bps.mv(slow, y)
+            lines.append((yield from fly_line([slow], motor, START, STOP, SPEED, learn=True)))
+
+    RE(raster(), documents)
+    assert documents.column("y").tolist() == [0, 1, 2]
+    assert documents.column("ilc_ripple", "ilc_lines").tolist() == [line.ripple for line in lines]
+    assert lines[2].ripple < lines[0].ripple / 10 and motor.learner.source == documents.last("start")["uid"]
+    assert [name for name, _ in documents].count("descriptor") == 4
+
+
+def in_the_second_line(RE, action):
+    kickoffs = iter(range(1, 99))
+
+    def hook(message):
+        if message.command == "complete" and message.obj.name == "x" and next(kickoffs) == 2:
+            threading.Timer(0.02, action).start()
+
+    RE.msg_hook = hook
+
+
+@pytest.mark.parametrize("how", ["pause", "suspension"])
+def test_a_cut_line_is_flown_again(RE, how):
+    documents, motor, beam_lost = Documents(), stage(real_time=True), Signal(name="beam_lost", value=0)
+    counter, rests = Counter(motor), []
+    RE.install_suspender(SuspendBoolHigh(beam_lost))
+
+    def outage():
+        beam_lost.put(1)
+        for _ in range(2):
+            time.sleep(0.4)
+            rests.append(motor.driver.stepper.true_position())
+        beam_lost.put(0)
+
+    in_the_second_line(RE, RE.request_pause if how == "pause" else outage)
+    plan = fly_scan([counter], motor, START, START + 4e-5, SPEED, lines=2, snake=True, learn=True)
+    if how == "pause":
+        with pytest.raises(RunEngineInterrupted):
+            RE(plan, documents)
+        assert START < motor.position < START + 4e-5 and not motor.moving
+        RE.resume()
+    else:
+        RE(plan, documents)
+        assert START < rests[0] == rests[1] < START + 4e-5
+    run = from_documents(documents)
+    assert len(run.lines) == len(documents.events()) == motor.learner.updates == 2
+    assert [line.speed for line in run.lines] == pytest.approx([SPEED, -SPEED], rel=0.01)
+    assert len(counter.places) == 3 and motor.driver.stepper.largest_jump < 1e-6
+
+
+@pytest.mark.parametrize("how", ["abort", "halt"])
+def test_ending_in_mid_line_stops_the_mover_and_keeps_the_whole_lines(RE, how):
+    documents, motor = Documents(), stage(real_time=True)
+    in_the_second_line(RE, getattr(RE, how))
+    with pytest.raises(RunEngineInterrupted):
+        RE(fly_scan([], motor, START, START + 4e-5, SPEED, lines=2, snake=True, travel=(0, 1)), documents)
+    assert START < motor.position < START + 4e-5 and not motor.moving
+    assert len(from_documents(documents).lines) == 1 and motor.limits == (-np.inf, np.inf)
+
+
+def test_a_pause_before_any_message_leaves_each_line_once(RE):
+    def scan(pause_at):
+        documents, motor, seen = Documents(), stage(AlphaILC), []
+
+        def pause(message):
+            if message.command != "pause" and message not in seen[-1:]:
+                seen.append(message)
+                if len(seen) == pause_at:
+                    return bpp.pchain([Msg("pause")], bpp.single_gen(message)), None
+            return None, None
+
+        plan = fly_scan([Counter(motor)], motor, 2.503e-3, 2.506e-3, SPEED, learn=True)
+        try:
+            RE(bpp.plan_mutator(plan, pause), documents)
+        except RunEngineInterrupted:
+            RE.resume()
+        run = from_documents(documents)
+        assert (run.status, len(run.lines), len(documents.events())) == ("success", 1, 1), pause_at
+        assert run.learner.updates == motor.learner.updates == 1
+        return len(seen)
+
+    for index in range(1, scan(0)):
+        scan(index)
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_beside_a_detector_of_ophyd_async(RE, tmp_path, cut):
+    documents, motor, frames = Documents(), stage(real_time=True), 8
+    with init_devices():
+        camera = SimBlobDetector(StaticPathProvider(UUIDFilenameProvider(), tmp_path))
+    seconds = 2e-5 / SPEED
+    info = TriggerInfo(number_of_events=frames, livetime=seconds / frames)
+    plan = fly_scan([camera], motor, START, START + 2e-5, SPEED, lines=2, snake=True, trigger_info=info)
+    if cut:
+        in_the_second_line(RE, RE.request_pause)
+    try:
+        RE(plan, documents)
+    except RunEngineInterrupted:
+        RE.resume()
+    assert documents.last("stop")["num_events"]["camera"] == (2 + cut) * frames
+    with h5py.File(next(tmp_path.glob("*.h5"))) as file:
+        assert len(file["/entry/data/data"]) == (2 + cut) * frames
+    assert documents.column("ilc_first_frame", "ilc_flyers").tolist() == [0, (1 + cut) * frames]
+    kicks = documents.column("ilc_kicked_off", "ilc_flyers")
+    for line, kicked in zip(from_documents(documents).lines, kicks, strict=True):
+        assert line.window[0] - 0.01 < kicked - line.began < line.window[1]
+
+
+def test_a_detector_that_was_never_prepared_is_named_before_anything_moves(RE, tmp_path):
+    motor = stage()
+    with init_devices():
+        camera = SimBlobDetector(StaticPathProvider(UUIDFilenameProvider(), tmp_path))
+    with pytest.raises(ValueError, match=r"camera cannot say.*pass trigger_info"):
+        RE(fly_scan([camera], motor, START, STOP, SPEED))
+    assert motor.driver.stepper.walks == 0
+
+
+def test_a_line_too_long_to_capture_can_be_flown_without(RE):
+    documents, motor = Documents(), stage(sample_rate=2e6)
+    with pytest.raises(ValueError, match="captures at most"):
+        RE(fly_scan([], motor, START, STOP, SPEED))
+    RE(fly_scan([], motor, START, STOP, SPEED, capture=False), documents)
+    (line,) = from_documents(documents).lines
+    assert not len(line.position) and np.isnan(line.ripple)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"stop": START}, "both 0.00251"),
+        ({"velocity": -1e-5}, "velocity is -1e-05"),
+        ({"velocity": 1.0}, "slews"),
+        ({"lines": 0}, "lines is 0"),
+        ({"snake": "no"}, "snake is 'no'"),
+        ({"learn": True, "capture": False}, "needs the sensor's capture"),
+        ({"learn": True, "stop": START + 1e-6}, "learning needs 1"),
+        ({"travel": (2.49e-3, STOP)}, "needs .* run-out"),
+        ({"travel": (START, 1.0)}, "outside the travel"),
+        ({"trigger_info": {"camera": 1}}, "names 'camera'"),
+        ({"detectors": "diode"}, "detectors is 'diode'"),
+        ({"motor": SynAxis(name="y")}, "give a PiezoStepperMotor"),
+    ],
+)
+def test_a_bad_request_is_refused_before_anything_moves(RE, options, message):
+    documents, motor = Documents(), stage()
+    arguments = {"detectors": [], "motor": motor, "start": START, "stop": STOP, "velocity": SPEED}
+    with pytest.raises((ValueError, TypeError), match=message):
+        RE(fly_scan(**arguments | options), documents)
+    assert motor.driver.stepper.walks == 0 and not documents

@@ -82,14 +82,14 @@ def test_lines_are_flown_stored_and_end_where_the_last_one_does(RE, snake, signs
     assert motor.learner.updates == 0 and not run.taught
 
 
-@pytest.mark.parametrize("law", [AlphaILC, AdaptiveILC])
-def test_lines_teach_the_learner_and_the_run_holds_it(RE, law):
+@pytest.mark.parametrize(("law", "lines"), [(AlphaILC, 10), (AdaptiveILC, 4)])
+def test_lines_teach_the_learner_and_the_run_holds_it(RE, law, lines):
     documents, motor = Documents(), stage(law, gain=0.8)
-    uid = RE(fly_scan([], motor, START, STOP, SPEED, lines=6, learn=True), documents).plan_result
+    uid = RE(fly_scan([], motor, START, STOP, SPEED, lines=lines, learn=True), documents).plan_result
     run, learner = from_documents(documents), motor.learner
-    assert ripple(motor.driver.stepper, learner, 30) < 2e-9 < 50e-9 < run.lines[0].ripple
+    assert ripple(motor.driver.stepper, learner, 30) < 1e-9 < 50e-9 < run.lines[0].ripple
     assert run.lines[-1].speed == pytest.approx(SPEED, rel=1e-3)
-    assert (learner.updates, learner.source, learner.simulated) == (6, uid, True)
+    assert (learner.updates, learner.source, learner.simulated) == (lines, uid, True)
     assert run.learner.to_dict() == learner.to_dict()
 
 

@@ -122,4 +122,4 @@ def server_environment(interface: str, port: int) -> dict[str, str]:
 def require_softioc() -> None:
     """Raise, saying what to install, unless an IOC can be served."""
     if importlib.util.find_spec("softioc") is None:
-        raise RuntimeError('the IOC needs softioc: in a clone of the project, run pip install ".[ioc]"')
+        raise RuntimeError('the IOC needs softioc: run pip install "alpha-ilc-bluesky[ioc]"')

@@ -107,21 +107,21 @@ def dac(volts):
 
 def commutation_angles(volts):
     """Tell from the voltages alone where in its step the actuator is at each point."""
-    points = np.arange(volts.shape[1])
-    some = points[:: min(1 + len(points) // 500, 13)]
-    volts, nominal = volts[:, some], NOMINAL.tables[:, ::4]
-    distances = (nominal**2).sum(axis=0)[:, None] - 2 * nominal.T @ volts
-    angles = np.unwrap(NOMINAL.angles[::4][distances.argmin(axis=0)])
+    points, changes = np.arange(volts.shape[1]), np.gradient(volts, axis=1)
+    way = np.sign((changes[2:] * (volts[:2] > 75)).sum()) or 1.0  # the shears that hold lead the way
     # Learning bends the shears' voltages, but a clamp on its way up or down fixes the angle exactly.
-    moving = ((volts[:2] > 20) & (volts[:2] < 130)).any(axis=0)
-    moving[-1] = False
-    if moving.sum() < 10:
-        return np.linspace(angles[0], angles[-1], len(points))
-    exact = angles[moving]
-    for _ in range(4):
-        slope = (NOMINAL.at(exact + 1e-3) - NOMINAL.at(exact - 1e-3))[:2] / 2e-3
-        exact += ((volts[:, moving] - NOMINAL.at(exact))[:2] * slope).sum(axis=0) / (slope**2).sum(axis=0)
-    return np.polynomial.Polynomial.fit(some[moving], exact, 2 if np.ptp(exact) > 2 else 1)(points)
+    known = np.full(len(points), np.nan)
+    for clamp, change, table in zip(volts[:2], changes[:2], NOMINAL.tables[:2], strict=True):
+        for slope in (1, -1):
+            edge = np.flatnonzero((np.gradient(table) * slope > 0) & (abs(table - 75) < 70))[::slope]
+            here = (change * way * slope > 0) & (abs(clamp - 75) < 55)
+            known[here] = np.interp(clamp[here], table[edge], NOMINAL.angles[edge])
+    found = np.flatnonzero(np.isfinite(known[:-1]))  # the last point may come early
+    if len(found) < 5:  # part of a step, between two edges: take the nearest standard voltages
+        distances = ((NOMINAL.tables[:, :, None] - volts[:, None, [0, -1]]) ** 2).sum(axis=0)
+        return np.linspace(*np.unwrap(NOMINAL.angles[distances.argmin(axis=0)]), len(points))
+    angles = np.unwrap(known[found])
+    return np.polynomial.Polynomial.fit(found, angles, 2 if np.ptp(angles) > 4 else 1)(points)
 
 
 @dataclass

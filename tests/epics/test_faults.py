@@ -15,10 +15,11 @@ from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsError, EpicsPiezoDriver, EpicsPositionSensor
 from alpha_ilc_bluesky.ioc import simulated_ioc
+from alpha_ilc_bluesky.motion import WatchError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 TABLES = standard_waveforms(ACTUATOR)
-FAILURE = (EpicsError, FailedStatus)
+FAILURE = (EpicsError, FailedStatus, WatchError)
 INVALID = 3
 SLACK = 5.0  # s, for a busy machine
 
@@ -102,10 +103,12 @@ def test_a_clamped_frequency(RE, ioc, rig, changed, unmoved):
 
 
 def test_a_capture_longer_than_nelm(RE, ioc, rig, unmoved):
-    with pytest.raises(
-        FAILURE, match=f"at most 0.495 s at 10000 Hz.*{ioc.prefix}Cap:Points holds 5000 after"
-    ):
+    with pytest.raises(ValueError, match=r"sensor captures at most 0.495 s"):
         RE(learn(rig, steps=20))
+    with pytest.raises(
+        EpicsError, match=f"at most 0.495 s at 10000 Hz.*{ioc.prefix}Cap:Points holds 5000 after"
+    ):
+        rig[1].prepare(Walk(TABLES, 30, steps=20)).wait(30)
 
 
 def test_a_capture_past_the_array_limit_of_the_ioc(RE, ioc, rig, unmoved):

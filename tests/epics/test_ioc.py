@@ -44,14 +44,14 @@ def test_the_rig_file_learns_on_the_command_with_its_defaults(RE, documents, kep
     assert lines[0].endswith("(simulated)")
 
 
-def test_the_demo_over_channel_access(tmp_path):
-    demo = subprocess.run(
-        [*COMMAND, "demo", "--epics", "--json"], cwd=tmp_path, capture_output=True, text=True, timeout=240
-    )
-    assert demo.returncode == 0, demo.stderr
-    rms = json.loads(demo.stdout)["rms"]
+def test_the_demo_over_channel_access(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("ALPHA_ILC_CATALOG", raising=False)
+    assert main(["demo", "--epics", "--json"]) == 0
+    printed = capfd.readouterr()
+    rms = json.loads(printed.out)["rms"]
     assert rms[0] / rms[15] >= 35
-    assert "CA.Client.Exception" not in demo.stderr
+    assert "CA.Client.Exception" not in printed.err
 
 
 def test_the_ioc_ends_with_its_block():
@@ -110,7 +110,7 @@ def test_a_port_in_use_is_refused(capsys):
 def test_without_softioc_the_extra_is_named(capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "softioc", None)
     assert main(["ioc"]) != 0
-    assert '".[ioc]"' in capsys.readouterr().err
+    assert 'pip install "alpha-ilc-bluesky[ioc]"' in capsys.readouterr().err
 
 
 def test_on_loopback_the_beacons_stay_there_too():

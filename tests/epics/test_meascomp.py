@@ -17,6 +17,7 @@ from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 
 from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
+from alpha_ilc_bluesky.core.drive import CHANNELS
 from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.motion import WatchError
@@ -32,7 +33,6 @@ BENCHES = {
     "R43": {"version": "4.3", "points": 60_000},
     "Broken": {"points": 60_000},  # these two may see jumps
     "Broken43": {"version": "4.3", "points": 60_000},
-    "Mass": {"preset": "resonant", "points": 200_000},
     "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
 }
 on_both_versions = pytest.mark.parametrize("bench", ["USB1808", "R43"], indirect=True)
@@ -54,15 +54,35 @@ def bench(request, ioc, changed):
     return prefix
 
 
+@pytest.fixture(scope="module")
+def rigs():
+    return {}
+
+
 @pytest.fixture
-def make_rig(bench, kept):
-    def make(timeout=20, sensor=None, **options):
-        options = {"drive_limits": LIMITS, "gain": 16, "timeout": timeout} | options
-        driver = kept(MeasCompDriver(f"{bench}A:", f"{bench}B:", name="driver", **options))
-        driver.wait_for_connection(timeout=30)
-        options = {"scale": 4e-6, "timeout": timeout} | (sensor or {})
-        sensor = kept(MeasCompSensor(f"{bench}B:", name="sensor", driver=driver, **options))
-        sensor.wait_for_connection(timeout=30)
+def make_rig(bench, kept, rigs):
+    """Connecting is slow, so unless told ``new`` this gives the bench's last devices, set up afresh."""
+
+    def make(*, new=False, rate=50e3, burst=1.0, gain=16, drive_limits=LIMITS, input_range=10.0):
+        if new or bench not in rigs:
+            options = {"name": "driver", "drive_limits": drive_limits, "gain": gain, "timeout": 20}
+            driver = kept(MeasCompDriver(f"{bench}A:", f"{bench}B:", **options))
+            sensor = kept(MeasCompSensor(f"{bench}B:", name="sensor", driver=driver, scale=4e-6, timeout=20))
+            rigs[bench] = driver, sensor
+        driver, sensor = rigs[bench]
+        settings = {
+            driver.rate: rate,
+            driver.burst: burst,
+            driver.angle: 0.0,
+            sensor.input_range: input_range,
+        }
+        for signal, value in (
+            settings | {getattr(driver, f"gain_{name}"): gain for name in CHANNELS}
+        ).items():
+            signal.put(value)
+        for device in (driver, sensor):
+            device.wait_for_connection(timeout=30)
+            device.stop()
         return driver, sensor
 
     return make
@@ -113,7 +133,7 @@ def test_the_devices_meet_the_contract(RE, documents, make_rig, truth):
 
 @on_both_versions
 def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
-    driver, sensor = make_rig()
+    driver, sensor = make_rig(new=True)
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x", tolerance=1e-8)
     start = motor.position
     for distance in (3e-6, 0.0):
@@ -167,11 +187,11 @@ def test_stop_ends_with_the_burst_and_the_outputs_stay(make_rig, play, truth):
         ({"rate": 2e3}, 30, "a step at 30 Hz would have 67 points"),
         ({"rate": 250e3}, 30, "USB1808B: is a USB-1808X, whose inputs take at most 200000 Hz"),
         ({"rate": 600e3}, 30, "is a USB-1808X, whose (outputs take at most 5|inputs take at most 2)00000 Hz"),
-        ({}, 0.5, "sensor can capture at most 1.19 s at 50000 Hz, but the walk takes 2 s"),
+        ({}, 0.5, "take 2 s, but sensor captures at most 1.19 s"),
     ],
 )
 def test_what_the_boards_cannot_do_is_refused(RE, make_rig, unmoved, options, frequency, message):
-    with pytest.raises(FailedStatus, match=message):
+    with pytest.raises((FailedStatus, ValueError), match=message):
         RE(learn_waveforms(*make_rig(**options), [frequency], AlphaILC(ACTUATOR)))
 
 
@@ -256,7 +276,7 @@ def test_either_rail_is_refused(bench, make_rig, play, truth, changed, volts, fr
 
 def test_a_saturated_input_is_refused(make_rig, play, truth):
     with pytest.raises(EpicsError, match=r"USB1808B:WaveDig1VoltWF reached the end of its ±0.1 V range"):
-        play(Walk(TABLES, 30), *make_rig(sensor={"input_range": 0.1}))
+        play(Walk(TABLES, 30), *make_rig(input_range=0.1))
 
 
 def test_readback_is_newer_than_the_walk(make_rig, play, truth):
@@ -267,7 +287,7 @@ def test_readback_is_newer_than_the_walk(make_rig, play, truth):
 
 
 def test_the_watch_ends_a_move_into_a_rail_with_its_burst(make_rig, play, truth, changed):
-    driver, sensor = make_rig(burst=0.15, rate=10e3)
+    driver, sensor = make_rig(new=True, burst=0.15, rate=10e3)
     walk_to(1.0, driver, truth, play)
     changed("USB1808B:Ai1Range", 3)
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
@@ -376,7 +396,7 @@ def test_on_r4_3_a_walk_whose_end_was_never_noted_bars_the_next(make_rig, play, 
     killed, _ = make_rig()
     monkeypatch.setattr(killed.clamps, "hold", lambda volts: None)
     play(Walk(TABLES, 30, steps=0.5), killed)
-    driver, _ = make_rig()
+    driver, _ = make_rig(new=True)
     with pytest.raises(EpicsError, match="A:WaveGenRun has run since Broken43A:Ao1 was last set"):
         play(Walk(TABLES, 30), driver)
     driver.reset()
@@ -387,6 +407,6 @@ def test_bad_settings(make_rig):
     with pytest.raises(ValueError, match="four waveforms need two boards"):
         MeasCompDriver("USB1808A:", "USB1808A:", name="driver", drive_limits=LIMITS, gain=16)
     with pytest.raises(ValueError, match="channel must be from 1 to 8, not 0"):
-        make_rig(sensor={"channel": 0})
+        MeasCompSensor("USB1808B:", name="sensor", driver=make_rig()[0], scale=1e-6, channel=0)
     with pytest.raises(TypeError, match="driver must be the MeasCompDriver"):
         MeasCompSensor("USB1808B:", name="sensor", driver=None, scale=1e-6)

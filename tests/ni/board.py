@@ -19,7 +19,11 @@ from nidaqmx._base_interpreter import BaseInterpreter
 from nidaqmx.constants import AcquisitionType, EncoderType, LengthUnits, RegenerationMode, TaskMode
 from nidaqmx.errors import DaqError, DaqWarning
 
+from alpha_ilc_bluesky.core import DriveLimits
 from alpha_ilc_bluesky.core.drive import frequency_along
+from alpha_ilc_bluesky.devices import NIAnalogSensor, NIDriver, NIEncoderSensor
+
+LIMITS = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
 
 NAME, RATE, AVAILABLE, SPACE, REGENERATION = 0x1276, 0x1344, 0x1223, 0x1460, 0x1453
 WRITE_CHANNELS, READ_CHANNELS, BUFFER, SIMULATED = 0x217E, 0x217B, 0x186D, 0x22CA
@@ -316,3 +320,19 @@ class Board(BaseInterpreter):
 
 
 Board.__abstractmethods__ = frozenset()
+
+
+def devices_on(board, kind="encoder", sensor=(), **options):
+    """Return a driver and a sensor. The board is shown each walk, for the angles of its ripple."""
+    driver = NIDriver("Dev1", name="driver", **{"drive_limits": LIMITS, "gain": 16.0, **options})
+    prepare = driver.prepare
+
+    def shown(walk):
+        status = prepare(walk)
+        board.walk = walk
+        return status
+
+    driver.prepare = shown
+    if kind == "encoder":
+        return driver, NIEncoderSensor(driver, name="sensor", resolution=board.resolution, **dict(sensor))
+    return driver, NIAnalogSensor(driver, name="sensor", scale=board.scale, **dict(sensor))

@@ -1,12 +1,7 @@
 import nidaqmx.utils
 import pytest
-from ni.board import Board
+from ni.board import Board, devices_on
 from sampled import SampledStage
-
-from alpha_ilc_bluesky.core import DriveLimits
-from alpha_ilc_bluesky.devices import NIAnalogSensor, NIDriver, NIEncoderSensor
-
-LIMITS = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
 
 
 @pytest.fixture
@@ -26,23 +21,10 @@ def connect():
     """Make a driver and a sensor on a board, and check afterwards that they leave no task behind."""
     made = []
 
-    def make(board, kind="encoder", sensor=(), **options):
-        driver = NIDriver("Dev1", name="driver", **{"drive_limits": LIMITS, "gain": 16.0, **options})
-        prepare = driver.prepare
-
-        def noting(walk):
-            status = prepare(walk)
-            board.walk = walk
-            return status
-
-        driver.prepare = noting
-        made.append((board, driver))
-        if kind == "encoder":
-            found = NIEncoderSensor(driver, name="sensor", resolution=board.resolution, **dict(sensor))
-        else:
-            found = NIAnalogSensor(driver, name="sensor", scale=board.scale, **dict(sensor))
-        made.append((board, found))
-        return driver, found
+    def make(board, *args, **options):
+        devices = devices_on(board, *args, **options)
+        made.extend((board, device) for device in devices)
+        return devices
 
     yield make
     for _, device in made:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from bluesky import SupplementalData
 from bluesky import plans as bp
+from ni.board import LIMITS
 from nidaqmx.errors import DaqNotFoundError
 from rigs import ACTUATOR
 from sampled import SampledStage
@@ -18,7 +19,7 @@ from alpha_ilc_bluesky.devices import NIDriver, NIError
 STANDARD = standard_waveforms(ACTUATOR)
 STEP = ACTUATOR.step_length
 CODE = 16 * 20 / 65536  # V at the actuator
-LIMITS = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
+GENTLE = 1.6  # V: one sample of a shear's reset at 40 Hz, which is more than a step of the glide
 BOTH = pytest.mark.parametrize("kind", ["encoder", "analog"])
 
 
@@ -62,7 +63,7 @@ def test_a_capture_is_on_the_rounded_clock_and_in_step_with_the_outputs(make_boa
         error = sensor.positions.get() - before - 3e-7 * (walk.angle(times) - walk.start)
         assert np.abs(error).max() < 6e-10 and abs(error.mean()) < 2e-10  # a sample out of step is 1 nm
         assert_held_at_its_angle(board, driver)
-    assert board.stage.largest_jump < 1.01
+    assert board.stage.largest_jump <= GENTLE
 
 
 @BOTH
@@ -110,7 +111,7 @@ def test_a_buffer_that_runs_dry_ends_the_walk_where_it_is(make_board, connect):
     assert driver.angle.get() == pytest.approx(0.2 * 2 * np.pi)
     assert_held_at_its_angle(board, driver)
     play(Walk(STANDARD, 30, 0.8, driver.angle.get()), sensor, driver)
-    assert driver.angle.get() == 0 and board.stage.largest_jump < 1.01
+    assert driver.angle.get() == 0 and board.stage.largest_jump <= GENTLE
 
 
 def test_the_encoder_is_followed_through_its_wraps(make_board, connect):
@@ -153,7 +154,7 @@ def test_a_new_driver_finds_the_outputs_and_never_drops_the_mover(make_board, co
     np.testing.assert_allclose(driver.outputs.get(), held, atol=CODE)
     play(Walk(STANDARD, 40), driver)
     assert_held_at_its_angle(board, driver)
-    assert board.stage.largest_jump < 1.01
+    assert board.stage.largest_jump <= GENTLE
 
 
 def test_four_phases_get_clamp_plus_and_minus_shear_through_their_own_gains(make_board, connect):

@@ -3,14 +3,15 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
-from ..runs import CatalogError, cause, explained
+from ..runs import CatalogError, explained
+from . import background
 from .folder import Folder
-from .journal import SUFFIX, Journal
+from .intake import Report, refusal, take_in, waiting
+from .journal import REFUSED, SUFFIX
 from .recorder import Recorder
-from .replay import Replay
 from .store import Say, Store
 
 
@@ -20,24 +21,34 @@ class Catalog:
     Make one with `open_catalog`.
     """
 
-    def __init__(self, store: Store, say: Say, wait: bool) -> None:
+    def __init__(self, store: Store, wait: bool) -> None:
         self._store, self._wait = store, wait
-        self._say = say
         self._recorder = Recorder(store.journals)
-        self._reported: set[Path] = set()
+        self._lane = background.lane_of(store)
+        self._failed: set[str] = set()  # journals that a read has tried since the last run
 
     def __repr__(self) -> str:
         return f"<Catalog {self.location}>"
 
     def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
-        """Journal one document. At a stop, move the run into the catalog or raise `CatalogError`."""
-        journal = self._recorder.record(name, doc)
-        if journal is not None and not self._wait:
-            journal.release()
-        elif journal is not None:
-            self._ingest(journal)
-            self._reported.clear()
+        """Journal one document. At a stop, move the run into the catalog, or have it moved."""
+        try:
+            journal = self._recorder.record(name, doc)
+        except CatalogError as error:
+            if self._wait or name != "stop":
+                raise
+            return self._lane.fail(doc["run_start"], str(error))
+        if journal is None:
+            return None
+        as_text = [f"each {kind} is text" for kind in sorted(journal.as_text)]
+        self._lane.note(journal.path.stem, as_text, "A document holds only text, numbers and arrays.")
+        self._failed.clear()
+        if self._wait:
+            self._raise(self._taken(take_in(self._store, [journal.path])))
             self._recover_or_warn()
+        else:
+            background.send(self._lane, self._store)
+        return self._tell()
 
     @property
     def location(self) -> str:
@@ -46,10 +57,14 @@ class Catalog:
 
     @property
     def client(self) -> Any:
-        """A Tiled client for the runs, among them any that were left in the journal."""
+        """A Tiled client for the runs. Like any reading, each of its requests waits for runs on their way."""
+        self._lane.settle()
         with explained(f"Cannot open the catalog at {self.location}"):
             client = self._store.connect()
-        self._recover_or_warn()
+        settled(self)
+        hooks = client.context.http_client.event_hooks["request"]
+        if self._lane.settle not in hooks:
+            hooks.append(self._lane.settle)
         return client
 
     @property
@@ -61,78 +76,56 @@ class Catalog:
         return Broker(client)
 
     def recover(self) -> list[str]:
-        """Take in the runs that wait in the journal, and return their uids.
+        """Take in the runs that wait in the journal or were set aside, and return their uids.
 
-        Reading the catalog or finishing a run does this too, but only warns of a run that cannot enter.
-        A run that a live process is recording is left alone.
+        Reading the catalog or finishing a run takes in waiting runs too, but only warns of one that cannot
+        enter. A run that a live process is recording is left alone.
 
         Raises
         ------
         CatalogError
             If a run could not enter. The others have, and its journal stays.
         """
-        uids, failures = self._recover(skip=set())
-        if failures:
-            raise next(iter(failures.values()))
-        return uids
+        with suppress(CatalogError):  # they are tried again now
+            self._lane.settle()
+        with explained(f"Cannot take in the journals in {self._store.journals}"):
+            for path in waiting(self._store, REFUSED):
+                path.replace(path.with_suffix(SUFFIX))
+        report = self._taken(take_in(self._store, waiting(self._store)))
+        self._tell()
+        self._raise(report)
+        return list(report.entered)
 
     def _recover_or_warn(self) -> None:
         # One run that cannot enter must not make the others unreadable, nor slow every look at them.
-        _, failures = self._recover(skip=self._reported)
-        self._reported.update(failures)
-        for failure in failures.values():
-            warnings.warn(str(failure), RuntimeWarning, stacklevel=3)
+        report = self._taken(take_in(self._store, waiting(self._store, skip=self._failed)))
+        self._failed.update(report.failures)
+        self._lane.notes += report.failures.values()
+        for path in waiting(self._store, REFUSED, skip=self._lane.heard):
+            self._lane.heard.add(path.stem)
+            self._lane.notes.append(refusal(path, "it was refused earlier"))
 
-    def _recover(self, skip: set[Path]) -> tuple[list[str], dict[Path, CatalogError]]:
-        uids, failures = [], {}
-        for path in sorted(set(self._store.journals.glob(f"*{SUFFIX}")) - skip, key=_modified):
-            journal = Journal(path)
-            try:
-                with explained(f"Cannot take in the journal {path}"):
-                    if journal.claim() and (uid := self._ingest(journal)):
-                        uids.append(uid)
-            except CatalogError as error:
-                failures[path] = error
-        return uids, failures
+    def _taken(self, report: Report) -> Report:
+        for uid, changes in report.entered.items():
+            self._lane.note(uid, changes)
+        self._lane.heard.update(report.failures)
+        return report
 
-    def _ingest(self, journal: Journal) -> str | None:
-        try:
-            # Another process may have taken it in since the folder was listed.
-            return self._enter(journal) if journal.path.exists() else None
-        except Exception as error:
-            if journal.path.exists():
-                fate = f"It is safe in {journal.path}, and enters when the catalog next works."
-            else:
-                fate = f"The file is kept as {journal.path.with_suffix('.damaged')}."
-            raise CatalogError(
-                f"Run {journal.path.stem[:8]} did not enter the catalog: {cause(error)}. {fate}"
-            ) from error
-        finally:
-            journal.release()
+    def _raise(self, report: Report) -> None:
+        if report.failures:
+            raise CatalogError(" ".join(report.failures.values()))
 
-    def _enter(self, journal: Journal) -> str | None:
-        """The stop document is written last and the journal deleted after it, so a process may die here."""
-        replay = Replay(journal)
-        if uid := replay.start.get("uid"):
-            client = self._store.connect()
-            self._say(f"Storing run {uid[:8]} ({replay.counts.total()} events)")
-            from . import writer
-
-            with self._store.writing(uid):
-                if not writer.is_stored(client, uid):
-                    self._store.clear(uid)
-                    writer.write(client, replay, journal.path.stat().st_size)
-        journal.discard()
-        if journal.unread and not uid:
-            raise CatalogError("It does not begin with a start document.")
-        return uid
+    def _tell(self) -> None:
+        while self._lane.notes:
+            warnings.warn(self._lane.notes.pop(0), RuntimeWarning, stacklevel=3)
 
 
-def _modified(path: Path) -> float:
-    try:
-        return path.stat().st_mtime
-    except FileNotFoundError:
-        return 0.0
+def settled(catalog: Catalog) -> Store:
+    """Return a catalog's store for reading, once the runs on their way have entered."""
+    catalog._lane.settle()
+    catalog._recover_or_warn()
+    catalog._tell()
+    return catalog._store
 
 
 def open_catalog(
@@ -146,15 +139,16 @@ def open_catalog(
 ) -> Catalog:
     """Open a folder or a Tiled server as a store of runs.
 
-    The location is checked at once. Tiled itself, which takes seconds to load, waits until the first run
-    stops or the catalog is first read; runs that dead processes left in the journal are taken in then.
+    The location is checked at once. Tiled itself takes seconds to load, and is loaded only when needed.
+    Runs that dead processes left in the journal enter when a run stops or the catalog is read.
 
     Parameters
     ----------
     location : str or path
         A folder, or the ``http(s)://`` URL of a Tiled server or of a container on one.
     wait : bool
-        Whether the RunEngine waits for each run to enter, or only until its journal is on the disk.
+        Whether the RunEngine waits for each run to enter. If not, it goes on once the journal is on the
+        disk, and another process stores the run. Reading waits for that, and raises its failure.
     create : bool
         Whether to make a missing folder. Readers pass False.
     api_key : str, optional
@@ -175,10 +169,21 @@ def open_catalog(
         If the location is missing or unusable, or the server is away or refuses the key.
     """
     say = on_wait or (lambda text: None)
+    return Catalog(open_store(location, create=create, api_key=api_key, journal=journal, say=say), wait)
+
+
+def open_store(
+    location: str | os.PathLike[str],
+    *,
+    create: bool,
+    api_key: str | None = None,
+    journal: str | os.PathLike[str] | None = None,
+    say: Say,
+) -> Store:
     if isinstance(location, str) and "://" in location:
         from .server import Server
 
-        return Catalog(Server(location, api_key=api_key, journal=journal, create=create, say=say), say, wait)
+        return Server(location, api_key=api_key, journal=journal, create=create, say=say)
     if api_key is not None or journal is not None:
         raise CatalogError("api_key and journal are for a Tiled server, whose URL starts with http(s)://.")
-    return Catalog(Folder(location, create=create, say=say), say, wait)
+    return Folder(location, create=create, say=say)

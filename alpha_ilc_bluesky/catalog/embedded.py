@@ -14,7 +14,7 @@ from tiled.queries import KeyPresent
 from tiled.server.app import build_app
 
 from . import internals
-from .store import ARRAYS, INDEX, SPEC, TABLES
+from .store import ARRAYS, DOCUMENTS, INDEX, ORIGINALS, SPEC, TABLES
 
 # Tiled shares its connections by path, so a process has one server a folder. Each is kept with the inode
 # of its index, which shows when the folder has been deleted or replaced under it.
@@ -56,4 +56,5 @@ def _serve(folder: Path) -> None:
     tree = internals.Listed(everything.context, everything.node, sorting=[("start.time", 1)])
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # or it prints its version
     context = Context.from_app(build_app(tree.search(KeyPresent("stop"))), show_progress=False)
+    ORIGINALS[context] = folder / DOCUMENTS
     _servers[folder] = index.stat().st_ino, from_context(context)

@@ -4,33 +4,37 @@ import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote_plus
 
-from filelock import FileLock, Timeout
-
 from ..runs import CatalogError, explained
-from .store import ARRAYS, INDEX, JOURNALS, Say, probe
+from .index import Index
+from .journal import journal_name
+from .query import Entry, Query
+from .store import ARRAYS, DOCUMENTS, INDEX, JOURNALS, Say, Store, probe
 
 # Tiled puts the folder's path into URIs as it is, where these characters mean something else.
 _RESERVED = "?#%"
-_LOCK_TIMEOUT = 600.0
 
 
-class Folder:
+class Folder(Store):
     """A folder that any number of processes on one machine may read and record into."""
 
     def __init__(self, path: str | os.PathLike[str], *, create: bool, say: Say) -> None:
         if not os.fspath(path):
             raise CatalogError("The catalog's location is empty: give a folder or a Tiled server's URL.")
-        self._say = say
+        self.say = say
         self._connected = False
         with explained(f"Cannot use {os.fspath(path)!r} as a catalog"):
             self._path = Path(path).expanduser().resolve()
             self.location = str(self._path)
             self.journals = self._path / JOURNALS
+            self.originals = self._path / DOCUMENTS
+            self.lock_file = self._path / "catalog.lock"
+            self.options = {"location": self.location}
+            self._index = Index(self._path / INDEX, self)
             self._check(create)
 
     def _check(self, create: bool) -> None:
@@ -55,46 +59,39 @@ class Folder:
     def connect(self) -> Any:
         """Return a client of this folder's server, which starts in this process on first use."""
         if not self._connected:
-            self._say(f"Opening the catalog in {self.location}")
+            self.say(f"Opening the catalog in {self.location}")
             self._connected = True
         from . import embedded
 
-        return embedded.client(self._path, self._locked())
+        return embedded.client(self._path, self.turn())
 
-    @contextmanager
-    def writing(self, uid: str) -> Iterator[None]:
-        """Take turns with other writers, and have the run's arrays on the disk afterwards."""
-        with self._locked():
-            yield
-            for path in self._arrays(uid).rglob("*"):
-                if path.is_file():
-                    with path.open("r+b") as file:
-                        os.fsync(file.fileno())
+    def entries(self, query: Query) -> Iterator[Entry]:
+        return self._index.entries(query)
+
+    def remember(self, entry: Entry) -> None:
+        self._index.remember(entry)
+
+    def finish(self, uid: str, journal: Path) -> None:
+        """Have the run's arrays on the disk, and keep its journal as the original."""
+        for path in self._arrays(uid).rglob("*"):
+            if path.is_file():
+                with path.open("r+b") as file:
+                    os.fsync(file.fileno())
+        self._index.refresh()
+        original = self._path / DOCUMENTS / journal_name(uid)
+        original.parent.mkdir(exist_ok=True)
+        if original.exists():
+            journal.unlink()
+        else:
+            journal.replace(original)
 
     def clear(self, uid: str) -> None:
         """Remove arrays that were written just before a process died, and never entered the index."""
+        (self._path / DOCUMENTS / journal_name(uid)).unlink(missing_ok=True)  # of a run that was deleted
         if self._arrays(uid).exists():
             shutil.rmtree(self._arrays(uid))
 
     def _arrays(self, uid: str) -> Path:
         if not uid.strip("."):
-            raise CatalogError(f"{uid!r} cannot be the uid of a run.")
+            raise ValueError(f"{uid!r} cannot be the uid of a run")
         return self._path / ARRAYS / quote_plus(uid)
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        lock = FileLock(self._path / "catalog.lock")
-        try:
-            lock.acquire(timeout=0.5)
-        except Timeout:
-            self._say("Waiting for another process to finish writing to the catalog")
-            try:
-                lock.acquire(timeout=_LOCK_TIMEOUT)
-            except Timeout:
-                raise CatalogError(
-                    f"Another process has held {lock.lock_file} for {_LOCK_TIMEOUT:g} s. Resume or end it."
-                ) from None
-        try:
-            yield
-        finally:
-            lock.release()

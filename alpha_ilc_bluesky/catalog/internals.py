@@ -8,7 +8,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer
+from bluesky_tiled_plugins.writing.tiled_writer import MIMETYPE_LOOKUP, RunNormalizer
+from bluesky_tiled_plugins.writing.validator import validate_structure
 from event_model import DocumentNames
 from tiled.alembic_utils import upgrade
 from tiled.catalog.adapter import CatalogContainerAdapter
@@ -18,6 +19,8 @@ from tiled.utils import ensure_uri, path_from_uri
 
 from ..runs import CatalogError
 from .store import ARRAYS, TABLES
+
+_BYTES = "application/octet-stream"
 
 
 class Listed(CatalogContainerAdapter):
@@ -32,6 +35,28 @@ class Normalizer(RunNormalizer):
 
     def emit(self, name: DocumentNames, doc: Any) -> None:
         (self.dispatcher.process if name == DocumentNames.event else super().emit)(name, doc)
+
+
+def has_reader(resource: dict[str, Any]) -> bool:
+    """Whether Tiled would know the format of an external file as more than bytes."""
+    known = MIMETYPE_LOOKUP.get(resource.get("spec", "").upper(), _BYTES)
+    return resource.get("mimetype", known) != _BYTES
+
+
+def repair(frames: Any) -> bool:
+    """Describe external frames as their files do, and tell whether their type or shape was wrong."""
+    notes = validate_structure(frames, fix_errors=True)
+    return any(note.startswith(("Fixed dtype", "Fixed shape")) for note in notes)
+
+
+def watch(database: sqlite3.Connection, table: str) -> None:
+    """Put the uid of every run into a table of the index, and again whenever anyone changes the run."""
+    for change, row in (("INSERT", "NEW"), ("UPDATE", "NEW"), ("DELETE", "OLD")):
+        database.execute(
+            f"CREATE TRIGGER IF NOT EXISTS {table}_{change} AFTER {change} ON nodes WHEN {row}.parent = 0 "
+            f"BEGIN INSERT INTO {table} (uid) VALUES ({row}.key); END"
+        )
+    database.execute(f"INSERT INTO {table} (uid) SELECT key FROM nodes WHERE parent = 0")
 
 
 def storage(folder: Path) -> list[str]:

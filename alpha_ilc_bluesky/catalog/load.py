@@ -2,17 +2,21 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import islice
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from ..runs import CatalogError, Run, explained, from_documents
-from .catalog import Catalog, open_catalog
-from .journal import SUFFIX, Journal, Record
+from .catalog import Catalog, open_catalog, settled
+from .journal import DAMAGED, REFUSED, SUFFIX, Journal
+from .query import Query
+from .reader import copy_of, node_of, original_in, original_of
+from .store import Store
 
 
-def load_run(source: Any, run: str | int = -1) -> Run:
+def load_run(source: Any, run: str | int = -1, *, any_plan: bool = False) -> Run:
     """Load a run: its history as a table, its captures without padding, and its learner.
 
     Parameters
@@ -23,6 +27,8 @@ def load_run(source: Any, run: str | int = -1) -> Run:
     run : str or int
         Which run of a catalog: a uid, the beginning of one, or a negative index. The index counts only
         alpha-ILC runs, as `find_runs` lists them: -1 is the newest.
+    any_plan : bool
+        Load another plan's run too, for its ``documents()``. The index then counts every run.
 
     Raises
     ------
@@ -35,59 +41,63 @@ def load_run(source: Any, run: str | int = -1) -> Run:
         return source
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        if path.suffix in (SUFFIX, ".damaged") and not path.is_dir():
+        if path.suffix in (SUFFIX, DAMAGED, REFUSED) and not path.is_dir():
             source = Journal(path)
         else:
             source = open_catalog(source, create=False)
     with explained("Cannot load the run"):
         if isinstance(source, Catalog):
-            source = _select(source, run)
-        elif run != -1:
+            store = settled(source)
+            return stored_run(store, _select(store, run, any_plan), any_plan)
+        if run != -1:
             raise CatalogError(f"The source is one run already, so there is no run {run!r} to choose in it.")
-        return from_documents(_documents(source))
+        node = getattr(source, "v2", source) if hasattr(source, "documents") else None  # of a Header too
+        specs = getattr(node, "specs", ())
+        if node is not None and any(
+            s.name == "BlueskyRun" and (s.version or "").startswith("3.") for s in specs
+        ):
+            return _tiled_run(node.v3, any_plan)
+        return from_documents(_documents(source), any_plan=any_plan, exact=isinstance(source, Journal))
 
 
-def _select(catalog: Catalog, run: str | int) -> Any:
+def stored_run(store: Store, uid: str, any_plan: bool = False) -> Run:
+    if original := original_in(store.originals, uid):
+        return from_documents(original, any_plan=any_plan, exact=True)
+    return _tiled_run(node_of(store.connect(), uid), any_plan)
+
+
+def _tiled_run(node: Any, any_plan: bool) -> Run:
+    original = original_of(node)
+    return from_documents(original or copy_of(node), any_plan=any_plan, exact=bool(original))
+
+
+def _select(store: Store, run: str | int, any_plan: bool) -> str:
     if isinstance(run, Integral) and int(run) < 0:
-        runs = ilc_runs(catalog)
-        found = runs.values()[-int(run) - 1 : -int(run)]
-        if not found:
-            raise CatalogError(f"There is no run {run}: {catalog.location} holds {len(runs)} alpha-ILC runs.")
-        return found[0]
+        newest = [
+            entry["start"]["uid"] for entry in islice(store.entries(Query(ours=not any_plan)), -int(run))
+        ]
+        if len(newest) < -int(run):
+            runs = "runs" if any_plan else "alpha-ILC runs"
+            raise CatalogError(f"There is no run {run}: {store.location} holds {len(newest)} {runs}.")
+        return newest[-1]
     if not (isinstance(run, str) and run):
         raise CatalogError(f"{run!r} names no run: give a uid, the beginning of one, or -1 for the newest.")
-    client = catalog.client
-    from tiled.queries import Like
-
-    # LIKE ignores case and has wildcards of its own, so its matches are checked.
-    candidates = client.search(Like("start.uid", f"{run}%")).items()
-    matches = {uid: node for uid, node in candidates if uid.startswith(run)}
+    query = Query(ours=False, prefix=run)
+    matches = [entry["start"]["uid"] for entry in store.entries(query) if query.matches(entry["start"])]
     if run in matches:
-        return matches[run]
+        return run
     if not matches:
-        raise CatalogError(f"No run in {catalog.location} has a uid that begins with {run!r}.")
+        raise CatalogError(f"No run in {store.location} has a uid that begins with {run!r}.")
     if len(matches) > 1:
-        some = ", ".join(uid[: len(run) + 7] for uid in list(matches)[:3])
+        some = ", ".join(uid[: len(run) + 7] for uid in matches[:3])
         raise CatalogError(
             f"{run!r} begins the uids of {len(matches)} runs, such as {some}. Give more of it."
         )
-    return matches.popitem()[1]
-
-
-def ilc_runs(catalog: Catalog) -> Any:
-    """Return a Tiled client for the runs of our plans, newest first."""
-    client = catalog.client
-    from tiled.queries import KeyPresent
-
-    return client.search(KeyPresent("start.ilc_format")).sort(("start.time", -1))
+    return matches[0]
 
 
 def _documents(source: Any) -> Iterable[tuple[str, Any]]:
     if hasattr(source, "documents"):
-        node = getattr(source, "v2", source)  # a Header's Tiled run
-        specs = getattr(node, "specs", ())
-        if any(spec.name == "BlueskyRun" and (spec.version or "").startswith("3.") for spec in specs):
-            return _read_tiled(node.v3)
         # databroker 1.2 has a Header, whose default is not to fill, and a BlueskyRun, which has no default.
         return source.documents(fill="no") if hasattr(source, "canonical") else source.documents()
     if isinstance(source, Iterable) and not hasattr(source, "keys") and not hasattr(source, "v2"):
@@ -96,37 +106,3 @@ def _documents(source: Any) -> Iterable[tuple[str, Any]]:
         f"Cannot load a run from a {type(source).__name__}: "
         "pass what open_catalog returns, one run such as db[-1], or a run's documents."
     )
-
-
-def _read_tiled(run: Any) -> Iterator[Record]:
-    """Rebuild a run's documents from its arrays and tables, leaving out data in external files.
-
-    The run's own ``documents()`` needs an exporter that a server may lack, and goes through JSON, which is
-    slow and has no infinities.
-    """
-    yield "start", dict(run.metadata["start"])
-    records = [record for stream in run.values() for record in _read_stream(stream)]
-    yield from sorted(records, key=lambda record: (record[0] == "event", record[1]["time"]))
-    yield "stop", dict(run.metadata.get("stop") or {})
-
-
-def _read_stream(stream: Any) -> Iterator[Record]:
-    descriptor = dict(stream.descriptors[0])
-    keys = {key: about for key, about in descriptor["data_keys"].items() if "external" not in about}
-    yield "descriptor", {**descriptor, "data_keys": keys}
-    parts = dict(stream.base.items())
-    if "internal" not in parts:
-        return
-    arrays = {key: parts[key].read() for key in keys if key in parts}
-    for index, row in enumerate(parts["internal"].read().to_dict("records")):
-        row.update({key: array[index] for key, array in arrays.items()})
-        event = {
-            "uid": f"event-{descriptor['uid']}-{index + 1}",
-            "descriptor": descriptor["uid"],
-            "seq_num": row["seq_num"],
-            "time": row["time"],
-            "data": {key: row[key] for key in keys if key in row},
-            "timestamps": {key: row[f"ts_{key}"] for key in keys if key in row},
-            "filled": {},
-        }
-        yield "event", event

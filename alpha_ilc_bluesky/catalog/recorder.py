@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from ..runs import CatalogError, cause
-from .journal import SUFFIX, Journal
+from .journal import Journal, journal_name
 
 # The field through which each kind of document names the document it belongs to.
 _PARENT = {
@@ -31,7 +30,7 @@ class Recorder:
         self._latest = ""
 
     def record(self, name: str, doc: Mapping[str, Any]) -> Journal | None:
-        """Write one document. After a stop, return the run's journal, still claimed."""
+        """Write one document. After a stop, return the run's journal, which anyone may now take in."""
         journal = None
         try:
             journal = self._begin(doc["uid"]) if name == "start" else self._find(name, doc)
@@ -41,7 +40,6 @@ class Recorder:
         except (OSError, ValueError) as error:
             if journal is not None and name in ("start", "stop"):
                 self._forget(journal)
-                journal.release()
             kept = "" if name == "start" else " Its earlier documents are safe there."
             raise CatalogError(
                 f"Cannot write the run's {name} document in {self._folder}: {cause(error)}.{kept}"
@@ -55,7 +53,7 @@ class Recorder:
 
     def _begin(self, uid: str) -> Journal | None:
         self._folder.mkdir(parents=True, exist_ok=True)
-        journal = Journal(self._folder / (quote(uid, safe="") + SUFFIX))
+        journal = Journal(self._folder / journal_name(uid))
         self._latest = uid
         # Running a notebook's first cell again subscribes the same folder twice. One subscriber records.
         return journal if journal.claim() else None
@@ -66,3 +64,4 @@ class Recorder:
 
     def _forget(self, journal: Journal) -> None:
         self._journals = {uid: other for uid, other in self._journals.items() if other is not journal}
+        journal.release()

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import date, datetime
+from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..runs import CatalogError, explained, user_metadata
-from . import outcome
-from .catalog import Catalog
-from .load import ilc_runs, load_run
+from ..runs import KINDS, CatalogError, explained, from_documents, outcome, user_metadata
+from .catalog import Catalog, settled
+from .load import stored_run
+from .query import OUTCOME, Entry, Query, has_outcome
+from .reader import copy_of, node_of
+from .store import Store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,10 +27,14 @@ if TYPE_CHECKING:
 
 Time = str | float | date
 
+STATUSES = ("success", "stopped", "abort", "fail", "unfinished")
+
 _COLUMNS = [
     *("uid", "time", "scan_id", "kind", "status", "learner", "frequencies"),
     *("trials", "accepted", "first_rms", "final_rms", "metadata"),
+    *("first_ripple", "final_ripple", "lines", "simulated", "driver"),
 ]
+_NUMBERS = ("trials", "accepted", "lines", "first_rms", "final_rms", "first_ripple", "final_ripple")
 
 
 def find_runs(
@@ -38,6 +47,7 @@ def find_runs(
     max_rms: float | None = None,
     kind: str | None = None,
     status: str | None = None,
+    simulated: bool | None = None,
     limit: int | None = None,
     where: Mapping[str, Any] | None = None,
     **metadata: Any,
@@ -55,8 +65,11 @@ def find_runs(
         Keep runs with this drive frequency in their schedule, in Hz; negative is backward.
     max_rms : float, optional
         Keep runs whose last accepted trial has at most this ``ilc_rms``, in m.
-    kind : {"learn", "verify", "identify"}, optional
-    status : {"success", "abort", "fail", "unfinished"}, optional
+    kind : {"learn", "verify", "identify", "fly"}, optional
+    status : {"success", "stopped", "abort", "fail", "unfinished"}, optional
+        A run is "stopped" if ``RE.stop()`` cut it short.
+    simulated : bool, optional
+        Keep only the runs that were made on the simulator, or only the others.
     limit : int, optional
         List at most this many.
     where : mapping, optional
@@ -68,44 +81,28 @@ def find_runs(
     -------
     pandas.DataFrame
         One row a run: ``uid``, ``time`` (UTC), ``scan_id``, ``kind``, ``status``, ``learner``,
-        ``frequencies``, ``trials``, ``accepted``, ``first_rms``, ``final_rms`` and the user's ``metadata``.
+        ``frequencies``, ``trials``, ``accepted``, ``first_rms``, ``final_rms``, the user's ``metadata``,
+        ``first_ripple`` and ``final_ripple`` (the report's figures), ``lines``, ``simulated`` and ``driver``.
     """
     import pandas as pd
 
-    if not isinstance(catalog, Catalog):
-        raise CatalogError(f"Cannot search a {type(catalog).__name__}: pass what open_catalog returns.")
-    _check_choice("kind", kind, ("learn", "verify", "identify"))
-    _check_choice("status", status, ("success", "abort", "fail", "unfinished"))
-    if frequency is not None and not (isinstance(frequency, Real) and math.isfinite(frequency)):
-        raise CatalogError(f"frequency is {frequency!r}; give one number in Hz.")
-    if max_rms is not None and not (isinstance(max_rms, Real) and max_rms >= 0):
-        raise CatalogError(f"max_rms is {max_rms!r}; give a length in m, such as 2e-9.")
     if limit is not None and not (isinstance(limit, int | np.integer) and limit > 0):
         raise CatalogError(f"limit is {limit!r}; give a whole number above zero.")
-    wanted = {**(where or {}), **metadata, **({"ilc_kind": kind} if kind else {})}
-
-    rows = []
-    with explained(f"Cannot search {catalog.location}"):
-        for node in _narrow(catalog, _seconds("since", since), _seconds("until", until), wanted).values():
-            start = node.metadata["start"]
-            if not all(_has(start, key, value) for key, value in wanted.items()):
-                continue
-            if frequency is not None and not np.isclose(start.get("ilc_frequencies", []), frequency).any():
-                continue
-            row = _row(node)
-            if status in (None, row["status"]) and (max_rms is None or row["final_rms"] <= max_rms):
-                rows.append(row)
-            if len(rows) == limit:
-                break
+    query = _query(since, until, frequency, max_rms, kind, status, simulated, where, **metadata)
+    store = _store(catalog)
+    with explained(f"Cannot search {store.location}"):
+        rows = [_row(entry) for entry in islice(_search(store, query), limit)]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table["time"] = pd.to_datetime(table["time"].astype(float), unit="s", utc=True).dt.floor("us")
     return table
 
 
 def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
-    """Return the learner of the newest learning run that succeeded, as in ``latest_learner(c, stage="x")``.
+    """Return the learner of the newest finished run that taught one, as in ``latest_learner(c, stage="x")``.
 
-    Runs that failed or were aborted are passed over; `load_run` gives their learners.
+    That is a learning run, or a fly scan with ``learn=True``. One that ``RE.stop()`` cut short serves, with
+    a warning, only if none was finished. Runs that failed or were aborted are passed over; `load_run` gives
+    their learners.
 
     Parameters
     ----------
@@ -119,13 +116,67 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
     CatalogError
         If no run qualifies.
     """
-    runs = find_runs(catalog, **{"status": "success", **conditions, "kind": "learn", "limit": 1})
-    if runs.empty:
-        asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
-        raise CatalogError(
-            f"{catalog.location} holds no successful learning run{' with ' + asked if asked else ''}."
-        )
-    return load_run(catalog, runs["uid"].iloc[0]).learner
+    query = _query(**{key: value for key, value in conditions.items() if key not in ("kind", "limit")})
+    kinds = [kind for kind in ("learn", "fly") if conditions.get("kind") == kind] or ["learn", "fly"]
+    query = replace(
+        query, start={**query.start, "ilc_kind": kinds}, outcome={**query.outcome, "taught": True}
+    )
+    store = _store(catalog)
+    with explained(f"Cannot search {store.location}"):
+        for status in [{}] if "status" in conditions else [{"status": "success"}, {"status": "stopped"}]:
+            entry = next(_search(store, replace(query, outcome={**query.outcome, **status})), None)
+            if entry is not None:
+                uid = entry["start"]["uid"]
+                if status.get("status") == "stopped":
+                    message = f"This learner's run, {uid[:8]}, was stopped short. No such run was finished."
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                return stored_run(store, uid).learner
+    asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
+    raise CatalogError(
+        f"{store.location} holds no successful learning run{' with ' + asked if asked else ''}."
+    )
+
+
+def _store(catalog: Catalog) -> Store:
+    if not isinstance(catalog, Catalog):
+        raise CatalogError(f"Cannot search a {type(catalog).__name__}: pass what open_catalog returns.")
+    return settled(catalog)
+
+
+def _query(
+    since: Time | None = None,
+    until: Time | None = None,
+    frequency: float | None = None,
+    max_rms: float | None = None,
+    kind: str | None = None,
+    status: str | None = None,
+    simulated: bool | None = None,
+    where: Mapping[str, Any] | None = None,
+    **metadata: Any,
+) -> Query:
+    _check_choice("kind", kind, KINDS)
+    _check_choice("status", status, STATUSES)
+    if frequency is not None and not (isinstance(frequency, Real) and math.isfinite(frequency)):
+        raise CatalogError(f"frequency is {frequency!r}; give one number in Hz.")
+    if max_rms is not None and not (isinstance(max_rms, Real) and max_rms >= 0):
+        raise CatalogError(f"max_rms is {max_rms!r}; give a length in m, such as 2e-9.")
+    wanted = {**(where or {}), **metadata, **({"ilc_kind": kind} if kind else {})}
+    result: dict[str, Any] = {"status": status} if status else {}
+    if isinstance(simulated, bool | np.bool_):
+        result["simulated"] = bool(simulated)
+    elif simulated is not None:  # the user's own metadata of that name
+        wanted["simulated"] = simulated
+    return Query(
+        since=_seconds("since", since),
+        until=_seconds("until", until),
+        frequency=None if frequency is None else float(frequency),
+        max_rms=None if max_rms is None else float(max_rms),
+        start={
+            key: list(value) if isinstance(value, set | frozenset) else [value]
+            for key, value in wanted.items()
+        },
+        outcome=result,
+    )
 
 
 def _check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
@@ -146,50 +197,39 @@ def _seconds(name: str, moment: Time | None) -> float | None:
     raise CatalogError(f"{name} is {moment!r}; give a time such as '2025-03-01' or '2025-03-01 14:00'.")
 
 
-def _narrow(catalog: Catalog, since: float | None, until: float | None, wanted: Mapping[str, Any]) -> Any:
-    """Let the server do the part of the search that every database behind Tiled does alike."""
-    runs = ilc_runs(catalog)
-    from tiled.queries import Key
-
-    if since is not None:
-        runs = runs.search(Key("start.time") >= since)
-    if until is not None:
-        runs = runs.search(Key("start.time") < until)
-    for key, value in wanted.items():
-        if isinstance(value, str) and key.isidentifier() and key.isascii():
-            runs = runs.search(Key(f"start.{key}") == value)
-    return runs
+def _search(store: Store, query: Query) -> Iterator[Entry]:
+    for entry in store.entries(query):
+        if query.matches(entry["start"]):
+            if not has_outcome(entry):
+                entry = _with_outcome(store, entry)
+            if query.accepts(entry[OUTCOME]):
+                yield entry
 
 
-def _has(start: Any, key: str, value: Any) -> bool:
-    for part in key.split("."):
-        if not (isinstance(start, Mapping) and part in start):
-            return False
-        start = start[part]
-    choices = value if isinstance(value, set | frozenset) else [value]
-    return any(np.array_equal(np.array(start, object), np.array(choice, object)) for choice in choices)
+def _with_outcome(store: Store, entry: Entry) -> Entry:
+    """Work out from its tables how a run went that an earlier release or another writer stored."""
+    uid, node = entry["start"]["uid"], node_of(store.connect(), entry["start"]["uid"])
+    try:
+        entry = {**entry, OUTCOME: outcome(from_documents(copy_of(node, arrays=False)))}
+    except (CatalogError, LookupError, TypeError, ValueError) as error:
+        # One run that cannot be read must not hide the others.
+        warnings.warn(f"Run {uid[:8]} is listed without its results: {error}", RuntimeWarning, stacklevel=2)
+        return {**entry, OUTCOME: {"status": (entry["stop"] or {}).get("exit_status", "unfinished")}}
+    if entry["stop"]:
+        store.remember(entry)
+    return entry
 
 
-def _row(node: Any) -> dict[str, Any]:
-    start, stop = node.metadata["start"], node.metadata.get("stop")
-    result = node.metadata.get(outcome.KEY) or outcome.outcome(_trials(node))
+def _row(entry: Entry) -> dict[str, Any]:
+    start, result = entry["start"], entry[OUTCOME]
     return {
         "uid": start["uid"],
         "time": start["time"],
         "scan_id": start.get("scan_id"),
         "kind": start.get("ilc_kind"),
-        "status": stop["exit_status"] if stop else "unfinished",
         "learner": (start.get("ilc_learner") or {}).get("kind"),
         "frequencies": list(start.get("ilc_frequencies", [])),
-        **{key: math.nan if value is None else value for key, value in result.items()},
         "metadata": user_metadata(start),
+        **{key: result.get(key) for key in ("status", "simulated", "driver")},
+        **{key: math.nan if result.get(key) is None else result[key] for key in _NUMBERS},
     }
-
-
-def _trials(node: Any) -> list[dict[str, Any]]:
-    """Read the outcome's columns of a run that another writer stored."""
-    try:
-        table = node["primary"].base["internal"]
-    except KeyError:
-        return []
-    return table.read([column for column in outcome.COLUMNS if column in table.columns]).to_dict("records")

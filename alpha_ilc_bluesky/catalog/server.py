@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -11,12 +11,14 @@ import httpx2
 from platformdirs import user_state_path
 
 from ..runs import CatalogError, cause, explained
-from .store import SPEC, Say, probe
+from . import listing
+from .query import OUTCOME, Entry, Query
+from .store import SPEC, Say, Store, probe
 
 _TIMEOUT = 10.0
 
 
-class Server:
+class Server(Store):
     """A container on a Tiled server. The API key stays in memory, and travels only in a header."""
 
     def __init__(
@@ -32,12 +34,15 @@ class Server:
         self._key = (api_key or key_in_url or os.environ.get("TILED_API_KEY", "")).strip()
         if not (self._key.isascii() and self._key.isprintable()):
             raise CatalogError("The API key holds characters that no Tiled key has. Copy it again.")
-        self._say = say
+        self.say = say
         self._client: Any = None
+        self._outcomes: dict[str, Any] = {}
         self._check()
         # One folder a server, so that a waiting run is never delivered to another.
         parent = user_state_path("alpha-ilc") / "journal" if journal is None else Path(journal).expanduser()
         self.journals = parent.absolute() / hashlib.sha256(self._node.encode()).hexdigest()[:16]
+        self.lock_file = self.journals.with_suffix(".lock")
+        self.options = {"location": self.location, "api_key": self._key, "journal": str(parent.absolute())}
         if create:
             with explained(f"Cannot keep the journal in {self.journals}"):
                 probe(self.journals)
@@ -61,7 +66,7 @@ class Server:
         """Return a client of the container, or fail at once if the server is away."""
         self._check()
         if self._client is None:
-            self._say(f"Connecting to {self.location}")
+            self.say(f"Connecting to {self.location}")
             from bluesky_tiled_plugins import CatalogOfBlueskyRuns
             from tiled.client import from_uri
 
@@ -73,9 +78,15 @@ class Server:
             )
         return self._client.v3
 
-    def writing(self, uid: str) -> AbstractContextManager[None]:
-        """The server orders its writers itself."""
-        return nullcontext()
+    def entries(self, query: Query) -> Iterator[Entry]:
+        for entry in listing.entries(self.connect(), query):
+            yield {**entry, OUTCOME: self._outcomes.get(entry["start"]["uid"], entry[OUTCOME])}
+
+    def remember(self, entry: Entry) -> None:
+        self._outcomes[entry["start"]["uid"]] = entry[OUTCOME]
+
+    def finish(self, uid: str, journal: Path) -> None:
+        journal.unlink()
 
     def clear(self, uid: str) -> None:
         """The server looks after its own files."""

@@ -17,7 +17,18 @@ def stored(tmp_path_factory):
     return open_catalog(stored_copy(tmp_path_factory.mktemp("stored")), create=False)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
+def folder(tmp_path_factory):
+    """A catalog that many tests add their runs to: opening one costs more than most tests."""
+    return tmp_path_factory.mktemp("catalog") / "my runs é"
+
+
+@pytest.fixture
+def catalog(folder):
+    return open_catalog(folder)
+
+
+@pytest.fixture(scope="session")
 def spawn():
     """Start new processes, which share only their imports: Tiled's take seconds."""
     context = multiprocessing.get_context("forkserver")

@@ -5,6 +5,7 @@ import shutil
 import time
 from pathlib import Path
 
+import event_model
 import numpy as np
 from bluesky import RunEngine
 from rigs import ACTUATOR
@@ -22,14 +23,58 @@ def stored_copy(folder):
     return Path(shutil.copytree(DATA / "catalog", folder / "stored"))
 
 
-def learn(*subscribers, schedule=(20, 35), learner=None, rig=None, **md):
+def learn(*subscribers, schedule=(20, 35), learner=None, rig=None, detectors=None, **md):
     """Run the learning plan, and return its documents."""
     documents = []
     engine = RunEngine(context_managers=[])
     for subscriber in (*subscribers, lambda *record: documents.append(record)):
         engine.subscribe(subscriber)
-    engine(learn_waveforms(*(rig or simulated_rig()), list(schedule), learner or AlphaILC(ACTUATOR), md=md))
+    learner = learner or AlphaILC(ACTUATOR)
+    engine(learn_waveforms(*(rig or simulated_rig()), list(schedule), learner, detectors=detectors, md=md))
     return documents
+
+
+def documents_of(plan, *subscribers):
+    documents = []
+    RunEngine(context_managers=[])(plan, [lambda *record: documents.append(record), *subscribers])
+    return documents
+
+
+def composed(streams=(), **md):
+    """Return the documents of another plan's run, given the values of each channel of each stream."""
+    run = event_model.compose_run(metadata=md)
+    documents = [("start", run.start_doc)]
+    for name, channels in dict(streams).items():
+        stream = run.compose_descriptor(
+            name=name, data_keys={key: described(v[0]) for key, v in channels.items()}
+        )
+        documents.append(("descriptor", stream.descriptor_doc))
+        for row in zip(*channels.values(), strict=True):
+            data, stamps = dict(zip(channels, row, strict=True)), dict.fromkeys(channels, 1.5)
+            documents.append(("event", stream.compose_event(data=data, timestamps=stamps, validate=False)))
+    return [*documents, ("stop", run.compose_stop())]
+
+
+def described(value):
+    if isinstance(value, list | np.ndarray):
+        return {"source": "test", "dtype": "array", "shape": list(getattr(value, "shape", [None]))}
+    return {"source": "test", "dtype": "string" if isinstance(value, str) else "number", "shape": []}
+
+
+def identical(a, b):
+    """Whether two documents are the same: arrays to the bit and in type, and other values in type too."""
+    if isinstance(a, np.ndarray):
+        return isinstance(b, np.ndarray) and (a.dtype, a.shape, a.tobytes()) == (
+            b.dtype,
+            b.shape,
+            b.tobytes(),
+        )
+    if isinstance(a, dict):
+        return isinstance(b, dict) and list(a) == list(b) and all(identical(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple):
+        return isinstance(b, list | tuple) and len(a) == len(b) and all(map(identical, a, b))
+    a, b = (value.item() if isinstance(value, np.number | np.bool_) else value for value in (a, b))
+    return repr(a) == repr(b)
 
 
 def feed(subscriber, documents):

@@ -1,8 +1,6 @@
 """A catalog in a folder."""
 
 import shutil
-import sqlite3
-from contextlib import closing
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -10,17 +8,23 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.plans import count
-from catalog.recording import assert_same, events, feed, learn, record, rows, stored_copy, witnessed
+from catalog.recording import (
+    assert_same,
+    events,
+    feed,
+    identical,
+    learn,
+    record,
+    rows,
+    stored_copy,
+    witnessed,
+)
 from databroker.queries import Key, TimeRange
 from ophyd import Signal
 from ophyd.sim import SynSignalWithRegistry
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog, writer
-
-
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    return tmp_path_factory.mktemp("catalog") / "my runs é"
+from alpha_ilc_bluesky.catalog.reader import copy_of
 
 
 def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path, spawn):
@@ -48,7 +52,8 @@ def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monk
     uid = documents[0][1]["uid"]
     assert said == [f"Opening the catalog in {folder}", f"Storing run {uid[:8]} (3 events)"]
     feed(catalog, documents)
-    assert_same(events(load_run(catalog, uid).documents()), events(documents))
+    assert_same(events(copy_of(catalog.client[uid])), events(documents))
+    assert identical(list(load_run(catalog, uid).documents()), documents)
 
 
 def test_other_plans_and_untidy_detectors_are_stored(folder, tmp_path, monkeypatch):
@@ -73,7 +78,8 @@ def test_other_plans_and_untidy_detectors_are_stored(folder, tmp_path, monkeypat
 
     engine, catalog = RunEngine(context_managers=[]), open_catalog(folder)
     engine.subscribe(catalog)
-    first, second = engine(outer())
+    with pytest.warns(RuntimeWarning, match="'text' holds text in place.*'trace' is padded"):
+        first, second = engine(outer())
     table = catalog.db[first].table()
     assert list(table["number"]) == columns["number"]
     assert list(table["text"]) == ["1", "2", "open"]
@@ -84,6 +90,8 @@ def test_other_plans_and_untidy_detectors_are_stored(folder, tmp_path, monkeypat
     assert first not in list(find_runs(catalog)["uid"])
     with pytest.raises(CatalogError, match="comes from 'outer'"):
         load_run(catalog, first)
+    assert list(load_run(catalog, first, any_plan=True).history["text"]) == columns["text"]
+    assert load_run(catalog, any_plan=True).uid == second
 
 
 def test_a_folder_replaced_while_open_is_read_afresh(tmp_path):
@@ -92,20 +100,6 @@ def test_a_folder_replaced_while_open_is_read_afresh(tmp_path):
     shutil.rmtree(tmp_path / "stored")
     stored_copy(tmp_path)
     assert len(load_run(catalog).trials) > 0
-
-
-def test_an_index_of_an_earlier_tiled_is_upgraded_and_a_later_one_refused(tmp_path):
-    from tiled.alembic_utils import downgrade
-    from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
-
-    older, newer = stored_copy(tmp_path / "older"), stored_copy(tmp_path / "newer")
-    downgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, f"sqlite+aiosqlite:///{older}/catalog.sqlite", "-2")
-    assert len(load_run(older).trials) > 0
-    assert len(list(older.glob("catalog.sqlite.before-*"))) == 1
-    with closing(sqlite3.connect(newer / "catalog.sqlite")) as database, database:
-        database.execute("UPDATE alembic_version SET version_num = 'future'")
-    with pytest.raises(CatalogError, match="newer Tiled"):
-        load_run(newer)
 
 
 @pytest.mark.parametrize(

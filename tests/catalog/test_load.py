@@ -6,9 +6,8 @@ import json
 import event_model
 import numpy as np
 import pytest
-from bluesky import RunEngine
 from bluesky.plans import count
-from catalog.recording import assert_same, events, learn
+from catalog.recording import assert_same, documents_of, events, learn
 from ophyd import Signal
 from rigs import ACTUATOR
 
@@ -16,12 +15,6 @@ from alpha_ilc_bluesky.catalog import CatalogError, load_run
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, CaptureError, DivergenceError, standard_waveforms
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import identify_actuator, verify_waveforms
-
-
-def documents_of(plan):
-    documents = []
-    RunEngine(context_managers=[])(plan, lambda *record: documents.append(record))
-    return documents
 
 
 def test_history_trials_and_settings(documents):
@@ -45,7 +38,7 @@ def test_a_sensors_own_nans_survive_json_and_event_pages():
     driver.stepper.inject("nan_block")
     documents = learn(rig=(driver, sensor))
     paged = [("event_page", event_model.pack_event_page(d)) if n == "event" else (n, d) for n, d in documents]
-    text = json.dumps(paged, default=np.ndarray.tolist)
+    text = json.dumps(paged, default=lambda value: value.tolist())
     run = load_run(json.loads(text, parse_constant=lambda _: None))
     assert_same(events(run.documents()), events(documents))
     assert list(run.history["ilc_accepted"]) == [False, True, True]
@@ -98,10 +91,10 @@ def test_verification_and_identification_have_a_summary(documents):
 
 
 def test_what_is_not_one_of_our_runs_is_refused(documents, tmp_path):
-    newer = [("start", {**documents[0][1], "ilc_format": 2})]
+    newer = [("start", {**documents[0][1], "ilc_format": 99})]
     for source, message in [
         (documents_of(count([Signal(name="x")])), "comes from 'count'"),
-        (newer, "format 2.*Upgrade"),
+        (newer, "format 99.*Upgrade"),
         (documents * 2, "several runs"),
         (documents[1:], "begin with a start"),
         ([], "begin with a start"),

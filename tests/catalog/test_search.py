@@ -2,11 +2,15 @@
 
 import datetime
 import json
+import subprocess
+import sys
 
 import pytest
+from bluesky_tiled_plugins import TiledWriter
 from catalog.recording import DATA, feed, stored_copy
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, load_run, open_catalog
+from alpha_ilc_bluesky.report import judge
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())
 X, Y = EXPECTED["AlphaILC"]["uid"], EXPECTED["AdaptiveILC"]["uid"]
@@ -41,6 +45,12 @@ def catalog(tmp_path_factory, documents):
         ({"max_rms": 1e-15}, []),
         ({"status": "abort", "limit": 1}, [NEW]),
         ({"kind": "verify"}, []),
+        ({"simulated": True, "status": "success"}, [Y, X]),
+        ({"simulated": False, "status": "success"}, []),
+        ({"ilc_frequencies": [20, 35]}, [NEW, OLD]),
+        ({"ilc_frequencies": 20}, []),
+        ({"stage": "x' OR 1 --"}, []),
+        ({"stage": set()}, []),
     ],
 )
 def test_conditions(catalog, conditions, uids):
@@ -51,6 +61,9 @@ def test_a_row_describes_its_run(catalog):
     (row,) = find_runs(catalog, stage="y").to_dict("records")
     assert (row["learner"], row["trials"], row["accepted"]) == ("AdaptiveILC", 4, 3)
     assert (row["final_rms"], row["metadata"]) == (EXPECTED["AdaptiveILC"]["final_rms"], {"stage": "y"})
+    verdict = judge(load_run(catalog, Y))
+    assert (row["first_ripple"], row["final_ripple"]) == (verdict.before, verdict.after)
+    assert (row["simulated"], row["driver"]) == (True, "piezo_driver")
     assert row["time"].timestamp() == pytest.approx(load_run(catalog, Y).start["time"], abs=1e-3)
 
 
@@ -88,3 +101,28 @@ def test_a_run_that_cannot_be_told(catalog, run, message):
 def test_a_bad_condition_is_named(catalog, condition):
     with pytest.raises(CatalogError, match=f"^{next(iter(condition))} is"):
         find_runs(catalog, **condition)
+
+
+def test_the_listing_follows_what_is_done_through_tiled(catalog, documents):
+    stop = {**documents[-1][1], "run_start": "third", "num_events": {}}
+    feed(
+        TiledWriter(catalog.client),
+        [("start", {**documents[0][1], "uid": "third", "stage": "z"}), ("stop", stop)],
+    )
+    assert list(find_runs(catalog, stage="z")["uid"]) == ["third"]
+    catalog.client["third"].update_metadata({"start": {"stage": "w"}})
+    assert [len(find_runs(catalog, stage=stage)) for stage in "zw"] == [0, 1]
+    catalog.client.delete_contents("third", recursive=True, external_only=False)
+    assert list(find_runs(catalog)["uid"]) == [NEW, Y, X, OLD]
+
+
+def test_a_folder_is_searched_and_its_new_runs_loaded_without_tiled(catalog):
+    find_runs(catalog)
+    script = """
+import sys
+from alpha_ilc_bluesky.catalog import *
+catalog = open_catalog(sys.argv[1])
+print(len(find_runs(catalog, frequency=35)), load_run(catalog).uid, "tiled" in sys.modules)
+"""
+    result = subprocess.run([sys.executable, "-c", script, catalog.location], capture_output=True, text=True)
+    assert result.stdout == f"4 {NEW} False\n", result.stderr

@@ -5,12 +5,13 @@ import secrets
 import socket
 import time
 
+import pyarrow
 import pytest
 from bluesky_tiled_plugins import TiledWriter
-from catalog.recording import assert_same, events, feed, learn, rows, serve
+from catalog.recording import assert_same, composed, events, feed, identical, learn, rows, serve
 from rigs import free_port
 
-from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, load_run, open_catalog, writer
 
 KEY = secrets.token_hex(16)
 
@@ -87,6 +88,52 @@ def test_a_site_writes_with_its_own_writer_into_its_own_container(server, tmp_pa
     assert (row["uid"], row["trials"], row["final_rms"]) == (uid, 2, events(documents)[-1]["ilc_rms"])
     assert load_run(catalog).learner.source == uid
     assert os.listdir(tmp_path) == []
+    assert (row["simulated"], row["status"]) == (True, "success")
+    assert latest_learner(catalog, stage={"x", 7}, frequency=20, since="2020-01-01").source == uid
+    for conditions in ({"stage": "y"}, {"status": "fail"}, {"until": 1e9}, {"max_rms": 0}, {"frequency": 21}):
+        assert find_runs(catalog, **conditions).empty
+
+    # What the writer leaves when it retries a request that had arrived, and when a batch is lost.
+    stream = site[uid]["primary"].base
+    table = stream["internal"].read()
+    stream["internal"].append_partition(0, pyarrow.Table.from_pandas(table, preserve_index=False))
+    assert_same(events(load_run(catalog, uid[:8]).documents()), events(documents))
+    site[uid].update_metadata({"stop": {"num_events": {"primary": 3}}})
+    with pytest.raises(CatalogError, match=r"'primary' .* not whole: 2 of its 3 events"):
+        load_run(catalog)
+    with pytest.warns(RuntimeWarning, match="listed without its results"):
+        assert find_runs(open_catalog(catalog.location, journal=tmp_path))["trials"].isna().all()
+    site[uid].update_metadata({"stop": {"num_events": {"primary": 2}}})
+    stream.delete_contents("ilc_state", external_only=False)
+    with pytest.raises(CatalogError, match="'ilc_state' is missing"):
+        load_run(catalog)
+
+
+def test_a_server_keeps_the_original_of_a_run_that_it_had_to_change(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_PIECE", 500)
+    catalog = open_catalog(server.url, api_key=KEY, journal=tmp_path)
+    documents = composed({"primary": {"2theta": [1.5, None]}}, flux=3e17, gain=float("inf"))
+    with pytest.warns(RuntimeWarning, match="'2theta' is named 'x_2theta'"):
+        feed(catalog, documents)
+    uid = documents[0][1]["uid"]
+    for source in ((catalog, uid), (catalog.db[uid],)):
+        assert identical(list(load_run(*source, any_plan=True).documents()), documents)
+    assert catalog.db[uid].start["flux"] == 3e17
+    assert list(tmp_path.glob("*/*")) == []
+
+
+def test_a_listing_leaves_the_learners_on_the_server(server, tmp_path, documents):
+    catalog, sizes = open_catalog(server.url, api_key=KEY, journal=tmp_path), []
+    start = {
+        **documents[0][1],
+        "uid": "large",
+        "stage": "large",
+        "ilc_learner_json": secrets.token_hex(75_000),
+    }
+    feed(catalog, [("start", start), ("stop", {**documents[-1][1], "run_start": "large", "num_events": {}})])
+    catalog.client.context.http_client.event_hooks["response"].append(lambda r: sizes.append(len(r.read())))
+    assert list(find_runs(catalog, stage="large")["uid"]) == ["large"]
+    assert 0 < sum(sizes) < 10_000
 
 
 @pytest.mark.parametrize(

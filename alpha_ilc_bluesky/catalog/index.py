@@ -1,0 +1,152 @@
+"""A folder's listing, in tables of our own beside Tiled's.
+
+Tiled would read every run's start document, learner and all, for any search, and takes seconds to load.
+These tables hold nothing that cannot be made again: triggers note each run that anyone changes through
+Tiled, and the next search reads those runs afresh.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from . import listing
+from .query import CLOSE, OUTCOME, Entry, Query, has_outcome, is_simple
+from .store import Store
+
+_TABLES = {
+    "alpha_ilc_stale": "(id INTEGER PRIMARY KEY AUTOINCREMENT, uid TEXT)",
+    "alpha_ilc_runs": "(id INTEGER PRIMARY KEY, uid TEXT UNIQUE, time REAL, ours, known, "
+    "status, simulated, taught, final_rms)",
+    "alpha_ilc_entries": "(id INTEGER PRIMARY KEY, entry TEXT)",
+    "alpha_ilc_terms": "(path TEXT, value, id INTEGER, PRIMARY KEY (path, value, id)) WITHOUT ROWID",
+}
+_OUTCOME = ("status", "simulated", "taught", "final_rms")
+_FREQUENCIES = "ilc_frequencies"
+_OF_RUN = "id = (SELECT id FROM alpha_ilc_runs WHERE uid = ?)"
+_BATCH = 100
+
+
+class Index:
+    """The listing in a folder's SQLite file."""
+
+    def __init__(self, path: Path, store: Store) -> None:
+        self._path, self._store = path, store
+
+    def entries(self, query: Query) -> Iterator[Entry]:
+        """List the runs that meet the query, and those whose outcome is not yet known."""
+        if not self._path.exists():
+            return
+        condition, values = _condition(query)
+        with self._open() as database:
+            if not _is_watching(database) or _stale(database):
+                self.refresh()
+            found = f"SELECT id FROM alpha_ilc_runs WHERE {condition} ORDER BY time DESC, id DESC"
+            for key in database.execute(found, values).fetchall():
+                for (entry,) in database.execute(
+                    "SELECT entry FROM alpha_ilc_entries WHERE id = ?", key
+                ).fetchall():
+                    yield json.loads(entry)
+
+    def refresh(self) -> None:
+        """Read the runs that have changed since they were listed; in an older folder, all of them."""
+        client = self._store.connect()
+        with self._store.turn(), self._open() as database:
+            if not _is_watching(database):
+                _create(database)
+            while stale := _stale(database):
+                uids = sorted({uid for _, uid in stale})
+                entries = list(listing.entries_of(client, uids))
+                with database:
+                    for uid in uids:
+                        _remove(database, uid)
+                    for entry in entries:
+                        _insert(database, entry)
+                    database.execute("DELETE FROM alpha_ilc_stale WHERE id <= ?", (stale[-1][0],))
+
+    def remember(self, entry: Entry) -> None:
+        """Put an entry in place of the run's present one."""
+        with self._store.turn(), self._open() as database, database:
+            change = ", ".join(f"{name} = ?" for name in _OUTCOME)
+            values = [*map(entry[OUTCOME].get, _OUTCOME), entry["start"]["uid"]]
+            database.execute(f"UPDATE alpha_ilc_runs SET known = 1, {change} WHERE uid = ?", values)
+            database.execute(
+                f"UPDATE alpha_ilc_entries SET entry = ? WHERE {_OF_RUN}",
+                (json.dumps(entry), entry["start"]["uid"]),
+            )
+
+    def _open(self) -> "closing[sqlite3.Connection]":
+        return closing(sqlite3.connect(self._path, timeout=30))
+
+
+def _is_watching(database: sqlite3.Connection) -> bool:
+    """A migration of Tiled's tables can drop the triggers, and changes may then have gone unseen."""
+    triggers = "SELECT count(*) FROM sqlite_master WHERE type = 'trigger' AND name GLOB 'alpha_ilc_stale_*'"
+    return database.execute(triggers).fetchone()[0] == 3
+
+
+def _stale(database: sqlite3.Connection) -> list[tuple[int, str]]:
+    return database.execute("SELECT id, uid FROM alpha_ilc_stale ORDER BY id LIMIT ?", (_BATCH,)).fetchall()
+
+
+def _create(database: sqlite3.Connection) -> None:
+    from .internals import watch
+
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        for table, columns in _TABLES.items():
+            database.execute(f"DROP TABLE IF EXISTS {table}")
+            database.execute(f"CREATE TABLE {table} {columns}")
+        database.execute("CREATE INDEX alpha_ilc_terms_id ON alpha_ilc_terms (id)")
+        database.execute("CREATE INDEX alpha_ilc_runs_time ON alpha_ilc_runs (time)")
+        watch(database, "alpha_ilc_stale")
+
+
+def _remove(database: sqlite3.Connection, uid: str) -> None:
+    for table in ("alpha_ilc_terms", "alpha_ilc_entries", "alpha_ilc_runs"):
+        database.execute(f"DELETE FROM {table} WHERE {_OF_RUN}", (uid,))
+
+
+def _insert(database: sqlite3.Connection, entry: Entry) -> None:
+    start, known = entry["start"], has_outcome(entry)
+    outcome = [entry[OUTCOME].get(name) if known else None for name in _OUTCOME]
+    row = (start["uid"], start["time"], "ilc_format" in start, known, *outcome)
+    key = database.execute("INSERT INTO alpha_ilc_runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
+    database.execute("INSERT INTO alpha_ilc_entries VALUES (?, ?)", (key, json.dumps(entry)))
+    terms = [(path, value, key) for path, value in _leaves(start) if is_simple(path) and is_simple(value)]
+    database.executemany("INSERT OR IGNORE INTO alpha_ilc_terms VALUES (?, ?, ?)", terms)
+
+
+def _leaves(mapping: Mapping[str, Any], above: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{above}{key}.")
+        elif key == _FREQUENCIES and isinstance(value, list):
+            yield from ((above + key, frequency) for frequency in value)
+        else:
+            yield above + key, value
+
+
+def _condition(query: Query) -> tuple[str, list[Any]]:
+    """Return the query as SQL, and the values for its question marks."""
+    term = "id IN (SELECT id FROM alpha_ilc_terms WHERE path = ? AND value {})"
+    parts: list[tuple[Any, ...]] = [("ours" if query.ours else "1",)]
+    if query.prefix:
+        parts.append(("uid >= ? AND uid < ?", query.prefix, query.prefix + "\U0010ffff"))
+    if query.since is not None:
+        parts.append(("time >= ?", query.since))
+    if query.until is not None:
+        parts.append(("time < ?", query.until))
+    if query.frequency is not None:
+        bounds = sorted(query.frequency * (1 + side * CLOSE) for side in (-2, 2))
+        parts.append((term.format("BETWEEN ? AND ?"), _FREQUENCIES, *bounds))
+    for path, choices in query.simple_conditions():
+        parts.append((term.format(f"IN ({', '.join('?' * len(choices))})"), path, *choices))
+    if query.max_rms is not None:
+        parts.append(("(NOT known OR final_rms <= ?)", query.max_rms))
+    parts += [
+        (f"(NOT known OR {name} = ?)", query.outcome[name]) for name in _OUTCOME if name in query.outcome
+    ]
+    return " AND ".join(part[0] for part in parts), [value for part in parts for value in part[1:]]

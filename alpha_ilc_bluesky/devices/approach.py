@@ -4,6 +4,7 @@ import math
 import time
 from dataclasses import dataclass
 
+from ..core import Walk
 from ..core.learn import quiet_waveforms
 from ..motion import WatchError
 from .legs import Legs
@@ -52,8 +53,11 @@ class Approach:
                     "directions"
                 )
             walks += self._walk(gain * error, warn=walks == 0 and self.unrest is not None)
-            if (self.target - watch.position) / error < -0.6:  # steep ripple here would make the trim swing
+            left = (self.target - watch.position) / error
+            if left < -0.6:  # steep ripple here would make the trim swing
                 gain /= 2
+            elif left > 0.5 and abs(error) < step / 8:  # and flat ripple would make it creep
+                gain = min(1.5 * gain, 2.0)
 
     def _walk(self, distance: float, warn: bool) -> bool:
         """Walk as much of the distance as is safe. Tell whether that was a try at landing."""
@@ -66,9 +70,12 @@ class Approach:
             else quiet_waveforms(learner, frequency, limits)
         )
         longest = 0.98 * getattr(legs.driver, "longest_walk", math.inf) * self.frequency
-        steps = min(wanted, max(legs.watch.room(frequency), 0.01), longest)
+        room = legs.watch.room(frequency)
+        if room < 0.01 and wanted > 0.5:  # the sensor sees room, but dead reckoning has none
+            legs.watch.admit(Walk(tables, frequency, wanted))
+        steps = min(wanted, max(room, 0.01), longest)
         try:
-            legs.play(legs.plan(tables, frequency, steps), self.settle if steps == wanted else 0.0)
+            legs.play(legs.plan(tables, frequency, steps), self.settle if wanted - steps < 1 else 0.0)
         except WatchError as error:
             if error.cause != "slow":
                 raise
@@ -77,7 +84,7 @@ class Approach:
     def _look_closely(self, unrest: Unrest, again: bool) -> float:
         """Refine the position, averaging if the stage vibrates. Return its standard error."""
         watch, step = self.legs.watch, self.legs.learner.actuator.step_length
-        look, quiet = watch.look_again(), self.tolerance / 2.5
+        look, quiet = watch.look, self.tolerance / 2.5
         stale = again or time.monotonic() - unrest.when > _QUIET_FOR
         if stale or unrest.scatter > quiet or look.scatter > 2 * quiet:
             look = watch.readback.average(quiet / 2, wild=step / 2)

@@ -62,7 +62,9 @@ class Legs:
             raise TimeoutError(f"{device.name} did not finish prepare within {self.timeout:g} s")
 
     def start(self, walk: Walk, *, capturing: bool = False) -> Future[None]:
-        self.watch.follow(walk, ended := begin(self.driver.trigger), capturing=capturing)
+        since = time.monotonic()
+        ended = begin(self.driver.trigger)
+        self.watch.follow(walk, ended, capturing=capturing, since=since)
         return ended
 
     def wait(self, walk: Walk, ended: Future[None], until: float = math.inf) -> None:

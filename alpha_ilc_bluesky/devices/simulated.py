@@ -1,6 +1,7 @@
 """The simulator behind two ophyd devices."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -85,6 +86,7 @@ class SimulatedDriver(_Simulated):
         self.preset.put(stepper.preset)
         self.seed.put(int(stepper.seed))
         self.on_motion: Callable[[Motion], None] = lambda motion: None  # the wire that triggers the sensor
+        self.started: float | None = None  # when the prepared walk began, by time.monotonic()
         self._walking = False
 
     @property
@@ -110,7 +112,7 @@ class SimulatedDriver(_Simulated):
                 )
             self.stepper.load(walk.waveforms)
             self._post_outputs()
-            self._prepared = walk
+            self._prepared, self.started = walk, None
             return finished(self)
 
     def trigger(self) -> DeviceStatus:
@@ -118,6 +120,7 @@ class SimulatedDriver(_Simulated):
             if (walk := self._prepared) is None:
                 return finished(self)
             status, fault = self._use_up()
+            self.started = time.monotonic()
             self.stepper.start(walk)
             self._walking = True
             if fault:

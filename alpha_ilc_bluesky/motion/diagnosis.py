@@ -33,18 +33,46 @@ class Mismatch:
         Whether the reading has not changed at all for part of the stretch.
     first
         Whether the sensor has yet to confirm any walk, so that its settings are in doubt.
+    passing
+        Whether readings during the walk were wrong, although the one at rest fits.
     """
 
     steps: float
     seen: float
     unchanged: bool = False
     first: bool = False
+    passing: bool = False
 
 
 def unreadable(sensor: str, failure: Exception | None) -> WatchError:
     if failure is not None:
         return WatchError(f"{sensor}.readback cannot be read: {failure}", "unreadable")
     return WatchError(f"{sensor}.readback is nan; check the sensor's beam, its cable and its range", "nan")
+
+
+def jumped_at_rest(sensor: str, reading: float, left_at: float) -> WatchError:
+    return WatchError(
+        f"{sensor} reads {reading:.9g} m, but the mover was left at {left_at:.9g} m and has not walked "
+        f"since: the reading {'jumped' if reading else 'dropped to zero'}. Nothing was moved. If the reading "
+        "is right, check the limits and call the motor's trust_sensor()",
+        "jump" if reading else "zero",
+    )
+
+
+def stopped_at_limit(position: float, limits: tuple[float, float]) -> WatchError:
+    return WatchError(
+        f"the mover was stopped at {position:.9g} m, on its way past its limits of {limits[0]:.9g} to "
+        f"{limits[1]:.9g} m; its steps are longer than wanted, so check h0 or learn first",
+        "limit",
+    )
+
+
+def late(sensor: str) -> WatchError:
+    return WatchError(
+        f"{sensor}.readback came late, so the walk was stopped. If it updates less than ten times a second, "
+        "set the sensor's readback_period, in s",
+        "slow",
+    )
 
 
 def explain(sensor: str, reading: float, step: float, most: float, found: Mismatch) -> WatchError:
@@ -61,6 +89,11 @@ def _cause(reading: float, most: float, found: Mismatch) -> tuple[str, str]:
     steps, seen = found.steps, found.seen
     too_far = abs(seen) > most * steps + SLACK
     ratio = abs(seen) / max(steps, 1e-9)
+    if found.passing:
+        return (
+            "jump",
+            "the reading jumped or was lost for a moment, or the stage shook; check the sensor's signal",
+        )
     if reading == 0 and too_far:
         return "zero", "the reading dropped to zero; check the sensor's beam, its power and its cable"
     if found.unchanged and not too_far:
@@ -68,7 +101,7 @@ def _cause(reading: float, most: float, found: Mismatch) -> tuple[str, str]:
             "the reading is frozen, or the mover barely moved; check that the sensor updates, then for an "
             "end stop, and the amplifiers"
         )
-    if too_far and found.first:
+    if too_far and found.first and steps:
         power = math.log10(ratio)
         units = {3: "mm", 6: "µm", 9: "nm", 12: "pm"}.get(round(power))
         if units and abs(power - round(power)) < 0.2:

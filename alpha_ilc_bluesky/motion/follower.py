@@ -21,8 +21,8 @@ class Follower:
 
     Attributes
     ----------
-    verdict
-        Why it stopped the walk; "" if it did not.
+    verdict, tripped_at
+        Why it stopped the walk, or "" if it did not; and when.
     instant
         Whether the walk was over as soon as it was triggered.
     """
@@ -32,6 +32,7 @@ class Follower:
     ) -> None:
         self.pace, self._read, self._devices = pace, read, devices
         self.verdict, self.instant = "", status.done()
+        self.tripped_at = math.inf
         self._triggered = time.monotonic()
         self._poll = min(max(0.1 / pace.speed, 0.004), 0.02)
         self._asked: float | None = None  # when the read that is under way began
@@ -89,7 +90,7 @@ class Follower:
         with self._stopping:
             if self._over.is_set():
                 return
-            self.verdict = verdict
+            self.verdict, self.tripped_at = verdict, self.elapsed
             for device in self._devices:
                 try:
                     stop_now(device)

@@ -27,8 +27,8 @@ class Pace:
         The longest time between two updates of the readback.
     room
         The distance to the limit ahead.
-    owed
-        Steps that the walk before this one left unconfirmed.
+    lead
+        Seconds by which the walk may have begun earlier than the times say.
 
     Attributes
     ----------
@@ -36,31 +36,35 @@ class Pace:
         The furthest reading that was believed, and the steps walked that it accounts for.
     latest, changed_at
         The last reading, and the steps walked when it was first seen.
+    quick
+        Whether the readback has been seen to update some fifty times a second.
     """
 
     def __init__(
-        self, walk: Walk, gain: tuple[float, float], period: float, room: float, owed: float = 0.0
+        self, walk: Walk, gain: tuple[float, float], period: float, room: float, lead: float = 0.0
     ) -> None:
-        self._walk, self._gain, self._room = walk, gain, room
+        self.walk, self.lead, self._gain, self._room = walk, lead, gain, room
         self.speed = max(map(abs, walk.ramp))
         self._allowance = max(_STEPS, _PERIODS * period * self.speed)
-        self.best = self.latest = self.changed_at = 0.0
-        self.confirmed = -owed
+        self.best = self.confirmed = self.latest = self.changed_at = 0.0
+        self.quick, self._changes = False, deque[float](maxlen=4)
         self._credited = -SLACK / 2  # ripple may hide the first progress
-        self._asked = 0.0
-        self._recent = deque([(0.0, 0.0)], maxlen=4)  # believed readings, each with the earliest it can date
+        self._asked = -lead
+        self._recent = deque([(-lead, 0.0)], maxlen=4)  # believed readings, after their earliest times
         self._doubts = 0
         self._leapt_to: float | None = None
 
     def walked(self, time: float) -> float:
-        return abs(float(self._walk.angle(time)) - self._walk.start) / TWO_PI
+        return abs(float(self.walk.angle(time)) - self.walk.start) / TWO_PI
 
     def take(self, reading: float, asked: float, answered: float) -> str:
         """Judge a reading. Return "astray", "limit" or "stalled" if the walk must stop, else ""."""
         earliest, self._asked = self._asked, asked
         fresh, self.latest = reading != self.latest, reading
         if fresh:
-            self.changed_at = self.walked(answered)
+            self.changed_at = self.walked(answered + self.lead)
+            self._changes.append(answered)
+            self.quick |= len(self._changes) == 4 and answered - self._changes[0] < 0.07
         backward = not reading >= self.best - SLACK  # or NaN
         fastest = self._gain[1] * self.speed
         leap = all(reading - old > fastest * (answered - when) + SLACK for when, old in self._recent)

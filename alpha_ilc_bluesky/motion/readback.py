@@ -43,13 +43,19 @@ class Readback:
     failure
         Why the last reading failed, if it did.
     slowest
-        The longest period between updates that it has been caught at.
+        The period to allow between updates, whatever the sensor says.
+    quick
+        Whether it is known to update so often that a value which stands still is not an old one.
     """
 
     def __init__(self, sensor: PositionSensor, sleep: Callable[[float], None] = time.sleep) -> None:
         self._sensor, self._sleep = sensor, sleep
         self.failure: Exception | None = None
-        self.slowest = PERIOD
+        self.slowest, self.quick = PERIOD, False
+
+    def slow_down(self) -> None:
+        """Allow for a readback that has been late."""
+        self.slowest, self.quick = min(2 * self.slowest, 2.0), False
 
     @property
     def period(self) -> float:
@@ -79,15 +85,15 @@ class Readback:
         look = self.glance()
         if look.live or math.isnan(look.position):
             return look
-        end = time.monotonic() + (1.3 * self._finite_period if seconds is None else seconds)
+        end = time.monotonic() + (self._patience if seconds is None else seconds)
         standing = self.once()
         while time.monotonic() < end and self.once() == standing:
             self._sleep(_PAUSE)
         return self.glance()
 
-    def still(self, within: float) -> Look:
+    def still(self, within: float, look: Look | None = None) -> Look:
         """Return a look once a readback that lags has stopped moving, or after about a second."""
-        look, end = self.fresh(), time.monotonic() + 1.0
+        look, end = look or self.fresh(), time.monotonic() + 1.0
         while time.monotonic() < end:
             self._sleep(0.015)
             before, look = look, self.fresh()
@@ -106,15 +112,16 @@ class Readback:
             elapsed = time.monotonic() - begun
             if values and (count % 32 == 0 or elapsed > 0.03 * count):
                 look = _weighted(values, wild)
-                standing = len(values) == 1 and elapsed > 1.3 * self._finite_period
+                standing = len(values) == 1 and elapsed > self._patience
                 quiet = look.scatter < 2 * error or (look.error < error / 2 and count > 32)
                 if standing or (len(values) > 3 and (quiet or elapsed > 0.5)):
                     return look
         return _weighted(values, wild) if values else Look(math.nan)
 
     @property
-    def _finite_period(self) -> float:
-        return self.period if math.isfinite(self.period) else self.slowest
+    def _patience(self) -> float:
+        """Seconds after which a value that has not changed is the present one."""
+        return 0.025 if self.quick else 1.3 * (self.period if math.isfinite(self.period) else self.slowest)
 
 
 def _weighted(readings: list[float], wild: float) -> Look:

@@ -1,0 +1,137 @@
+"""Dead reckoning between walks: where the mover can be, and whether a reading at rest fits. No I/O."""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .diagnosis import Mismatch
+from .pace import SLACK, Pace
+from .readback import Look
+
+#: Unlearned tables may walk this much further than they are meant to.
+MARGIN = 1.35
+
+# Steps over which an honest reading must change.
+_BLIND = 0.25
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """What was walked: ``steps`` of ``step`` m each, signed as the sensor counts, and what ``pace`` saw."""
+
+    step: float
+    steps: float
+    pace: Pace
+
+
+class _Rest(NamedTuple):
+    """A position at rest, and the steps until then in which the reading should have risen, and fallen."""
+
+    position: float
+    up: float
+    down: float
+
+
+class Reckoning:
+    """The account of one plan's or one move's walks. `Watch` documents the arguments.
+
+    Attributes
+    ----------
+    position
+        Where the sensor and dead reckoning last agreed, in m.
+    span
+        The lowest and highest position that the mover may have, should the sensor be wrong.
+    """
+
+    def __init__(
+        self, step_length: float, limits: tuple[float, float], gain: tuple[float, float], steady: bool
+    ) -> None:
+        self.limits, self.gain, self._step, self._steady = limits, gain, step_length, steady
+        self._measured: dict[bool, tuple[float, float]] = {}  # by direction: a walk's gain, and its steps
+        self.restart(math.nan, (math.nan, math.nan))
+
+    def restart(self, position: float, span: tuple[float, float]) -> None:
+        self.position, self.span = position, (min(position, span[0]), max(position, span[1]))
+        self._rests = deque([_Rest(position, 0.0, 0.0)], maxlen=64)
+        self._blind = 0.0  # steps since the reading last changed
+        self._to_confirm = 1.0  # steps to be confirmed before the span closes
+
+    def shift(self, position: float) -> None:
+        """Move the position, and the span with it."""
+        change, self.position = position - self.position, position
+        self.span = self.span[0] + change, self.span[1] + change
+
+    def reach(self, steps: float) -> float:
+        """Return the furthest that so many steps may carry the mover, in m."""
+        longest = max((gain for gain, _ in self._measured.values()), default=1.0)
+        return steps * self._step * max(MARGIN, 1.1 * longest)
+
+    def to_limit(self, rising: bool) -> float:
+        return self.limits[1] - self.span[1] if rising else self.span[0] - self.limits[0]
+
+    def usual_gain(self, step: float) -> float:
+        return self._measured.get(step > 0, (1.0, 0.0))[0]
+
+    def slack(self, look: Look) -> float:
+        """Return the steps by which an honest look may be off."""
+        return SLACK + min(3 * look.scatter / self._step, 2.0)
+
+    def mismatch(self, stretch: Stretch, look: Look) -> Mismatch | None:
+        """Hold a look against the end of the walk, all of it, the walk before, and the sum of all."""
+        pace, steps, (least, most), slack = stretch.pace, stretch.steps, self.gain, self.slack(look)
+        seen, first = self._seen(stretch, look), not self._measured and pace.best < SLACK
+        end = Mismatch(max(steps - pace.confirmed, 0.0), seen - pace.best, first=first)
+        if self._unchanged_for(stretch, look) > _BLIND:
+            return Mismatch(end.steps, end.seen, unchanged=True)
+        if not end.seen > -slack or pace.shortfall(seen, steps) > slack / least:
+            return end
+        if not least * steps - slack < seen < most * steps + slack:
+            return Mismatch(steps, seen, first=not self._measured)
+        if self._steady and (earlier := self._measured.get(stretch.step > 0)):
+            gain, over = earlier
+            if abs(seen - gain * steps) > slack * (1 + steps / over) + 0.2 * gain * steps:
+                return Mismatch(steps, seen)
+        now = self._rest_after(stretch, look)
+        for then in self._rests:
+            ahead, behind = (now.up - then.up, now.down - then.down)[:: 1 if stretch.step > 0 else -1]
+            total = (now.position - then.position) / stretch.step
+            if not least * ahead - most * behind - slack < total < most * ahead - least * behind + slack:
+                return Mismatch(ahead - behind, total, first=first)
+        return None
+
+    def accept(self, stretch: Stretch, look: Look) -> None:
+        steps, seen, rising = stretch.steps, self._seen(stretch, look), stretch.step > 0
+        self._blind = self._unchanged_for(stretch, look)
+        self._rests.append(self._rest_after(stretch, look))
+        self.shift(look.position)
+        self._to_confirm -= max(min(seen, steps), 0.0)
+        if self._to_confirm <= 0:
+            self.span = self.position, self.position
+        if steps >= 2:
+            if self._steady and rising not in self._measured and seen < steps - SLACK:
+                # Short steps, or a jump? Until another walk has told, the limits go by the wanted length.
+                wanted = self.position + (steps - seen) * stretch.step
+                self.span, self._to_confirm = (min(self.position, wanted), max(self.position, wanted)), 0.0
+            self._measured[rising] = seen / steps, steps
+
+    def doubt(self, stretch: Stretch) -> tuple[float, float]:
+        """Return the span after a walk that the sensor has not confirmed to its end."""
+        believed, pace = stretch.pace.best * stretch.step, stretch.pace
+        unconfirmed = math.copysign(self.reach(max(stretch.steps - pace.confirmed, 0.0)), stretch.step)
+        ends = self.position + believed, self.span[stretch.step > 0] + believed + unconfirmed
+        return min(ends), max(ends)
+
+    def _seen(self, stretch: Stretch, look: Look) -> float:
+        return (look.position - self.position) / stretch.step
+
+    def _rest_after(self, stretch: Stretch, look: Look) -> _Rest:
+        _, up, down = self._rests[-1]
+        steps = stretch.steps
+        return _Rest(look.position, *((up + steps, down) if stretch.step > 0 else (up, down + steps)))
+
+    def _unchanged_for(self, stretch: Stretch, look: Look) -> float:
+        pace = stretch.pace
+        if look.live or self._seen(stretch, look) != pace.latest:
+            return 0.0
+        return stretch.steps - pace.changed_at if pace.changed_at else stretch.steps + self._blind

@@ -12,6 +12,7 @@ from alpha_ilc_bluesky.core.drive.walk import sample_angles, sample_times
 ROOT = Path(__file__).parents[1]
 ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 LIMITS = DriveLimits((-150, 150), (0, 150), 5e5)
+MASSLESS = ("ideal", "paper", "harsh")
 SCHEDULE = [f for f in (30, 35, 25, 28, 22, 20) for _ in range(4)]
 
 

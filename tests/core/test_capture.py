@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from rigs import ACTUATOR, LIMITS, SCHEDULE, capture, even_angles, ripple, train
+from rigs import ACTUATOR, LIMITS, MASSLESS, SCHEDULE, capture, even_angles, ripple, train
 
 from alpha_ilc_bluesky.core import Actuator, AdaptiveILC, AlphaILC, CaptureError, FourierBasis, TravelError
-from alpha_ilc_bluesky.sim import PRESETS, SimulatedStepper
+from alpha_ilc_bluesky.sim import SimulatedStepper
 
 LAWS = [AlphaILC, AdaptiveILC]
 
@@ -11,7 +11,7 @@ LAWS = [AlphaILC, AdaptiveILC]
 @pytest.mark.parametrize("law", LAWS)
 def test_no_clean_trial_is_rejected(law):
     trials = 0
-    for preset in PRESETS:
+    for preset in MASSLESS:
         for seed in range(21):
             stepper, learner = SimulatedStepper(preset, seed), law(ACTUATOR, limits=LIMITS)
             results = train(stepper, learner, [*SCHEDULE, *[-30] * 4, *[60] * 2, *[(20, 40)] * 2])

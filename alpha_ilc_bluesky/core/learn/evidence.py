@@ -6,6 +6,7 @@ Anything that one coordinate is too noisy to tell is pooled over its neighbours.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,99 +37,104 @@ def pool(values: Array) -> Array:
     return _pooling(len(values))[0] @ values
 
 
-class Evidence:
-    """A view on one direction's part of the state vector. Its methods change that vector in place."""
+class Evidence(NamedTuple):
+    """All that one direction's trials have shown. The last axis of each array is the coordinate."""
 
-    COLUMNS = 20
-    SCALARS = 4
+    first: float  # the frequencies seen, unsigned; zero before any trial
+    lowest: float
+    highest: float
+    last: float
+    information: Array  # the upper triangle of each 3×3 matrix
+    vector: Array
+    mean: Array
+    prior: Array
+    score: Array  # the last innovation, in standard deviations
+    trend: Array  # their running mean
+    scatter: Array  # the variance of motion that does not repeat
+    last_input: Array
+    last_error: Array
 
-    def __init__(self, numbers: Array) -> None:
-        #: The first, lowest, highest and last frequency seen, unsigned; zero before any trial.
-        self.seen = numbers[: self.SCALARS]
-        rows = numbers[self.SCALARS :].reshape(self.COLUMNS, -1)
-        self._information, self._vector = rows[0:6].T, rows[6:9].T
-        self.mean, self._prior = rows[9:12].T, rows[12:15].T
-        self._score, self._trend, self._scatter, self.last_input, self.last_error = rows[15:20]
+    @classmethod
+    def empty(cls, size: int) -> "Evidence":
+        return cls(0.0, 0.0, 0.0, 0.0, np.zeros((6, size)), *np.zeros((3, 3, size)), *np.zeros((5, size)))
 
     def features(self, frequency: float) -> Array:
-        return np.log(abs(frequency) / self.seen[0]) ** np.arange(3)
+        return np.log(abs(frequency) / self.first) ** np.arange(3)
 
     def variance(self, features: Array) -> Array:
         """Return each coordinate's posterior variance at the frequency with these features."""
-        return _posterior(self._information[:, _FULL], self._prior) @ features @ features
+        return _posterior(self.information.T[:, _FULL], self.prior.T) @ features @ features
 
     def resolved(self) -> float:
         """Return the effective number of coordinates that the data determine."""
-        return float(np.sum(1 - self.variance(_EYE[0]) / self._prior[:, 0]))
+        return float(np.sum(1 - self.variance(_EYE[0]) / self.prior[0]))
 
-    def add(self, ideal: Array, noise: Array, doubt: Array, ends: tuple[float, float]) -> None:
+    def after(self, ideal: Array, noise: Array, doubt: Array, ends: tuple[float, float]) -> "Evidence":
         """Take in a measurement of the ideal correction.
 
         ``noise`` is its variance from the sensor, infinite where it was not measured. ``doubt`` is the
         further variance from having extrapolated to it with an uncertain gain.
         """
-        frequency = abs(sum(ends) / 2)
-        fresh = not self.seen[0]
-        if fresh:
-            self.seen[:] = frequency
-        self.seen[1:] = min(self.seen[1], frequency), max(self.seen[2], frequency), frequency
-        features = self.features(frequency)
-        information, vector = self._information[:, _FULL], self._vector.copy()
-        noise = noise + self._prior[:, 1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
-        if not fresh and (change := self._change(ideal, noise, features)).any():
+        f = abs(sum(ends) / 2)
+        new = self._replace(
+            first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f), last=f
+        )
+        features, information, vector = new.features(f), self.information.T[:, _FULL], self.vector.T
+        noise = noise + self.prior[1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
+        new, change = new._surprised(ideal, noise, features) if self.first else (new, np.zeros(1))
+        if change.any():
             # The time update of a Kalman filter in information form, for a change that may depend on f.
             spread = np.outer(features, features) / (features @ features) ** 2 + np.diag(_RATE_SHARE)
             blur = _EYE + information @ spread * change[:, None, None]
             solved = np.linalg.solve(blur, np.concatenate([information, vector[:, :, None]], axis=2))
             information, vector = solved[:, :, :3], solved[:, :, 3]
-        weight = 1 / (noise + doubt + self._scatter)
+        weight = 1 / (noise + doubt + new.scatter)
         information = information + weight[:, None, None] * np.outer(features, features)
         vector = vector + np.outer(weight * ideal, features)
-        self._information[:], self._vector[:] = information[:, *_UPPER], vector
-        self._shrink(information, vector)
+        mean, prior = _shrunk(information, vector)
+        rows = (np.ascontiguousarray(columns.T) for columns in (information[:, *_UPPER], vector, mean, prior))
+        return new._replace(**dict(zip(("information", "vector", "mean", "prior"), rows, strict=True)))
 
-    def _change(self, ideal: Array, noise: Array, features: Array) -> Array:
-        """Return the variance by which the ripple itself seems to have changed.
+    def _surprised(self, ideal: Array, noise: Array, features: Array) -> tuple["Evidence", Array]:
+        """Note the innovations, and return the variance by which the ripple itself seems to have changed.
 
         A sudden change shows as two large innovations that agree, and a drift as many small ones that do.
         Large ones that disagree are motion that does not repeat, and lower the weight of later trials.
         """
         rare = _pooling(len(ideal))[1]
         measured = np.isfinite(noise)
-        floor = np.where(measured, noise, 0.0) + self._scatter
+        floor = np.where(measured, noise, 0.0) + self.scatter
         expected = self.variance(features) + floor
-        innovation = np.where(measured, ideal - self.mean @ features, 0.0)
-        score, previous = innovation / np.sqrt(expected), self._score
-        self._trend += _MEMORY * (np.clip(score, -2, 2) - self._trend)
-        now, before, agreement, trend, power, usual = pool(
-            np.column_stack(
-                [score**2, previous**2, score * previous, self._trend**2, innovation**2, expected]
-            )
+        innovation = np.where(measured, ideal - features @ self.mean, 0.0)
+        score, previous = innovation / np.sqrt(expected), self.score
+        trend = self.trend + _MEMORY * (np.clip(score, -2, 2) - self.trend)
+        now, before, agreement, drift, power, usual = pool(
+            np.column_stack([score**2, previous**2, score * previous, trend**2, innovation**2, expected])
         ).T
         sudden = (np.minimum(now, before) > rare) & (agreement > 0.7 * np.sqrt(now * before))
-        drifting = trend > rare * _MEMORY / (2 - _MEMORY)
+        drifting = drift > rare * _MEMORY / (2 - _MEMORY)
         unrepeated = np.minimum((now + before) / 2 - agreement, 6.0) - 1
-        self._scatter[:] = np.maximum(self._scatter + _MEMORY * unrepeated * floor * measured, 0.0)
-        self._score[:] = score
-        return np.where(sudden, power, 0.0) + np.where(drifting, trend * usual, 0.0)
+        scatter = np.maximum(self.scatter + _MEMORY * unrepeated * floor * measured, 0.0)
+        change = np.where(sudden, power, 0.0) + np.where(drifting, drift * usual, 0.0)
+        return self._replace(score=score, trend=trend, scatter=scatter), change
 
-    def _shrink(self, information: Array, vector: Array) -> None:
-        """Choose the priors that make the data most likely (MacKay's iteration), and the posterior mean.
 
-        Where neighbours show nothing but noise their prior falls to zero: this is what picks the resolution.
-        """
-        total = information[:, 0, 0]
-        measured = total > 0
-        total = np.where(measured, total, np.inf)
-        power = pool((vector[:, 0] / total) ** 2 + 1 / total)
-        guess = np.outer(np.where(measured, power, power[measured].min()), _RATE_SHARE)
-        prior = guess
-        for _ in range(4):
-            covariance = _posterior(information, prior)
-            mean = np.einsum("kij,kj->ki", covariance, vector)
-            determined = np.maximum(1 - np.einsum("kii->ki", covariance) / prior, 0.0)
-            self._prior[:], self.mean[:] = prior, mean
-            prior = (pool(mean**2) + 1e-3 * guess) / (pool(determined) + 1e-3)
+def _shrunk(information: Array, vector: Array) -> tuple[Array, Array]:
+    """Return the posterior mean, and the priors that make the data most likely (MacKay's iteration).
+
+    Where neighbours show nothing but noise their prior falls to zero: this is what picks the resolution.
+    """
+    total = information[:, 0, 0]
+    measured = total > 0
+    total = np.where(measured, total, np.inf)
+    power = pool((vector[:, 0] / total) ** 2 + 1 / total)
+    better = guess = np.outer(np.where(measured, power, power[measured].min()), _RATE_SHARE)
+    for _ in range(4):
+        prior, covariance = better, _posterior(information, better)
+        mean = np.einsum("kij,kj->ki", covariance, vector)
+        determined = np.maximum(1 - np.einsum("kii->ki", covariance) / prior, 0.0)
+        better = (pool(mean**2) + 1e-3 * guess) / (pool(determined) + 1e-3)
+    return mean, prior
 
 
 def _posterior(information: Array, prior: Array) -> Array:

@@ -1,64 +1,70 @@
 """Notice an error that keeps growing."""
 
 import math
-
-import numpy as np
-
-from ...values import Array
-
-_FREQUENCIES = 30
-# The frequency; a streak's first, last and highest RMS, its rises and its largest; the usual RMS before it.
-_COLUMNS = 7
-
-#: Two rows for the directions, which hold their first RMS in place of a frequency.
-#: Then one for each recent frequency.
-GUARD_SHAPE = (2 + _FREQUENCIES, _COLUMNS)
+from typing import NamedTuple
 
 
-def watch(tracks: Array, frequency: float, rms: float, samples: int) -> float | None:
-    """Record a trial's raw RMS in ``tracks``. If learning diverges, return the RMS it has grown from.
+class Streak(NamedTuple):
+    """A run of growing RMS errors: its first, last and highest, its rises, and the log of the largest."""
 
-    Growth must take at least three rises, and the largest does not count: one sudden change of the ripple is
-    something to learn, not divergence. A schedule that never repeats a frequency is watched by direction,
-    where growth counts only past the error that there was before any learning.
-    """
-    direction = tracks[int(frequency < 0)]
-    if not direction[0]:
-        direction[0] = rms
-    recent = tracks[2:]
-    found = np.flatnonzero(recent[:, 0] == frequency)
-    index = found[0] if found.size else len(recent) - 1
-    track = recent[index].copy() if found.size else np.zeros(_COLUMNS)
-    recent[1 : index + 1] = recent[:index].copy()
-    recent[0] = track
-    recent[0, 0] = frequency
+    base: float = 0.0
+    last: float = 0.0
+    peak: float = 0.0
+    rises: int = 0
+    largest: float = 0.0
+    usual: float = 0.0  # the RMS before it
 
-    threshold = math.log(1.5) + 3 / math.sqrt(samples)
-    here, anywhere = _diverges(recent[0], rms, threshold), _diverges(direction, rms, threshold)
-    if here:
-        return float(recent[0, 1])
-    return float(direction[1]) if anywhere and rms > 2 * direction[0] else None
+    def after(self, rms: float) -> "Streak":
+        """Extend it, or begin another."""
+        if not self.base or rms <= self.base or rms < 0.8 * self.peak:
+            usual = (self.usual or rms) ** 0.75 * (self.base or rms) ** 0.125 * (self.peak or rms) ** 0.125
+            return Streak(rms, rms, rms, usual=usual)
+        if rms > 3 * self.last and self.usual:  # a knock, if the first in its streak: count again from here
+            return Streak(rms, rms, rms, rises=1)
+        rises, largest = self.rises + (rms > self.peak), max(self.largest, math.log(rms / self.last))
+        return Streak(self.base, rms, max(self.peak, rms), rises, largest, self.usual)
+
+    def diverges(self, samples: int) -> bool:
+        """It takes three rises, less the largest: one sudden change is something to learn."""
+        growth = math.log(self.last / self.base) - self.largest
+        # Vibration makes streaks by chance, but they start low and end not far above what is usual.
+        unusual = self.last > 3 * min(self.usual, 2 * self.base)
+        return self.rises >= 3 and growth > math.log(1.5) + 3 / math.sqrt(samples) and unusual
 
 
-def _diverges(track: Array, rms: float, threshold: float) -> bool:
-    """Extend or end a track's streak of growth, and judge it."""
-    _, base, last, peak, rises, largest, usual = track
-    if not base or rms <= base or rms < 0.8 * peak:
-        track[1:] = (
-            rms,
-            rms,
-            rms,
-            0,
-            0,
-            (usual or rms) ** 0.75 * (base or rms) ** 0.125 * (peak or rms) ** 0.125,
+class Way(NamedTuple):
+    first_rms: float = 0.0
+    streak: Streak = Streak()
+
+
+class Speed(NamedTuple):
+    frequency: float = 0.0
+    streak: Streak = Streak()
+
+
+class Growth(NamedTuple):
+    """The streaks of each direction, forward first, and of the latest frequencies, newest first."""
+
+    ways: tuple[Way, ...] = (Way(), Way())
+    speeds: tuple[Speed, ...] = (Speed(),) * 30
+
+    def after(self, frequency: float, rms: float) -> "Growth":
+        ways, back = list(self.ways), frequency < 0
+        ways[back] = Way(ways[back].first_rms or rms, ways[back].streak.after(rms))
+        known = next((speed for speed in self.speeds if speed.frequency == frequency), Speed())
+        others = [speed for speed in self.speeds if speed.frequency != frequency]
+        return Growth(tuple(ways), (Speed(frequency, known.streak.after(rms)), *others)[: len(self.speeds)])
+
+    def grown_from(self, samples: int) -> float | None:
+        """Return the RMS that the latest trial's has grown from, if learning diverges.
+
+        A schedule that never repeats a frequency is watched by direction, where growth counts only past the
+        error that there was before any learning.
+        """
+        here = self.speeds[0]
+        way = self.ways[here.frequency < 0]
+        if here.streak.diverges(samples):
+            return here.streak.base
+        return (
+            way.streak.base if way.streak.diverges(samples) and way.streak.last > 2 * way.first_rms else None
         )
-        return False
-    if rms > 3 * last and usual:  # a knock, if the first in its streak: count again from here
-        track[1:] = rms, rms, rms, 1, 0, 0
-        return False
-    rises += rms > peak
-    largest = max(largest, math.log(rms / last))
-    track[2:6] = rms, max(peak, rms), rises, largest
-    # Vibration makes streaks by chance, but they start low and end not far above what is usual.
-    unusual = rms > 3 * min(usual, 2 * base)
-    return bool(rises >= 3 and math.log(rms / base) - largest > threshold and unusual)

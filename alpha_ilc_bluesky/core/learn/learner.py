@@ -2,8 +2,8 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,18 +22,23 @@ from ..errors import DivergenceError
 from ..measure import Basis, Fit, Gauge, Update, storable
 from .constraints import constrain
 from .encoding import encode_array, encode_settings
-from .guard import GUARD_SHAPE, watch
-
-# The state vector: these scalars, the guard's tracks, the law's numbers, and the law's numbers at their best.
-_UPDATES, _BEST_RMS, _FINGERPRINT, _SCALARS = range(4)
-_LAW = _SCALARS + GUARD_SHAPE[0] * GUARD_SHAPE[1]
+from .guard import Growth
+from .state import pack, unpack
 
 # An error below this fraction of a step is rounding.
 _NEGLIGIBLE = 1e-7
 
 
-@dataclass(frozen=True)
-class _Input:
+class _State(NamedTuple):
+    updates: int
+    best_rms: float
+    fingerprint: float  # of the last samples learned from
+    growth: Growth
+    law: Any
+    best: Any  # the law as it was when it gave best_rms
+
+
+class _Input(NamedTuple):
     coefficients: Array
     waveforms: Waveforms
     constrained: bool
@@ -71,8 +76,7 @@ class Learner(ABC):
             )
         self._at_table = self._space.within_step(table_angles(actuator.table_size))
         self._metric = np.eye(self._space.size)
-        self._state = frozen(np.zeros(_LAW + 2 * self._law_size()))
-        self._solved: tuple[tuple[Any, ...], _Input] | None = None
+        self._become(_State(0, 0.0, 0.0, Growth(), self._fresh_law(), self._fresh_law()))
 
     @property
     def actuator(self) -> Actuator:
@@ -85,23 +89,23 @@ class Learner(ABC):
     @property
     def updates(self) -> int:
         """How many captures it has learned from."""
-        return int(self._state[_UPDATES])
+        return self._state.updates
 
     @property
     def state(self) -> Array:
         """All that it has learned, as one read-only vector. Assign an earlier one to go back to it."""
-        return self._state
+        return self._vector
 
     @state.setter
     def state(self, values: ArrayLike) -> None:
         state = frozen(values)
-        if state.shape != self._state.shape or not np.isfinite(state).all():
+        if state.shape != self._vector.shape or not np.isfinite(state).all():
             raise ValueError(
-                f"this learner's state is {self._state.size} finite numbers, but this one has shape "
+                f"this learner's state is {self._vector.size} finite numbers, but this one has shape "
                 f"{state.shape} with {np.count_nonzero(~np.isfinite(state))} not finite; "
                 "is it another learner's?"
             )
-        self._state, self._solved = state, None
+        self._become(unpack(self._state, state))
 
     def correction(self, alpha: ArrayLike, frequency: Frequency) -> Array:
         """Return the learned input u in V at any unwrapped angles. It is zero at α = 0."""
@@ -142,30 +146,27 @@ class Learner(ABC):
         measured = self._gauge.measure(
             alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up
         )
-        result = measured.result
-
-        state = self._state.copy()
-        law, best = np.split(state[_LAW:], 2)
-        tracks = state[_SCALARS:_LAW].reshape(GUARD_SHAPE)
+        result, state = measured.result, self._state
         rms = max(result.rms_samples, _NEGLIGIBLE * self._actuator.step_length)
-        if not state[_UPDATES] or rms < state[_BEST_RMS]:
-            state[_BEST_RMS], best[:] = rms, law
-        if (grown_from := watch(tracks, sum(ends) / 2, rms, result.n_used)) is not None:
-            law[:], tracks[:], state[_FINGERPRINT] = best, 0.0, 0.0
-            self.state = state
+        if not state.updates or rms < state.best_rms:
+            state = state._replace(best_rms=rms, best=state.law)
+        growth = state.growth.after(sum(ends) / 2, rms)
+        if (grown_from := growth.grown_from(result.n_used)) is not None:
+            self._become(state._replace(law=state.best, growth=Growth(), fingerprint=0.0))
             raise DivergenceError(
                 f"learning diverges: the error at {sum(ends) / 2:g} Hz grew from {grown_from:.3g} to "
-                f"{rms:.3g} m RMS. The learner is back in its best state ({state[_BEST_RMS]:.3g} m). "
+                f"{rms:.3g} m RMS. The learner is back in its best state ({state.best_rms:.3g} m). "
                 "Check h0 and the sensor's delay (identify_actuator measures both), or use a smaller basis",
                 result,
             )
-        details = self._learn(law, measured.fit, played, ends)
+        law, details = self._learn(state.law, measured.fit, played, ends)
         following = self._solve(law, ends, self.limits)
         # A noiseless rig that has converged may rightly give the same samples twice.
         changed = np.linalg.norm(following.coefficients - played) > 1e-7
-        state[_FINGERPRINT] = _fingerprint(position) if changed else 0.0
-        state[_UPDATES] += 1
-        self.state = state
+        fingerprint = _fingerprint(position) if changed else 0.0
+        self._become(
+            state._replace(updates=state.updates + 1, fingerprint=fingerprint, growth=growth, law=law)
+        )
         self._solved = (ends, self.limits), following
         return replace(result, constrained=following.constrained, **details)
 
@@ -178,7 +179,7 @@ class Learner(ABC):
             "source": self.source,
             "driver": self.driver,
             "simulated": self.simulated,
-            "state": encode_array(self._state),
+            "state": encode_array(self._vector),
         }
 
     def __repr__(self) -> str:
@@ -187,13 +188,17 @@ class Learner(ABC):
             f"<{self._KIND}: h0={actuator.h0:g} m/V, slope={actuator.slope:g} m/rad, {self.updates} updates>"
         )
 
+    def _become(self, state: _State) -> None:
+        self._state, self._law, self._vector = state, state.law, frozen(pack(state))
+        self._solved: tuple[tuple[Any, ...], _Input] | None = None
+
     def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
         key = ramp(frequency), limits or self.limits
         if self._solved is None or self._solved[0] != key:
             self._solved = key, self._solve(self._law, *key)
         return self._solved[1]
 
-    def _solve(self, law: Array, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
+    def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
         actuator, theta = self._actuator, self._wanted(law, ends)
         waveforms = enhanced_waveforms(actuator, self._at_table @ theta)
         if limits is None or not violation(limits, waveforms, ends):
@@ -201,10 +206,6 @@ class Learner(ABC):
         limits.check(standard_waveforms(actuator), ends)
         theta = constrain(theta, self._metric, self._at_table, actuator, limits, ends)
         return _Input(theta, enhanced_waveforms(actuator, self._at_table @ theta), constrained=True)
-
-    @property
-    def _law(self) -> Array:
-        return self._state[_LAW : _LAW + self._law_size()]
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
@@ -216,16 +217,18 @@ class Learner(ABC):
         """Return the constructor's other arguments."""
 
     @abstractmethod
-    def _law_size(self) -> int:
-        """Return how many numbers the law keeps. A fresh learner's are all zero."""
+    def _fresh_law(self) -> Any:
+        """Return the law's state before any trial: an array, or named tuples of numbers and arrays."""
 
     @abstractmethod
-    def _wanted(self, law: Array, ends: tuple[float, float]) -> Array:
+    def _wanted(self, law: Any, ends: tuple[float, float]) -> Array:
         """Return the coefficients that the law would play if there were no limits."""
 
     @abstractmethod
-    def _learn(self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]) -> dict[str, Any]:
-        """Update ``law`` in place, and return any fields of `Update` that the law fills."""
+    def _learn(
+        self, law: Any, fit: Fit, played: Array, ends: tuple[float, float]
+    ) -> tuple[Any, dict[str, Any]]:
+        """Return the law's next state, and any fields of `Update` that the law fills."""
 
 
 def _fingerprint(position: ArrayLike) -> float:
@@ -247,4 +250,4 @@ def gauge_of(learner: Learner) -> Gauge:
 
 def is_repeat(learner: Learner, position: ArrayLike) -> bool:
     """Tell whether these are the very samples that it last learned from, although its tables have changed."""
-    return bool(learner.state[_FINGERPRINT] == _fingerprint(position))
+    return bool(learner._state.fingerprint == _fingerprint(position))

@@ -109,12 +109,13 @@ class AlphaILC(Learner):
     def _settings(self) -> dict[str, Any]:
         return {"basis": self._basis, "weights": self._weights}
 
-    def _law_size(self) -> int:
-        return self._space.size
+    def _fresh_law(self) -> Array:
+        return np.zeros(self._space.size)
 
     def _wanted(self, law: Array, ends: tuple[float, float]) -> Array:
         return law
 
-    def _learn(self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]) -> dict[str, Any]:
-        law[:] = played - self._forget @ played + self._gain @ fit.coefficients
-        return {}
+    def _learn(
+        self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]
+    ) -> tuple[Array, dict[str, Any]]:
+        return played - self._forget @ played + self._gain @ fit.coefficients, {}

@@ -1,20 +1,20 @@
 """Measure what a learner needs to know about an actuator."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from ..core import Actuator, AdaptiveILC, Identification, standard_waveforms
-from ..core.drive import enhanced_waveforms, table_angles
+from ..core import Actuator, AdaptiveILC, Identification
 from ..core.learn import as_actuator
-from ..core.measure import RESULT_ANGLES, Gauge, identify, probe
+from ..core.measure import Probing
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import identification_record
-from ..values import finite, whole
+from ..values import MAX_SAMPLES, finite, ramp, whole
 from .schedule import Leg
-from .stubs import emit
+from .stubs import emit, read
 from .trials import Trials
 
 
@@ -30,10 +30,11 @@ def identify_actuator(
     travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[Identification]:
-    """Measure h0 and the sensor's sign, delay and noise with a few probing steps.
+    """Measure h0, the stage's response, and the sensor's sign, delay and noise.
 
-    After one standard step, pairs of steps add and subtract a probe of about 1% of a step: five steps in all
-    by default.
+    Pairs of trials add and subtract a probe, which starts at under a nanometre a harmonic. A stage that shows
+    no resonance takes six steps in all by default. One that does takes eight longer trials more, back and
+    forth, at down to 55% of ``frequency``.
 
     Parameters
     ----------
@@ -46,7 +47,7 @@ def identify_actuator(
     frequency
         Drive frequency in Hz; negative probes backward. Delays up to a quarter of a step can be measured.
     repeats
-        Pairs of probing steps.
+        Pairs of trials to take, two at least. A stage with resonances takes twice as many more.
     retries
         How often a faulty capture is retaken before the run fails.
     timeout
@@ -62,30 +63,33 @@ def identify_actuator(
     Identification
         Its ``actuator`` is ready for a learner. The figures are also stored in the run's stream ``summary``.
     """
-    actuator = as_actuator(actuator)
-    raw, frequency = replace(actuator, delay=0.0, sensor_sign=1), finite("frequency", frequency)
-    signs = [0] + [1, -1] * whole("repeats", repeats, 1, 100)
-    trials, leg = (
-        Trials("identify_actuator", driver, sensor, Gauge(raw), None, retries, timeout, travel),
-        Leg(frequency),
+    actuator, frequency = as_actuator(actuator), ramp(finite("frequency", frequency))[0]
+    probing = Probing(actuator, frequency, whole("repeats", repeats, 1, 100))
+    trials = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
+    yield from trials.check([Leg(frequency)])
+    rate = yield from read(sensor.sample_rate)
+    # Whether the stage has mass is not known yet, so keep room for its longer trials, as far as devices go.
+    limits = getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", math.inf)
+    longest = math.floor(min(probing.longest, MAX_SAMPLES / rate, *limits) * abs(frequency))
+    yield from trials.check([Leg(frequency), Leg(frequency, 1, max(longest - 1, 0))])
+    trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
+    for probe in probing.strongest(rate):
+        driver.drive_limits.check(probe.waveforms(actuator), frequency)
+    start = trials.start(
+        "identify",
+        AdaptiveILC(actuator),
+        probing.fewest_trials,
+        md,
+        frequencies=[frequency] * probing.fewest_trials,
+        steps=1,
+        repeats=repeats,
     )
-    yield from trials.check([leg])
-    trials.shuttle(frequency, least=2, most=len(signs), known=False)
-    tables = {
-        sign: enhanced_waveforms(raw, sign * probe(raw, table_angles(raw.table_size))) for sign in (1, -1)
-    }
-    for waveforms in tables.values():
-        driver.drive_limits.check(waveforms, frequency)
-    tables[0] = standard_waveforms(raw)
-    arguments: dict[str, Any] = {"frequencies": [frequency] * len(signs), "steps": 1, "repeats": repeats}
-    start = trials.start("identify", AdaptiveILC(actuator), len(signs), md, **arguments)
 
     def body() -> MsgGenerator[Identification]:
-        measurements = []
-        for sign in signs:
-            applied = sign * probe(raw, RESULT_ANGLES)
-            measurements.append((yield from trials.measure(leg, tables[sign], applied, known=False)))
-        found = identify(raw, frequency, signs[1:], measurements[1:])
+        while probe := probing.next(rate, trials.most_steps):
+            leg, tables = Leg(probe.frequency, probe.steps, probe.run_up), probe.waveforms(actuator)
+            probing.add(probe, (yield from trials.measure(leg, tables, probe.applied, known=False)))
+        found = probing.result()
         yield from emit(identification_record(found))
         return found
 

@@ -36,13 +36,13 @@ def test_a_trial_is_one_walk_with_its_run_up_and_all_of_it_is_stored(RE):
     walks, run_ups = walks_of(RE, driver), [RINGING.run_up(f) for f in (20, -40)]
     RE(learn_waveforms(driver, sensor, [20, -40], learner), documents)
     assert 0 < run_ups[0] < run_ups[1]
-    assert [walk.steps for walk in walks] == [run_up + 2 for run_up in run_ups]
+    assert [walk.steps for walk in walks] == [run_up + 4 for run_up in run_ups]
     replay = load_learner(documents.last("start")["ilc_learner_json"])
     for event, run_up in zip(documents.events(), run_ups, strict=True):
         count, frequency = event["ilc_n_samples"], event["ilc_frequency"]
-        assert (event["ilc_run_up"], event["ilc_steps"]) == (run_up, 2)
-        assert count == (run_up + 2) * 1e4 / abs(frequency)
-        assert event["ilc_n_used"] == pytest.approx(2e4 / abs(frequency), abs=2)
+        assert (event["ilc_run_up"], event["ilc_steps"]) == (run_up, 4)
+        assert count == (run_up + 4) * 1e4 / abs(frequency)
+        assert event["ilc_n_used"] == pytest.approx(4e4 / abs(frequency), abs=2)
         replay.update(event["ilc_angle"][:count], event["ilc_position"][:count], frequency, run_up=run_up)
     assert np.array_equal(replay.state, learner.state)
 

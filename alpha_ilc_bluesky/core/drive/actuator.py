@@ -93,8 +93,8 @@ class Actuator:
 
     @property
     def fewest_steps(self) -> int:
-        """Steps that a trial must fit. With mass it takes two to tell the step length from the ripple."""
-        return 2 if self.dynamics else 1
+        """Steps that a trial must fit. With mass it takes four to tell ripple from ringing and vibration."""
+        return 4 if self.dynamics else 1
 
     def run_up(self, frequency: Frequency) -> int:
         """Return the whole steps to walk before a trial, so that the ringing of the start has died."""

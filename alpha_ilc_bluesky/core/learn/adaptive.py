@@ -6,33 +6,54 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...values import Array, Frequency, ramp
+from ...values import Array, Complex, Frequency, Mask, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
-from ..measure import Basis, Fit
+from ..measure import ORDERS, Basis, Measurement, gains
+from .answers import FAINT, Advice, Answers, Reading
+from .coordinates import Coordinates
 from .evidence import Evidence, pool
+from .guard import Trouble
 from .learner import Learner
+from .state import unpack
 
-# A trial's measurement is doubted by this share of its own error, so early trials fade when h0 is wrong.
+# A trial's measurement is doubted by this share of its own error, so early trials fade when a gain is wrong.
 _DOUBT = 0.3
-# The first step's length counts for as much as a change of input of this many V².
-_FIRST_IDEA = 1e-3
-# No sensor is trusted beyond this share of a step, which keeps the information matrices invertible.
-_FINEST = 1e-6
+# However much ripple there is, it is tried as gently as if it were this share of a step.
+_MOST_RIPPLE = 0.04
+# A resonance that was not measured is left alone from this share of its frequency up.
+_BELOW = 0.75
+# Learning stops if that leaves more than this share of the ripple.
+_TOO_MUCH = 0.15
+# No new load is taken to bring a resonance below this many Hz and this share of the lowest that was measured.
+_STIFF, _STIFF_SHARE = 150.0, 0.6
+# Captures of this many steps measure the step length well enough to follow the gain, in steps of this share.
+_LONG, _LEAST_STRETCH = 3, 2e-4
 
 
-class _Law(NamedTuple):
-    response: float  # the true gain over h0, times the effort
-    effort: float  # how much change of input has shown it, in V²
-    ways: tuple[Evidence, ...]  # forward, backward
+class Way(NamedTuple):
+    """What the law knows of one direction."""
+
+    evidence: Evidence
+    answers: Answers
+    tries: Complex  # played on top of the estimate, in V, at harmonics that are not yet trusted
+    left: float  # the RMS error in m, in the last trial, of those and of the harmonics that it dropped
+
+
+class Law(NamedTuple):
+    gain: float  # the true shear gain in m/V, as the last step's length showed it
+    stretch: float  # the share by which the whole drive has grown, to make up for a change of that gain
+    resonance: float  # the lowest Hz at which a stage with no known response has answered loudly, or 0
+    ways: tuple[Way, ...]  # forward, backward
 
 
 class AdaptiveILC(Learner):
     """Learn the correction as a function of angle, frequency and direction.
 
-    Every trial measures the ideal correction, z = u + e/h, and the law plays the Bayesian estimate from all
-    trials so far. Its gain therefore falls as evidence builds, and rises again when the ripple changes.
-    The noise, the true shear gain h and the resolution all come from the data.
+    Every trial measures the ideal correction, z = u + e/(h·G), and the law plays the Bayesian estimate
+    from all trials so far. Its gain therefore falls as evidence builds, and rises again when the ripple
+    changes. The noise, the true shear gain h and the resolution all come from the data. G is the actuator's
+    response, or 1 without one; each harmonic is tried gently before either is believed.
 
     Parameters
     ----------
@@ -44,17 +65,19 @@ class AdaptiveILC(Learner):
         Voltage and slew limits to keep.
     """
 
-    _KIND = "AdaptiveILC"
+    _KIND, _PROBES = "AdaptiveILC", True
 
     def __init__(
         self, actuator: Actuator, basis: Basis | None = None, *, limits: DriveLimits | None = None
     ) -> None:
         super().__init__(actuator, basis, limits)
+        self._coordinates = Coordinates(self._space, harmonic=basis is None and bool(actuator.dynamics))
+        self._stroke = actuator.step_length / actuator.h0 * (ORDERS == 0)  # the standard input, in V
 
     def covers(self, frequency: Frequency) -> bool:
         """Tell whether a frequency lies among those that it has learned at, in that direction."""
         ends = ramp(frequency)
-        return _covers(self._law.ways[ends[0] < 0], ends)
+        return _covers(self._law.ways[ends[0] < 0].evidence, ends)
 
     def uncertainty(self, frequency: Frequency) -> float:
         """Return the RMS ripple in m that it expects to leave; NaN before any trial in that direction."""
@@ -62,68 +85,158 @@ class AdaptiveILC(Learner):
 
     def resolution(self, frequency: Frequency) -> float:
         """Return the effective number of functions that the data support in this direction."""
-        evidence = self._law.ways[ramp(frequency)[0] < 0]
+        evidence = self._law.ways[ramp(frequency)[0] < 0].evidence
         return evidence.resolved() if evidence.first else 0.0
 
     def _settings(self) -> dict[str, Any]:
         return {"basis": self.basis}
 
-    def _fresh_law(self) -> _Law:
-        return _Law(0.0, 0.0, (Evidence.empty(self._space.size),) * 2)
+    def _fresh_law(self) -> Law:
+        way = Way(Evidence.empty(self._space.size), Answers.untried(), np.zeros(len(ORDERS), complex), 0.0)
+        return Law(self._actuator.h0, 0.0, 0.0, (way, way))
 
-    def _gain(self, law: _Law) -> float:
-        """Return the shear gain in m/V, as the response to its own changes of input has shown it."""
-        return self._actuator.h0 * (min(max(law.response / law.effort, 0.4), 2.5) if law.effort else 1.0)
+    def _old_law_size(self) -> int:
+        return 2 + 2 * (4 + 20 * self._space.size)
 
-    def _wanted(self, law: _Law, ends: tuple[float, float]) -> Array:
-        seen = law.ways[ends[0] < 0]
-        if not seen.first:
-            return np.zeros(self._space.size)
-        # Follow the trend for a quarter of the range seen, in log f, and hold it from there.
-        reach = (seen.highest / seen.lowest) ** 0.25
-        return (
-            seen.features(min(max(abs(sum(ends) / 2), seen.lowest / reach), seen.highest * reach)) @ seen.mean
-        )
+    def _old_law(self, numbers: Array) -> Law:
+        # Format 1 also kept each direction's last frequency, input and error, and the gain as a quotient.
+        law, gain = self._fresh_law(), numbers[0] / numbers[1] if numbers[1] else 1.0
+        ways = [
+            way._replace(evidence=unpack(way.evidence, np.delete(old, 3)))
+            for way, old in zip(law.ways, np.split(numbers[2:], 2), strict=True)
+        ]
+        return law._replace(gain=law.gain * np.clip(gain, 0.4, 2.5), ways=tuple(ways))
 
-    def _uncertainty(self, law: _Law, ends: tuple[float, float]) -> float:
-        evidence = law.ways[ends[0] < 0]
-        if not evidence.first:
+    def _wanted(self, law: Law, ends: tuple[float, float]) -> Array:
+        way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
+        ideal = self._estimate(way.evidence, frequency) + way.tries
+        wanted = (1 + law.stretch) * ideal * self._allowed(law, ends) + law.stretch * self._stroke
+        return self._changed(self._coordinates.back @ way.evidence.cautious(frequency), wanted)
+
+    def _changed(self, coefficients: Array, harmonics: Complex) -> Array:
+        """Return the coefficients of a function once its harmonics are these, as far as the basis can go."""
+        space = self._space
+        return coefficients + (space.from_harmonics @ (harmonics - space.to_harmonics @ coefficients)).real
+
+    def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
+        return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
+
+    @staticmethod
+    def _allowed(law: Law, ends: tuple[float, float]) -> Mask:
+        return max(map(abs, ends)) * ORDERS < (_BELOW * law.resonance or np.inf)
+
+    def _uncertainty(self, law: Law, ends: tuple[float, float]) -> float:
+        way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
+        if not (evidence := way.evidence).first:
             return math.nan
-        features = evidence.features(sum(ends) / 2)
-        held_back = features @ evidence.mean - self._wanted(law, ends)
-        return float(self._gain(law)) * math.sqrt(evidence.variance(features).sum() + held_back @ held_back)
+        features = evidence.features(frequency)
+        held_back = features @ evidence.mean - evidence.cautious(frequency)
+        gain, doubt = gains(self._actuator.response, ends)
+        passed = (np.abs(gain) ** 2 + np.where(np.isfinite(doubt), doubt, 0.0) ** 2) * self._allowed(
+            law, ends
+        )
+        volts = math.sqrt(self._coordinates.each(passed) @ (evidence.variance(features) + held_back**2))
+        return math.hypot(law.gain * (1 + law.stretch) * volts, way.left)
 
     def _learn(
-        self, law: _Law, fit: Fit, played: Array, ends: tuple[float, float]
-    ) -> tuple[_Law, dict[str, Any]]:
-        evidence, h0 = law.ways[ends[0] < 0], self._actuator.h0
-        sigma = max(fit.residual, _FINEST * self._actuator.step_length)
-        measured = np.isfinite(fit.variance)
+        self, law: Law, measured: Measurement, played: Array, unlearned: float
+    ) -> tuple[Law, dict[str, Any]]:
+        ends, frequency = measured.capture.ramp, sum(measured.capture.ramp) / 2
+        way, other_way = law.ways[frequency < 0], law.ways[frequency > 0]
+        law, now = self._read(law, measured, played)
+        estimate, ripple = (
+            self._estimate(way.evidence, frequency),
+            min(unlearned, _MOST_RIPPLE * self._actuator.step_length),
+        )
 
-        if not law.effort:  # the first step's length gives a first idea of the gain, which soon gives way
-            shortfall = self._space.at_result_angles[-1] @ fit.coefficients / self._actuator.step_length
-            law = _Law(_FIRST_IDEA * (1 - shortfall), _FIRST_IDEA, law.ways)
-        # Only a change of input far above the noise, with no change of speed to blame, shows the gain.
-        change = (played - evidence.last_input) * measured
-        effort = change @ change
-        comparable = evidence.last == abs(sum(ends) / 2) or effort > 0.25 * (played @ played)
-        if evidence.first and comparable and h0 * math.sqrt(effort) > 10 * sigma * fit.noise_gain:
-            response = change @ (evidence.last_error - fit.coefficients) / h0
-            law = _Law(law.response + response, law.effort + effort, law.ways)
+        answers = way.answers.after(frequency, now, other_way.answers)
+        advice = answers.advice(way.answers, now, estimate, ripple / law.gain, self._stiff_below())
+        # Without a run-up, ringing spoils what is measured near a resonance, whatever its answer.
+        if advice.resonance and not self._actuator.dynamics:
+            law = law._replace(resonance=min(advice.resonance, law.resonance or np.inf))
+        allowed = self._allowed(law, ends)
+        advice = advice._replace(
+            variance=np.where(allowed, advice.variance, np.inf), untrusted=advice.untrusted & allowed
+        )
+        evidence = self._weigh(law, measured, played, now, advice)
 
-        gain, ways = self._gain(law), list(law.ways)
-        error, noise = fit.coefficients / gain, fit.variance * (sigma / gain) ** 2
-        doubt = _DOUBT**2 * np.maximum(pool(error**2 - np.where(measured, noise, 0.0)), 0.0)
-        added = evidence.after(played + error, noise, doubt, ends)
-        ways[ends[0] < 0] = added._replace(last_input=played, last_error=fit.coefficients)
-        law = law._replace(ways=tuple(ways))
-        return law, {"uncertainty": self._uncertainty(law, ends), "extrapolated": not _covers(evidence, ends)}
+        tries = now.input + advice.step - self._estimate(evidence, frequency)
+        tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
+        seen = measured.spectrum
+        left = (advice.untrusted | np.isinf(advice.variance)) & np.isfinite(seen.variance)
+        power = max(float(np.sum(np.abs(seen.values[left]) ** 2 - seen.least[left])), 0.0)
+        taught = Way(evidence, answers, tries, math.sqrt(power / 2))
+        law = law._replace(ways=(other_way, taught) if frequency < 0 else (taught, other_way))
+        return law, {
+            "uncertainty": self._uncertainty(law, ends),
+            "extrapolated": not _covers(way.evidence, ends),
+        }
+
+    def _read(self, law: Law, measured: Measurement, played: Array) -> tuple[Law, Reading]:
+        """Follow the gain, and return a trial in volts at the gain that the evidence was gathered with."""
+        seen, drive = measured.spectrum, self._space.to_harmonics @ played + self._stroke
+        gain = (self._actuator.step_length - seen.values[0].real) / max(drive[0].real, self._stroke[0] / 4)
+        law = law._replace(gain=gain, stretch=self._stretch(law, measured, self._actuator.step_length / gain))
+        promised, doubt = gains(self._actuator.response, measured.capture.ramp)
+        usable = np.abs(promised) > np.maximum(FAINT, 2.5 * doubt)
+        promised = np.where(usable, promised, 1.0) * gain * (1 + law.stretch)
+        variance, white = (
+            np.array([np.where(usable, seen.variance, np.inf), seen.least]) / np.abs(promised) ** 2
+        )
+        return law, Reading(drive / (1 + law.stretch) - self._stroke, seen.values / promised, variance, white)
+
+    def _weigh(
+        self, law: Law, measured: Measurement, played: Array, now: Reading, advice: Advice
+    ) -> Evidence:
+        """Return the evidence with this trial in it."""
+        ends, coordinates, scale = measured.capture.ramp, self._coordinates, law.gain * (1 + law.stretch)
+        evidence = law.ways[ends[0] < 0].evidence
+        estimate = self._estimate(evidence, sum(ends) / 2)
+        # What is dropped or untrusted enters as the estimate itself, with too much doubt to count.
+        left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
+        change = np.where(left_out, estimate - now.input, advice.change)
+        change = coordinates.of @ self._changed(measured.fit.coefficients / scale, change)
+        ideal = coordinates.of @ self._changed(played, now.input) + change
+
+        unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
+        noise = coordinates.noise(measured, scale, advice.variance, 100 * now.white)
+        doubt = _DOUBT**2 * np.maximum(pool(change**2 - np.where(np.isfinite(noise), noise, 0.0)), 0.0)
+        doubt += coordinates.spread(unknown * advice.untrusted)
+        return evidence.after(ideal, noise, doubt, coordinates.spread(unknown * advice.misled), ends)
+
+    def _stretch(self, law: Law, measured: Measurement, stroke: float) -> float:
+        """Follow a change of gain, which shows as a ``stroke`` for a whole step that was not expected."""
+        ends, seen = measured.capture.ramp, measured.spectrum
+        evidence, frequency = law.ways[ends[0] < 0].evidence, sum(ends) / 2
+        if seen.steps < _LONG or not _covers(evidence, ends):
+            return law.stretch
+        expected = self._stroke[0] + self._estimate(evidence, frequency)[0].real
+        variance = np.abs(self._coordinates.to_harmonics[0]) ** 2 @ evidence.variance(
+            evidence.features(frequency)
+        )
+        chance = 4 * math.sqrt(variance + seen.variance[0] / law.gain**2) / expected
+        stretch = stroke / expected - 1
+        return stretch if abs(stretch - law.stretch) > max(chance, _LEAST_STRETCH) else law.stretch
+
+    def _impasse(self, law: Law, ends: tuple[float, float], unlearned: float) -> Trouble | None:
+        way = law.ways[ends[0] < 0]
+        if not law.resonance or way.tries.any() or way.left < _TOO_MUCH * unlearned:
+            return None
+        what = f"at {sum(ends) / 2:g} Hz, {way.left:.3g} m RMS cannot be learned from a stage that rings"
+        return Trouble(what, law.resonance, "resonance")
+
+    def _stiff_below(self) -> float:
+        """Return the frequency below which the stage follows its drive, whatever has been put on it."""
+        response = self._actuator.response
+        if response is None:
+            return 0.0
+        return min([_STIFF, *(_STIFF_SHARE * mode.frequency for mode in response.modes)])
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:
         if not self.updates or self.covers(frequency):
             return
         ends = ramp(frequency)
-        seen = self._law.ways[ends[0] < 0]
+        seen = self._law.ways[ends[0] < 0].evidence
         way = "forward" if ends[0] > 0 else "backward"
         problem = (
             f"{abs(sum(ends) / 2):g} Hz is outside the {seen.lowest:g} to {seen.highest:g} Hz learned {way}, "

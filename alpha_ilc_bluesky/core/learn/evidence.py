@@ -43,7 +43,6 @@ class Evidence(NamedTuple):
     first: float  # the frequencies seen, unsigned; zero before any trial
     lowest: float
     highest: float
-    last: float
     information: Array  # the upper triangle of each 3×3 matrix
     vector: Array
     mean: Array
@@ -51,15 +50,20 @@ class Evidence(NamedTuple):
     score: Array  # the last innovation, in standard deviations
     trend: Array  # their running mean
     scatter: Array  # the variance of motion that does not repeat
-    last_input: Array
-    last_error: Array
 
     @classmethod
     def empty(cls, size: int) -> "Evidence":
-        return cls(0.0, 0.0, 0.0, 0.0, np.zeros((6, size)), *np.zeros((3, 3, size)), *np.zeros((5, size)))
+        return cls(0.0, 0.0, 0.0, np.zeros((6, size)), *np.zeros((3, 3, size)), *np.zeros((3, size)))
 
     def features(self, frequency: float) -> Array:
         return np.log(abs(frequency) / self.first) ** np.arange(3)
+
+    def cautious(self, frequency: float) -> Array:
+        """Return the estimate, its trend in ln f held from a quarter of the range seen beyond its ends."""
+        if not self.first:
+            return self.mean[0]
+        reach = (self.highest / self.lowest) ** 0.25
+        return self.features(min(max(abs(frequency), self.lowest / reach), self.highest * reach)) @ self.mean
 
     def variance(self, features: Array) -> Array:
         """Return each coordinate's posterior variance at the frequency with these features."""
@@ -69,20 +73,23 @@ class Evidence(NamedTuple):
         """Return the effective number of coordinates that the data determine."""
         return float(np.sum(1 - self.variance(_EYE[0]) / self.prior[0]))
 
-    def after(self, ideal: Array, noise: Array, doubt: Array, ends: tuple[float, float]) -> "Evidence":
+    def after(
+        self, ideal: Array, noise: Array, doubt: Array, wrong: Array, ends: tuple[float, float]
+    ) -> "Evidence":
         """Take in a measurement of the ideal correction.
 
         ``noise`` is its variance from the sensor, infinite where it was not measured. ``doubt`` is the
-        further variance from having extrapolated to it with an uncertain gain.
+        further variance from having extrapolated to it with an uncertain gain. ``wrong`` is the variance by
+        which earlier measurements have turned out to be off.
         """
         f = abs(sum(ends) / 2)
         new = self._replace(
-            first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f), last=f
+            first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f)
         )
         features, information, vector = new.features(f), self.information.T[:, _FULL], self.vector.T
         noise = noise + self.prior[1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
         new, change = new._surprised(ideal, noise, features) if self.first else (new, np.zeros(1))
-        if change.any():
+        if (change := change + wrong).any():
             # The time update of a Kalman filter in information form, for a change that may depend on f.
             spread = np.outer(features, features) / (features @ features) ** 2 + np.diag(_RATE_SHARE)
             blur = _EYE + information @ spread * change[:, None, None]
@@ -92,8 +99,10 @@ class Evidence(NamedTuple):
         information = information + weight[:, None, None] * np.outer(features, features)
         vector = vector + np.outer(weight * ideal, features)
         mean, prior = _shrunk(information, vector)
-        rows = (np.ascontiguousarray(columns.T) for columns in (information[:, *_UPPER], vector, mean, prior))
-        return new._replace(**dict(zip(("information", "vector", "mean", "prior"), rows, strict=True)))
+        information, vector, mean, prior = (
+            np.ascontiguousarray(columns.T) for columns in (information[:, *_UPPER], vector, mean, prior)
+        )
+        return new._replace(information=information, vector=vector, mean=mean, prior=prior)
 
     def _surprised(self, ideal: Array, noise: Array, features: Array) -> tuple["Evidence", Array]:
         """Note the innovations, and return the variance by which the ripple itself seems to have changed.

@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,23 +19,23 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, Fit, Gauge, Update, storable
+from ..measure import Basis, Gauge, Measurement, Update, storable
 from .constraints import constrain
 from .encoding import encode_array, encode_settings
-from .guard import Growth
+from .growth import Growth
+from .guard import Guard, Look, Trouble
 from .state import pack, unpack
 
-# An error below this fraction of a step is rounding.
-_NEGLIGIBLE = 1e-7
+# A state of format 1 is three numbers and the guard's streaks, then the law and the best law.
+_OLD_HEAD = 3 + len(pack(Growth()))
 
 
 class _State(NamedTuple):
     updates: int
-    best_rms: float
     fingerprint: float  # of the last samples learned from
-    growth: Growth
+    guard: Guard
     law: Any
-    best: Any  # the law as it was when it gave best_rms
+    best: Any  # the law as it was in the guard's best trial
 
 
 class _Input(NamedTuple):
@@ -57,6 +57,8 @@ class Learner(ABC):
         The name of the driver that it was last taught on, if any, and whether that was a simulated one.
     """
 
+    _solved: tuple[tuple[Any, ...], _Input] | None  # the last input, and the frequency and limits it is for
+
     def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
         if not isinstance(actuator, Actuator):
             raise TypeError(f"actuator is {actuator!r}; give an Actuator(h0, slope)")
@@ -76,7 +78,7 @@ class Learner(ABC):
             )
         self._at_table = self._space.within_step(table_angles(actuator.table_size))
         self._metric = np.eye(self._space.size)
-        self._become(_State(0, 0.0, 0.0, Growth(), self._fresh_law(), self._fresh_law()))
+        self._become(_State(0, 0.0, Guard(), self._fresh_law(), self._fresh_law()))
 
     @property
     def actuator(self) -> Actuator:
@@ -99,6 +101,8 @@ class Learner(ABC):
     @state.setter
     def state(self, values: ArrayLike) -> None:
         state = frozen(values)
+        if state.shape == (_OLD_HEAD + 2 * self._old_law_size(),):
+            state = pack(self._from_format_1(state))
         if state.shape != self._vector.shape or not np.isfinite(state).all():
             raise ValueError(
                 f"this learner's state is {self._vector.size} finite numbers, but this one has shape "
@@ -146,29 +150,25 @@ class Learner(ABC):
         measured = self._gauge.measure(
             alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up
         )
-        result, state = measured.result, self._state
-        rms = max(result.rms_samples, _NEGLIGIBLE * self._actuator.step_length)
-        if not state.updates or rms < state.best_rms:
-            state = state._replace(best_rms=rms, best=state.law)
-        growth = state.growth.after(sum(ends) / 2, rms)
-        if (grown_from := growth.grown_from(result.n_used)) is not None:
-            self._become(state._replace(law=state.best, growth=Growth(), fingerprint=0.0))
-            raise DivergenceError(
-                f"learning diverges: the error at {sum(ends) / 2:g} Hz grew from {grown_from:.3g} to "
-                f"{rms:.3g} m RMS. The learner is back in its best state ({state.best_rms:.3g} m). "
-                "Check h0 and the sensor's delay (identify_actuator measures both), or use a smaller basis",
-                result,
-            )
-        law, details = self._learn(state.law, measured.fit, played, ends)
-        following = self._solve(law, ends, self.limits)
+        state, harmonics = self._state, self._space.to_harmonics
+        look = Look.at(measured, harmonics @ played, self._actuator)
+        guard, trouble = state.guard.after(look, probing=self._PROBES)
+        state = state._replace(guard=guard, best=state.law if guard.best is look else state.best)
+        if not trouble:
+            law, details = self._learn(state.law, measured, played, guard.unlearned_ripple)
+            following = self._solve(law, ends, self.limits)
+            trouble = guard.objection(self._actuator.h0 * harmonics @ following.coefficients)
+        if trouble:
+            self._go_back(state, trouble, measured.result)
         # A noiseless rig that has converged may rightly give the same samples twice.
         changed = np.linalg.norm(following.coefficients - played) > 1e-7
         fingerprint = _fingerprint(position) if changed else 0.0
-        self._become(
-            state._replace(updates=state.updates + 1, fingerprint=fingerprint, growth=growth, law=law)
-        )
+        self._become(state._replace(updates=state.updates + 1, fingerprint=fingerprint, law=law))
         self._solved = (ends, self.limits), following
-        return replace(result, constrained=following.constrained, **details)
+        if trouble := self._impasse(law, ends, guard.unlearned_ripple):
+            message = trouble.message(self._actuator, "keeps what it has learned below that")
+            raise DivergenceError(message, measured.result, trouble.cause)
+        return replace(measured.result, constrained=following.constrained, **details)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings and the state as plain JSON, which `load_learner` takes back."""
@@ -188,9 +188,22 @@ class Learner(ABC):
             f"<{self._KIND}: h0={actuator.h0:g} m/V, slope={actuator.slope:g} m/rad, {self.updates} updates>"
         )
 
+    def _from_format_1(self, numbers: Array) -> _State:
+        updates, best_rms, fingerprint = numbers[:3]
+        guard = Guard(unpack(Growth(), numbers[3:_OLD_HEAD]), best=Look(rms=best_rms))
+        return _State(updates, fingerprint, guard, *map(self._old_law, np.split(numbers[_OLD_HEAD:], 2)))
+
+    def _go_back(self, state: _State, trouble: Trouble, result: Update) -> NoReturn:
+        kept = f"is back in its best state ({state.guard.best.rms:.3g} m)"
+        if trouble.cause == "resonance" and not self._actuator.dynamics:
+            # It has learned ringing for ripple, and what did best at one speed may resonate at the next.
+            state, kept = state._replace(best=self._fresh_law()), "is back at the standard tables"
+        self._become(state._replace(law=state.best, guard=state.guard.restarted(), fingerprint=0.0))
+        raise DivergenceError(trouble.message(self._actuator, kept), result, trouble.cause)
+
     def _become(self, state: _State) -> None:
         self._state, self._law, self._vector = state, state.law, frozen(pack(state))
-        self._solved: tuple[tuple[Any, ...], _Input] | None = None
+        self._solved = None
 
     def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
         key = ramp(frequency), limits or self.limits
@@ -210,7 +223,19 @@ class Learner(ABC):
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
 
+    def _impasse(self, law: Any, ends: tuple[float, float], unlearned: float) -> Trouble | None:
+        """Tell why the law, although it does no harm, can get no further."""
+        return None
+
+    def _old_law_size(self) -> int:
+        return self._space.size
+
+    def _old_law(self, numbers: Array) -> Any:
+        """Return the law's state, given its numbers in format 1."""
+        return numbers
+
     _KIND: str
+    _PROBES = False  # whether the law tries harmonics out, and itself drops those that answer badly
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -226,9 +251,12 @@ class Learner(ABC):
 
     @abstractmethod
     def _learn(
-        self, law: Any, fit: Fit, played: Array, ends: tuple[float, float]
+        self, law: Any, measured: Measurement, played: Array, unlearned: float
     ) -> tuple[Any, dict[str, Any]]:
-        """Return the law's next state, and any fields of `Update` that the law fills."""
+        """Return the law's next state, and any fields of `Update` that the law fills.
+
+        ``unlearned`` is the RMS ripple with the standard tables, in m.
+        """
 
 
 def _fingerprint(position: ArrayLike) -> float:

@@ -6,22 +6,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, eigvalsh
+from scipy.linalg import cho_solve, cholesky, eigvalsh, solve_triangular
+from scipy.optimize import brentq
 
-from ...values import Array, finite
+from ...values import Array, Complex, Frequency, finite, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
-from ..measure import Basis, Fit, InverseQuadraticBasis
+from ..measure import Basis, InverseQuadraticBasis, Measurement, gains
 from .learner import Learner
 from .weights import Weights, gram
 
 # Below this share of the error an update, cutting it 35 times takes more than 70 iterations.
 _SLOW = 0.05
+# Undoing the response fades out where the stage passes less than this, so as not to amplify noise.
+_FAINT = 0.1
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """How the paper's law converges on a plant without delay.
+    """How the paper's law converges on the plant that the actuator describes.
 
     Attributes
     ----------
@@ -44,7 +47,8 @@ class AlphaILC(Learner):
 
         θᵘ ← Q·θᵘ + L·θᵉ,   Q = H⁻¹·G[h0²W_e + W_Δu],   L = H⁻¹·G[h0·W_e]
 
-    There is one correction, whatever the frequency and direction.
+    There is one correction, whatever the frequency and direction. The actuator's delay and response are
+    taken out of the error first.
 
     Parameters
     ----------
@@ -97,14 +101,35 @@ class AlphaILC(Learner):
     def weights(self) -> Weights:
         return self._weights
 
-    def convergence(self, gain: float = 1.0) -> Convergence:
-        """Report how learning converges if the true shear gain is ``gain`` times h0."""
-        iteration = (1 - finite("gain", gain)) * self._error + self._change
-        tightest = eigvalsh(self._error, self._hessian + self._error + self._change)[-1]
-        return Convergence(
-            rate=float(np.abs(eigvalsh(iteration, self._hessian)).max()),
-            gain_range=(0.0, float(1 / tightest) if tightest > 0 else math.inf),
-        )
+    def convergence(self, gain: float = 1.0, *, frequency: Frequency = 30.0) -> Convergence:
+        """Report how learning converges if the true shear gain is ``gain`` times h0.
+
+        With a response it depends on the drive ``frequency``: harmonics that the stage hardly passes, or
+        that are known poorly, are learned slowly.
+        """
+        gain, ends, space = finite("gain", gain), ramp(frequency), self._space
+        passed = self._undoing(ends) * gains(self._actuator.response, ends)[0] - 1
+        plant = np.eye(space.size) + (space.from_harmonics @ (passed[:, None] * space.to_harmonics)).real
+
+        def whitened(matrix: Array) -> Array:
+            half = solve_triangular(self._metric, matrix, trans="T")
+            return solve_triangular(self._metric, half.T, trans="T").T
+
+        kept, removed = whitened(self._error + self._change), whitened(self._error @ plant)
+
+        def rate(gain: float) -> float:
+            return float(np.linalg.norm(kept - gain * removed, 2))
+
+        if not removed.any():
+            return Convergence(rate(gain), (0.0, math.inf))
+        far = 2.001 / np.linalg.norm(removed, 2)
+        highest = brentq(lambda gain: rate(gain) - 1, far / 4, far) if rate(far / 4) < 1 else 0.0
+        return Convergence(rate(gain), (0.0, float(highest)))
+
+    def _undoing(self, ends: tuple[float, float]) -> Complex:
+        """Return what to multiply each harmonic of the error by, to take the response out of it."""
+        gain, doubt = gains(self._actuator.response, ends)
+        return gain.conj() * (1 + _FAINT**2) / (np.abs(gain) ** 2 + _FAINT**2 + doubt**2)
 
     def _settings(self) -> dict[str, Any]:
         return {"basis": self._basis, "weights": self._weights}
@@ -116,6 +141,10 @@ class AlphaILC(Learner):
         return law
 
     def _learn(
-        self, law: Array, fit: Fit, played: Array, ends: tuple[float, float]
+        self, law: Array, measured: Measurement, played: Array, unlearned: float
     ) -> tuple[Array, dict[str, Any]]:
-        return played - self._forget @ played + self._gain @ fit.coefficients, {}
+        error, space = measured.fit.coefficients, self._space
+        if self._actuator.dynamics:
+            undone = self._undoing(measured.capture.ramp) * measured.spectrum.values
+            error = error + (space.from_harmonics @ (undone - space.to_harmonics @ error)).real
+        return played - self._forget @ played + self._gain @ error, {}

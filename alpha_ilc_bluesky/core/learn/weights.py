@@ -77,10 +77,9 @@ def _checked(name: str, weight: Any) -> Weight:
 
 def gram(space: Space, weight: Weight) -> Array:
     """Return G[w]: the mean over a step of w·χχᵀ, for the space's functions χ."""
-    if isinstance(weight, float):
-        return weight * (np.eye(space.size) + np.outer(space.mean, space.mean))
-    if callable(weight):
-        nodes, share, values = NODES, NODE_WEIGHTS, weight(NODES)
+    # A number too is integrated: χ is orthonormal only to rounding, which all weights must see alike.
+    if isinstance(weight, float) or callable(weight):
+        nodes, share, values = NODES, NODE_WEIGHTS, weight(NODES) if callable(weight) else weight
     else:
         table = np.asarray(weight)
         knots = np.arange(len(table)) * (TWO_PI / len(table))

@@ -12,7 +12,8 @@ from .basis import (
 from .capture import check_travel
 from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
-from .identification import Identification, identify, probe
+from .identification import Identification, Probing
 from .result import RESULT_ANGLES, Update
 from .ripple import Ripple, summarise
-from .space import NODE_WEIGHTS, NODES, PANEL_EDGES, Space, quadrature
+from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
+from .spectrum import Spectrum, gains

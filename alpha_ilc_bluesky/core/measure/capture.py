@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import median_filter
 
@@ -14,6 +15,7 @@ FEWEST_SAMPLES = 10
 MAX_BAD_FRACTION = 0.1
 
 _STUCK_RUN = 8
+_PREDICTORS = 12
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,13 @@ def clean(
     keep(_unstuck(alpha, position, actuator.slope), "repeats of a stuck value")
 
     noise, reach, jumps = _scatter(alpha, position, actuator, steepest)
-    if np.abs(jumps).max() > reach / 2:
+    if np.abs(jumps).max() > reach / 2 and (surprises := _beyond_ringing(alpha, position, jumps)) is not None:
+        if surprises.max() > max(reach, 12 * _middle(surprises)):
+            raise CaptureError(
+                f"the position jumps by about {surprises.max():.2g} m at angle "
+                f"{alpha[surprises.argmax()] % TWO_PI:.2f} rad, beyond the stage's ringing; check the sensor"
+            )
+    elif np.abs(jumps).max() > reach / 2:
         level = np.concatenate([[0.0], np.cumsum(jumps)])
         keep(np.abs(level - median_filter(level, 7, mode="mirror")) <= 0.6 * reach, "spikes")
         noise, reach, jumps = _scatter(alpha, position, actuator, steepest)
@@ -201,6 +209,29 @@ def _scatter(
     advance = max((actuator.slope + steepest) * abs(typical), abs(_middle(moves)))
     quantum = 0.0 if moves.all() else _resolution(position)
     return noise, max(10 * max(noise, quantum / 2) + 2 * advance, actuator.max_jump or 0.0), jumps
+
+
+def _beyond_ringing(alpha: Array, position: Array, jumps: Array) -> Array | None:
+    """If the jumps are a stage that rings, return what is left of each move beyond that; otherwise None.
+
+    Ringing, however fast and large, is a few sinusoids, so each move follows from those before it, and from
+    those after it. A spike or a lost fringe follows from nothing.
+    """
+    moves, order = np.diff(position), min(_PREDICTORS, len(position) // 10)
+    spacing = np.diff(alpha)
+    even = np.abs(spacing) < 1.5 * abs(_middle(spacing))
+    if order < 2:
+        return None
+    windows = sliding_window_view(moves - _middle(moves), order + 1)
+    windows = np.concatenate([windows, windows[:, ::-1]])
+    sound = np.tile(sliding_window_view(even, order + 1).all(axis=1), 2)
+    known, wanted = np.column_stack([windows[:, :-1], np.ones(len(windows))]), windows[:, -1]
+    used = sound & (np.abs(windows).max(axis=1) <= 4 * np.quantile(np.abs(wanted), 0.9))
+    misses = np.abs(wanted - known @ np.linalg.lstsq(known[used], wanted[used])[0]) * sound
+    if np.quantile(misses, 0.95) > np.quantile(np.abs(jumps), 0.95) / 2:
+        return None
+    ahead, behind = np.split(misses, 2)
+    return np.concatenate([behind[:order], ahead])
 
 
 def _middle(values: Array) -> float:

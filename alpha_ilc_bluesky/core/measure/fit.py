@@ -20,11 +20,14 @@ class Fit:
     """A fitted error in a space's coordinates.
 
     ``variance`` is each coordinate's, per unit of sample variance. It is infinite, and the coefficient is
-    zero, where the capture could not resolve the coordinate.
+    zero, where the capture could not resolve the coordinate. ``harmonic_variance`` is the same for the
+    fit's harmonics. ``left`` is each sample less the fit, and ``residual`` its RMS.
     """
 
     coefficients: Array
     variance: Array
+    harmonic_variance: Array
+    left: Array
     residual: float
     noise_gain: float
 
@@ -34,6 +37,7 @@ class _Factors:
     q: Array
     inverse: Array
     variance: Array
+    harmonic_variance: Array
     noise_gain: float
 
 
@@ -60,8 +64,11 @@ class Fitter:
         coefficients = np.zeros(self._space.size)
         coefficients[: len(factors.inverse)] = factors.inverse @ projection
         spare = max(len(error) - len(projection), 1)
-        residual = float(np.linalg.norm(error - factors.q @ projection) / np.sqrt(spare))
-        return Fit(coefficients, factors.variance, residual, factors.noise_gain)
+        left = error - factors.q @ projection
+        residual = float(np.linalg.norm(left) / np.sqrt(spare))
+        return Fit(
+            coefficients, factors.variance, factors.harmonic_variance, left, residual, factors.noise_gain
+        )
 
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
@@ -94,7 +101,10 @@ class Fitter:
         inverse = inverse[:size, : size + 1].copy()
         variance = np.full(self._space.size, np.inf)
         variance[:size] = (inverse**2).sum(axis=1)
-        return _Factors(np.ascontiguousarray(q[:, : size + 1]), inverse, variance, float(gains[size]))
+        harmonic = (np.abs(self._space.to_harmonics[:, :size] @ inverse) ** 2).sum(axis=1)
+        return _Factors(
+            np.ascontiguousarray(q[:, : size + 1]), inverse, variance, harmonic, float(gains[size])
+        )
 
 
 def _judge(alpha: Array, size: int, gain: float, even: float) -> None:

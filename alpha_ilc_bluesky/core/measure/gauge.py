@@ -13,18 +13,22 @@ from .capture import Capture, check_travel, clean
 from .fit import Fit, Fitter
 from .result import RESULT_ANGLES, Update
 from .space import space_of
+from .spectrum import Spectrum, spectrum
 
 MOST_HARMONICS = 96
 FEWEST_HARMONICS = 8
 
 # An automatic fit is reported with no fewer functions than the paper's has.
 _FEWEST_REPORTED = 29
+# No sensor is trusted beyond this share of a step, which keeps every weight finite.
+_FINEST = 1e-6
 
 
 @dataclass(frozen=True)
 class Measurement:
     capture: Capture
     fit: Fit
+    spectrum: Spectrum
     result: Update
 
 
@@ -86,17 +90,21 @@ class Gauge:
         fitted = space.at_result_angles @ shown
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
+        finest = _FINEST * actuator.step_length
+        harmonics = spectrum(
+            space, fit, capture.alpha, finest, complete=self._automatic, steady=len(set(capture.ramp)) == 1
+        )
         result = Update(
             rms=space.rms(shown),
             rms_samples=float(np.sqrt(error @ error / len(error))),
-            noise=capture.noise,
+            noise=min(capture.noise, 1.25 * harmonics.white),  # ringing roughens the samples too
             step_length=step_length,
             n_used=len(error),
             noise_gain=fit.noise_gain,
             error=frozen(fitted),
             input=frozen(applied),
         )
-        return Measurement(capture, fit, result)
+        return Measurement(capture, fit, harmonics, result)
 
     def significant(self, coefficients: Array, variance: Array) -> Array:
         """Cut an automatic fit off where its coordinates stop standing out of the noise."""

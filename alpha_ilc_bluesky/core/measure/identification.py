@@ -1,18 +1,27 @@
-"""Measure the shear gain and the sensor's sign, delay and noise from probing steps."""
+"""Measure the shear gain, the stage's response, and the sensor's sign, delay and noise."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
-from ...values import TWO_PI, Array
+from ...values import TWO_PI
 from ..drive import Actuator
-from .gauge import Measurement
+from .gauge import Gauge, Measurement
+from .modal import Lines, Model, fit_response
+from .probe import Pair, Probe, fit_lag
 
-# Primes, so that no other lag gives the same shape.
-_HARMONICS = np.array([2, 3, 5, 7, 13])
-_LONGEST_LAG = TWO_PI / 4
+_LONGEST_LAG = 0.25  # of a step
+# A multisine has every harmonic up to about 40, then one each 2.5% up to this, if the samples resolve it.
+_HIGHEST = 240
+# It changes the speed by this share, RMS, and no line of it is more than these shares of a step and of the
+# ripple. Even a mode that amplifies a line 50 times then adds little to the ripple.
+_SPEED, _OF_STEP, _OF_RIPPLE = 0.35, 5e-4, 0.013
+# With mass, probing walks at down to this share of its frequency, so that the lines cover the axis finely.
+_SLOWEST = 0.55
+# The shortest and the longest run-up of a probe with mass, in s.
+_RUN_UP = 0.15, 0.6
 
 
 @dataclass(frozen=True)
@@ -22,7 +31,8 @@ class Identification:
     Attributes
     ----------
     actuator
-        The actuator that was given, with the measured h0, sensor sign and delay: ready for a learner.
+        The actuator that was given, with the measured h0, response, sensor sign and delay: ready for a
+        learner.
     noise
         Sensor noise in m RMS.
     h0_error, delay_error
@@ -50,63 +60,130 @@ class Identification:
         return self.actuator.delay
 
 
-def probe(actuator: Actuator, alpha: Array) -> Array:
-    """Return the probing input in V. It changes the speed by half at most, so no shear reverses."""
-    return (
-        0.1 * actuator.slope / actuator.h0 * np.sin(np.multiply.outer(alpha, _HARMONICS)) @ (1 / _HARMONICS)
-    )
+class Probing:
+    """An identification under way: play each `next` probe, `add` what was measured, and take the `result`.
 
+    One standard step and a pair with a faint multisine show whether the stage is more than a gain and a
+    delay. If not, stronger pairs on two low harmonics measure those closely. If so, pairs of longer trials
+    measure the response in steady walking, back and forth at several speeds.
 
-def identify(
-    actuator: Actuator, frequency: float, signs: Sequence[int], measurements: Sequence[Measurement]
-) -> Identification:
-    """Fit h0·probe(α − 2πfτ) to the difference between steps that added the probe and that subtracted it.
-
-    The ripple is the same in both, and cancels. The measurements must be raw: no delay, sensor sign 1.
+    Attributes
+    ----------
+    gauge
+        What to measure each trial with. It knows no delay, response or sensor sign.
+    fewest_trials, longest
+        How many trials it takes at least, and how many seconds one lasts at most.
     """
-    captures = [measurement.capture for measurement in measurements]
-    way = np.sign(frequency)
-    gone = way * captures[0].alpha
-    gone = gone[
-        (gone >= max(way * c.alpha[0] for c in captures)) & (gone <= min(way * c.alpha[-1] for c in captures))
-    ]
-    response = np.mean(
-        [sign * np.interp(gone, way * c.alpha, c.travel) for sign, c in zip(signs, captures, strict=True)],
-        axis=0,
-    )
-    trend = np.linalg.qr(np.column_stack([np.ones_like(gone), gone]))[0]  # offset and drift
 
-    def detrended(values: Array) -> Array:
-        return values - trend @ (trend.T @ values)
+    def __init__(self, actuator: Actuator, frequency: float, repeats: int) -> None:
+        self._actuator = replace(actuator, delay=0.0, sensor_sign=1, response=None)
+        self._frequency, self._repeats = frequency, max(repeats, 2)
+        self.fewest_trials, self.longest = 1 + 2 * self._repeats, _RUN_UP[1] + 3 / abs(_SLOWEST * frequency)
+        self.gauge = Gauge(self._actuator)
+        self._taken: list[tuple[Probe, Measurement]] = []
+        self._model: Model | None = None
+        self._has_mass = False
 
-    def shape(lag: float) -> Array:
-        return detrended(probe(actuator, way * np.clip(gone - lag, 0, TWO_PI)))
+    def strongest(self, sample_rate: float) -> list[Probe]:
+        """Return probes as strong as any that it will ask for, to check against the drive's limits."""
+        probes = [
+            self._strong(self._frequency, 0),
+            self._multisine(self._frequency, sample_rate, 0, math.inf),
+        ]
+        return [probe._replace(volts=sign * probe.volts) for probe in probes for sign in (1, -1)]
 
-    response = captures[0].sign * detrended(response)
+    def next(self, sample_rate: float, most_steps: Callable[[float], int]) -> Probe | None:
+        """Return the next trial, of at most ``most_steps(frequency)`` steps, or None if all are taken."""
+        if not self._taken:
+            return Probe(self._frequency, np.ones(0), np.zeros(0, complex))
+        count, unpaired = divmod(len(self._taken) - 1, 2)
+        if unpaired:
+            return self._taken[-1][0]._replace(volts=-self._taken[-1][0].volts)
+        standard = self._taken[0][1]
+        if not self._model:
+            return self._multisine(
+                self._frequency, sample_rate, count, standard.spectrum.ripple / self._gain / 2
+            )
+        way = -1 if count % 2 == 0 else 1
+        if not self._has_mass:
+            return self._strong(way * self._frequency, int(count > 1)) if count < self._repeats else None
+        if count > 2 * self._repeats:
+            return None
+        # The golden ratio keeps the speeds apart, however many there are.
+        frequency = way * self._frequency * _SLOWEST ** ((count - 1) * 0.618034 % 1)
+        if most_steps(frequency) < 3:
+            raise ValueError(
+                f"the stage has {self._model.response}. Measuring that takes trials of three steps at "
+                f"{abs(frequency):.3g} Hz, longer than the devices can walk or capture; "
+                "probe at a higher frequency"
+            )
+        seconds = np.clip(self._model.response.settling_time(frequency), *_RUN_UP)
+        run_up = min(math.ceil(seconds * abs(frequency)), most_steps(frequency) - 2)
+        probe = self._multisine(frequency, sample_rate, count, standard.spectrum.ripple / self._gain)
+        return probe._replace(steps=2, run_up=run_up)
 
-    def mismatch(lag: float) -> float:
-        model = shape(lag)
-        return -float(model @ response / (np.linalg.norm(model) * np.linalg.norm(response) + 1e-300))
+    def add(self, probe: Probe, measurement: Measurement) -> None:
+        self._taken.append((probe, measurement))
+        pairs = self._pairs
+        if len(self._taken) == 3:
+            self._model = self._fit(pairs, most_terms=2)
+            self._has_mass = bool(self._model.response.terms)
+        elif len(self._taken) % 2 and self._has_mass and len(pairs) in (2, 2 * self._repeats + 1):
+            self._model = self._fit(pairs[1:])  # the first pair began from rest
 
-    lags = np.linspace(-0.1, _LONGEST_LAG, 85)
-    coarse = lags[np.argmin([mismatch(lag) for lag in lags])]
-    lag = minimize_scalar(mismatch, bounds=(coarse - 0.03, coarse + 0.03), options={"xatol": 1e-7}).x
-    model = shape(lag)
-    h0 = float(model @ response / (model @ model))
-    scatter = float(np.std(response - h0 * model))
-    h0_error = scatter / float(np.linalg.norm(model))
-    if -mismatch(lag) < 0.7 or h0 < 10 * h0_error:
-        raise ValueError(
-            f"the sensor's response matches only {max(-mismatch(lag), 0) ** 2:.0%} of the probe: "
-            f"the noise is too high, or the delay is past {_LONGEST_LAG / TWO_PI / abs(frequency):g} s; "
-            "probe at a lower frequency"
+    def result(self) -> Identification:
+        """Return what was found, or raise ValueError if the sensor's answer cannot be told from noise."""
+        assert self._model is not None
+        gain, gain_error, delay, delay_error, response = self._model
+        h0, h0_error = (value * self._gain * self._actuator.h0 for value in (gain, gain_error))
+        if not self._has_mass:
+            h0, h0_error, delay, delay_error, match = fit_lag(self._pairs, self.gauge.space, delay)
+        if h0 < 10 * h0_error or (not self._has_mass and match < 0.5):
+            raise ValueError(
+                "the sensor's answer to the probe cannot be made out: the noise is too high, or the delay is "
+                f"past {_LONGEST_LAG / abs(self._frequency):g} s; probe at a lower frequency"
+            )
+        first = self._taken[0][1]
+        delay = delay if delay > (0 if response.terms else 3 * delay_error + 1e-7) else 0.0
+        return Identification(
+            actuator=replace(
+                self._actuator, h0=h0, sensor_sign=first.capture.sign, delay=delay, response=response
+            ),
+            noise=float(np.median([measurement.result.noise for _, measurement in self._taken])),
+            h0_error=h0_error,
+            delay_error=delay_error,
         )
-    lag_error = scatter / (h0 * float(np.linalg.norm(shape(lag + 1e-4) - model)) / 1e-4)
-    seconds = 1 / (TWO_PI * abs(frequency))
-    delay = float(lag * seconds) if lag > 3 * lag_error + 1e-5 else 0.0
-    return Identification(
-        actuator=replace(actuator, h0=h0, sensor_sign=captures[0].sign, delay=delay),
-        noise=float(np.median([capture.noise for capture in captures])),
-        h0_error=h0_error,
-        delay_error=lag_error * seconds,
-    )
+
+    @property
+    def _gain(self) -> float:
+        """The true gain over the guess, roughly: as the standard step's length showed it."""
+        return self._taken[0][1].result.step_length / self._actuator.step_length
+
+    @property
+    def _pairs(self) -> list[Pair]:
+        halves = zip(self._taken[1::2], self._taken[2::2], strict=False)
+        return [
+            Pair(probe.as_played(self._actuator.table_size), plus, minus)
+            for (probe, plus), (_, minus) in halves
+        ]
+
+    def _fit(self, pairs: list[Pair], **options: int) -> Model:
+        lines = (pair.lines(self.gauge.space, self._gain * self._actuator.h0) for pair in pairs)
+        joined = Lines(*map(np.concatenate, zip(*lines, strict=True)))
+        return fit_response(joined, _LONGEST_LAG / abs(self._frequency), **options)
+
+    def _multisine(self, frequency: float, rate: float, seed: int, ripple: float) -> Probe:
+        actuator = self._actuator
+        highest = min(_HIGHEST, 0.45 * rate / abs(frequency), actuator.table_size / 4)
+        orders = np.unique(np.exp(np.arange(0, math.log(highest), 0.025)).round())
+        largest = np.clip(_OF_RIPPLE * ripple / actuator.step_length, _OF_STEP / 10, _OF_STEP) * TWO_PI
+        radians = np.minimum(_SPEED * math.sqrt(2 / len(orders)) / orders, largest)
+        phases = np.exp(1j * np.random.default_rng(seed).uniform(0, TWO_PI, len(orders)))
+        return Probe(frequency, orders, radians * phases * actuator.slope / actuator.h0)
+
+    def _strong(self, frequency: float, run_up: int) -> Probe:
+        """Return a probe of about 1% of a step. It changes the speed by 40% at most, so no shear reverses."""
+        orders = np.array([2.0, 3.0])
+        return Probe(
+            frequency, orders, -0.2j * self._actuator.slope / self._actuator.h0 / orders, run_up=run_up
+        )

@@ -4,17 +4,20 @@ The paper's 30 functions have a Gram matrix of condition 1.5e12, so its formulas
 printed. One QR factorisation on quadrature nodes gives coordinates in which every later matrix is benign.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ...values import TWO_PI, Array, frozen
+from ...values import MAX_BASIS_SIZE, TWO_PI, Array, Complex, frozen
 from .basis import Basis
 from .result import RESULT_ANGLES
 
 # Rounding reaches the update multiplied by the condition number: this keeps it under 1e-6.
 MAX_CONDITION = 1e10
+
+#: The harmonics of the step that are told apart. Order 0 stands for the ramp α/2π.
+ORDERS = np.arange(MAX_BASIS_SIZE // 2)
 
 PANEL_EDGES = frozen(np.linspace(0, TWO_PI, 257))
 
@@ -74,9 +77,28 @@ class Space:
             values += np.multiply.outer(turns, self._full_step)
         return values
 
+    @cached_property
+    def to_harmonics(self) -> Complex:
+        """The matrix from coordinates to the cₖ of c₀·α/2π + Re Σ cₖ·exp(ikα)."""
+        periodic = self.within_step(NODES) - np.outer(NODES / TWO_PI, self._full_step)
+        matrix = 2 * (NODE_WEIGHTS[:, None] * _waves()).conj().T @ periodic
+        matrix[0] = self._full_step
+        return matrix
+
+    @cached_property
+    def from_harmonics(self) -> Complex:
+        """The matrix whose product with such cₖ has, as its real part, the nearest function's coordinates."""
+        return (NODE_WEIGHTS[:, None] * (self.within_step(NODES) - self.mean)).T @ _waves()
+
     def rms(self, coefficients: Array) -> float:
         """Return a function's RMS over a step."""
         return float(np.hypot(np.linalg.norm(coefficients), self.mean @ coefficients))
+
+
+def _waves() -> Complex:
+    waves = np.exp(1j * np.outer(NODES, ORDERS))
+    waves[:, 0] = NODES / TWO_PI
+    return waves
 
 
 @lru_cache(maxsize=8)

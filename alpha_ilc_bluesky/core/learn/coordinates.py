@@ -1,0 +1,54 @@
+"""The coordinates in which the adaptive law weighs its evidence: those whose noises are independent."""
+
+import numpy as np
+
+from ...values import Array
+from ..measure import ORDERS, Measurement, Space
+
+
+class Coordinates:
+    """A space's own orthonormal coordinates or, if ``harmonic``, its ramp, cosines and sines themselves.
+
+    The first suit a stage without mass, where one step is enough for a trial. With mass each harmonic has a
+    noise of its own, which the ramp's part in the orthonormal functions would spread over all.
+
+    Attributes
+    ----------
+    of, back
+        The matrices from the space's coordinates to these, and back. Each coordinate is an RMS.
+    to_harmonics
+        The matrix from these to harmonics.
+    """
+
+    def __init__(self, space: Space, *, harmonic: bool) -> None:
+        self._harmonic, self.of = harmonic, np.eye(space.size)
+        self._order = (np.arange(space.size) + 1) // 2
+        self._share = np.where(self._order, 1 / 4, 1 / 12)  # of a harmonic's variance
+        if harmonic:
+            rows = space.to_harmonics[self._order]
+            self.of = np.where(np.arange(space.size)[:, None] % 2, rows.real, -rows.imag) / np.sqrt(2)
+            self.of[0] = rows[0].real / np.sqrt(12)
+        self.back = np.linalg.inv(self.of)
+        self.to_harmonics = space.to_harmonics @ self.back
+        self._spread = np.abs(self.of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
+
+    def spread(self, variance: Array) -> Array:
+        """Return each coordinate's variance, given each harmonic's."""
+        return variance[self._order] * self._share if self._harmonic else self._spread @ variance
+
+    def each(self, values: Array) -> Array:
+        """Return, for each coordinate, the mean of a value over the harmonics that it holds."""
+        return self.spread(values) / self.spread(np.ones(len(ORDERS)))
+
+    def noise(self, measured: Measurement, gain: float, variance: Array, dropped: Array) -> Array:
+        """Return each coordinate's variance in V², given each harmonic's, which is infinite if left out.
+
+        Orthonormal coordinates mix harmonics, so there a harmonic left out has the variance ``dropped``.
+        """
+        if self._harmonic:
+            return self.spread(variance)
+        fit, white = measured.fit, (measured.spectrum.white / gain) ** 2
+        further = np.where(np.isfinite(variance), variance, dropped) - measured.spectrum.least / gain**2
+        return white * fit.variance + self.spread(
+            np.maximum(further, 0.0) * np.isfinite(measured.spectrum.variance)
+        )

@@ -2,12 +2,15 @@
 
 import argparse
 import importlib
+import re
 import sys
 from collections.abc import Sequence
 
-__all__ = ["main"]
+from .rig_file import Rig, load_rig
 
-_COMMANDS = ("demo", "init", "runs", "report", "export", "ioc")
+__all__ = ["Rig", "load_rig", "main"]
+
+_COMMANDS = ("demo", "init", "commission", "runs", "report", "export", "ioc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +19,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in _COMMANDS:
         importlib.import_module(f".{command}", __name__).add_parser(subparsers)
-    args = parser.parse_args(argv)
+    # argparse takes -4e-5 for an option, unless it holds a space; float ignores the space.
+    words = sys.argv[1:] if argv is None else argv
+    args = parser.parse_args(
+        [f" {word}" if re.fullmatch(r"-[\d.]+[eE][-+]?\d+", word) else word for word in words]
+    )
     try:
         return args.func(args)
     except KeyboardInterrupt:

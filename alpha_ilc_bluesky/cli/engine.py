@@ -1,0 +1,86 @@
+"""Run plans from the shell, where Ctrl-C ends the job and a failure is one line."""
+
+import logging
+import shlex
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .runs import printable
+
+if TYPE_CHECKING:
+    from ..runs import Run
+
+
+class Engine:
+    """A RunEngine, and the alpha-ILC runs that it has made, so that nobody waits to read them back."""
+
+    def __init__(self) -> None:
+        from bluesky import RunEngine
+
+        logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback as well
+        self._engine = RunEngine(context_managers=[])
+        self._documents: list[list[tuple[str, Any]]] = []
+        self._engine.subscribe(self._keep)
+
+    def __call__(self, plan: Any, subscribers: Iterable[Callable[..., Any]] = ()) -> None:
+        """Run a plan. At Ctrl-C, abort it and raise KeyboardInterrupt."""
+        from bluesky.utils import FailedStatus, RunEngineInterrupted
+
+        try:
+            with self._aborting_at_ctrl_c():
+                self._engine(plan, list(subscribers))
+        except RunEngineInterrupted:  # a plan has paused itself, and a shell cannot resume it
+            if self._engine.state == "paused":
+                self._engine.abort("paused, with nobody to resume it")
+            raise KeyboardInterrupt from None
+        except FailedStatus as error:
+            raise RuntimeError(f"a device failed: {error.__cause__ or error}") from error
+
+    def runs(self) -> dict[str, "Run"]:
+        """Return the newest run of each kind, in the order in which the kinds were first run."""
+        from ..runs import from_documents
+
+        ours = (documents for documents in self._documents if "ilc_format" in documents[0][1])
+        return {run.kind: run for run in map(from_documents, ours)}
+
+    def _keep(self, name: str, doc: Any) -> None:
+        if name == "start":
+            self._documents.append([])
+        self._documents[-1].append((name, doc))
+
+    @contextmanager
+    def _aborting_at_ctrl_c(self) -> Iterator[None]:
+        """Bluesky's own Ctrl-C waits for a checkpoint, and is forgotten if the plan ends before one."""
+        from bluesky.run_engine import TransitionError
+
+        pressed, ended = threading.Event(), threading.Event()
+
+        def abort() -> None:
+            while not ended.wait(0.005):
+                with suppress(TransitionError):  # the plan has yet to start
+                    self._engine.abort("interrupted by the user")
+                    return
+
+        def on_ctrl_c(*_: object) -> None:
+            if not pressed.is_set():  # a second press must not cut short the stopping of the stage
+                pressed.set()
+                threading.Thread(target=abort, daemon=True).start()
+
+        previous = signal.signal(signal.SIGINT, on_ctrl_c)
+        try:
+            yield
+        finally:
+            ended.set()
+            signal.signal(signal.SIGINT, previous)
+        if pressed.is_set():
+            raise KeyboardInterrupt
+
+
+def next_command(arguments: str, location: str) -> str:
+    """Write a command to suggest, which reads the catalog at ``location``."""
+    default = Path("alpha-ilc-runs").resolve() == Path(location)
+    return printable(f"  alpha-ilc {arguments}" + ("" if default else f" --catalog {shlex.quote(location)}"))

@@ -2,14 +2,14 @@
 
 import argparse
 import logging
-import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from bluesky import RunEngine
-from bluesky.utils import FailedStatus, MsgGenerator
+from bluesky.utils import FailedStatus, MsgGenerator, RunEngineInterrupted
 
+from alpha_ilc_bluesky import cli
 from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.catalog import open_catalog
 
@@ -18,14 +18,15 @@ SIMULATED = Path(__file__).resolve().parents[1] / "devices" / "simulated_rig.py"
 
 def load_rig(path: str | Path) -> tuple[Any, Any, Any]:
     """Run a rig file, and return its driver, sensor and actuator."""
-    names = runpy.run_path(str(path))
-    if missing := [name for name in ("driver", "sensor", "actuator") if name not in names]:
-        raise ValueError(f"{path} defines no {missing[0]}; see {SIMULATED.name} for what a rig file needs")
-    return names["driver"], names["sensor"], names["actuator"]
+    rig = cli.load_rig(path)
+    return rig.driver, rig.sensor, rig.actuator
 
 
 def launch(plan: Callable[..., MsgGenerator[Any]]) -> None:
-    """Read the command line, and run ``plan(driver, sensor, actuator, md=...)``."""
+    """Read the command line, and run ``plan(driver, sensor, actuator, md=...)``.
+
+    If the rig file defines ``travel``, the plan is given that too.
+    """
     parser = argparse.ArgumentParser(description=(plan.__doc__ or "").partition("\n")[0])
     parser.add_argument(
         "rig", nargs="?", default=SIMULATED, help="a file in devices/ (default: the simulator)"
@@ -35,9 +36,16 @@ def launch(plan: Callable[..., MsgGenerator[Any]]) -> None:
     args = parser.parse_args()
     logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback beside our line
     try:
-        rig, engine = load_rig(args.rig), RunEngine()
+        engine, rig = RunEngine(), cli.load_rig(args.rig)
         engine.subscribe(LiveTrials())
-        engine.subscribe(open_catalog(args.catalog, on_wait=print))
-        engine(plan(*rig, md={"stage": args.stage or Path(args.rig).stem}))
+        engine.subscribe(catalog := open_catalog(args.catalog, wait=False, on_wait=print))
+        options: dict[str, Any] = {"travel": rig.travel} if rig.travel else {}
+        md = {"stage": args.stage or Path(args.rig).stem}
+        engine(plan(rig.driver, rig.sensor, rig.actuator, md=md, **options))
+        catalog.recover()
+    except RunEngineInterrupted:
+        if engine.state == "paused":
+            engine.abort("interrupted by the user")
+        parser.exit(130, "Interrupted. The finished trials are stored.\n")
     except (ValueError, OSError, RuntimeError, FailedStatus) as error:
         parser.exit(1, f"{parser.prog}: {error}\n")

@@ -16,10 +16,11 @@ def paper_experiment(
     sensor: PositionSensor,
     actuator: Actuator,
     *,
+    travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[str]:
     """Walk 24 steps forward at six frequencies, and learn with the paper's law and settings."""
-    return (yield from learn_waveforms(driver, sensor, SCHEDULE, AlphaILC(actuator), md=md))
+    return (yield from learn_waveforms(driver, sensor, SCHEDULE, AlphaILC(actuator), travel=travel, md=md))
 
 
 if __name__ == "__main__":

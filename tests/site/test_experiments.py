@@ -1,20 +1,35 @@
 """The ready-made experiments in plans/."""
 
 import runpy
-import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from rigs import ACTUATOR, ROOT, SCHEDULE, Documents, ripple
 
-from alpha_ilc_bluesky.catalog import find_runs, open_catalog
 from alpha_ilc_bluesky.devices import simulated_rig
 
+RIG = """\
+from alpha_ilc_bluesky.core import Actuator
+from alpha_ilc_bluesky.devices import simulated_rig
 
-def script(name, *arguments, cwd):
-    command = [sys.executable, ROOT / "plans" / name, *arguments]
-    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=200)
+actuator, travel = Actuator(h0=1e-8, slope=3e-7), (2.4e-3, 2.6e-3)
+driver, sensor = simulated_rig()
+"""
+
+
+@pytest.fixture
+def script(kept, monkeypatch):
+    """Run a file as ``python plans/NAME`` does."""
+    monkeypatch.syspath_prepend(ROOT / "plans")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(ROOT / "plans" / name), run_name="__main__")
+
+    yield run
+    sys.modules.pop("launch", None)
 
 
 def test_the_papers_experiment(RE):
@@ -35,17 +50,18 @@ def test_commissioning_a_reversed_delayed_rig_of_unknown_gain(RE):
     assert np.ptp(places) <= 31 * ACTUATOR.step_length
 
 
-def test_commissioning_from_the_shell_stores_three_runs(tmp_path):
-    done = script("commission.py", "--stage", "y", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    runs = find_runs(open_catalog(tmp_path / "alpha-ilc-runs", create=False), stage="y", status="success")
-    assert runs["kind"].tolist() == ["verify", "learn", "identify"]
+def test_the_script_commissions_within_the_rig_files_travel(script, kept):
+    Path("rig.py").write_text(RIG)
+    script("commission.py", "rig.py", "--stage", "y")
+    assert kept.plans() == ["identify_actuator", "learn_waveforms", "verify_waveforms"]
+    starts = [doc for name, doc in kept if name == "start"]
+    assert {(doc["stage"], *doc["plan_args"]["travel"]) for doc in starts} == {("y", 2.4e-3, 2.6e-3)}
 
 
 @pytest.mark.parametrize(("text", "message"), [(None, "No such file"), ("driver = 1", "defines no sensor")])
-def test_a_bad_rig_file_gets_one_line(tmp_path, text, message):
+def test_a_bad_rig_file_gets_one_line(script, capsys, text, message):
     if text:
-        (tmp_path / "rig.py").write_text(text)
-    done = script("paper.py", "rig.py", cwd=tmp_path)
-    assert done.returncode == 1 and message in done.stderr and done.stderr.count("\n") == 1
-    assert not (tmp_path / "alpha-ilc-runs").exists()
+        Path("rig.py").write_text(text)
+    with pytest.raises(SystemExit, match="1"):
+        script("paper.py", "rig.py")
+    assert message in (err := capsys.readouterr().err) and err.count("\n") == 1

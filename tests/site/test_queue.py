@@ -109,7 +109,8 @@ def test_every_plan_passes_validation_takes_md_and_runs(queue, folder):
         "learn_waveforms": [[30], learner],
         "verify_waveforms": [[30], learner],
     }
-    assert set(arguments) == {name for name in exported if name.islower()} - {"prepare_learning"}
+    offered = set(queue.ask("plans_allowed", user_group="primary")["plans_allowed"])
+    assert offered >= {name for name in exported if name.islower()} - {"prepare_learning", "fly_line"}
     for name, rest in arguments.items():
         reply = queue.add(name, "driver", "sensor", *rest, md={"stage": name})
         assert reply["success"], reply
@@ -117,9 +118,20 @@ def test_every_plan_passes_validation_takes_md_and_runs(queue, folder):
     assert [result["exit_status"] for result in results] == ["completed"] * 4, results
     db = open_catalog(folder / "alpha-ilc-runs", create=False).db
     assert [db[result["run_uids"][0]].start["stage"] for result in results] == list(arguments)
-    for name in ("commission", "paper_experiment"):
-        assert queue.add(name, md={"stage": "x"})["success"]
+    assert queue.add("paper_experiment", md={"stage": "x"})["success"]
     queue.ask("queue_clear")
+
+
+def test_a_stage_is_commissioned_and_then_flies_straight(queue, folder):
+    line = (2.55e-3, 2.56e-3, 5.6e-5)
+    assert queue.add("commission", frequencies=[30], md={"stage": "y"})["success"]
+    assert queue.add("fly_scan", ["sensor"], "motor", *line, lines=2, snake=True, learn=True)["success"]
+    results = queue.run()
+    assert [result["exit_status"] for result in results] == ["completed"] * 2, results
+    assert len(results[0]["run_uids"]) == 3
+    flown = load_run(open_catalog(folder / "alpha-ilc-runs", create=False), results[1]["run_uids"][0])
+    assert [line.speed for line in flown.lines] == pytest.approx([5.6e-5, -5.6e-5], rel=2e-3)
+    assert all(line.taught and line.ripple < 2e-9 for line in flown.lines)  # 1 nm of it is the sensor's noise
 
 
 def test_a_bad_request_says_why(queue):

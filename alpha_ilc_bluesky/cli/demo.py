@@ -1,22 +1,26 @@
-"""``alpha-ilc demo``: the paper's experiment on the simulator."""
+"""``alpha-ilc demo``: the paper's experiment, or a whole commissioning, on the simulator."""
 
 import argparse
 import json
-import logging
 import os
-import shlex
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..files import check_target
+from .engine import Engine, next_command
 from .runs import add_catalog_option, printable, say
+
+if TYPE_CHECKING:
+    from ..runs import Run
 
 #: The paper's drive frequencies in Hz, for four iterations each.
 SCHEDULE = [frequency for frequency in (30, 35, 25, 28, 22, 20) for _ in range(4)]
+
+_MASSLESS, _WITH_MASS = ("ideal", "paper", "harsh"), ("resonant", "mirror")
 
 # Qt aborts the process when it cannot reach the display, so a child tries first.
 _QT_PROBE = "from matplotlib.backends.qt_compat import QtWidgets; QtWidgets.QApplication([])"
@@ -27,11 +31,13 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "demo",
         help="run the paper's experiment on the simulator",
-        description="Learn for 24 steps at six frequencies on a simulated piezo-stepper, and store the run.",
+        description="Learn for 24 steps at six frequencies on a simulated piezo-stepper, and store the run. "
+        "A stage with mass (resonant or mirror) is identified first, and with --learner adaptive it gets the "
+        "whole job: identify, learn both ways, verify.",
     )
     add = parser.add_argument
     add("--learner", choices=["paper", "adaptive"], default="paper", help="the law (default: paper)")
-    add("--rig", choices=["ideal", "paper", "harsh"], default="paper", help="the simulator (default: paper)")
+    add("--rig", choices=_MASSLESS + _WITH_MASS, default="paper", help="the simulator (default: paper)")
     add("--seed", type=int, default=0, metavar="N", help="chooses the ripple and the noise (default: 0)")
     add("--epics", action="store_true", help="walk over Channel Access, on an IOC started on loopback")
     add_catalog_option(parser)
@@ -56,25 +62,26 @@ def run(args: argparse.Namespace) -> int:
     with ExitStack() as stack:
         if args.json:
             stack.enter_context(redirect_stdout(sys.stderr))
-        catalog = open_catalog(args.catalog, on_wait=say)
+        catalog = open_catalog(args.catalog, wait=False, on_wait=say)
         driver, sensor = stack.enter_context(_rig(args))
         window = _choose_backend(not args.no_window)
         from ..callbacks import LiveDashboard, LiveTrials
-        from ..runs import Follower
 
-        dashboard, follower = LiveDashboard(), Follower()
-        # The catalog comes last, so that the table and the plot are complete while it stores the run.
-        finished = _learn(args, driver, sensor, [LiveTrials(), dashboard, follower, catalog])
-    if follower.run is None or not finished:
-        say("Interrupted." if follower.run is None else "Interrupted. The finished trials are stored.")
-        return 130
+        dashboard, engine = LiveDashboard(), Engine()
+        try:
+            engine(_plan(args, driver, sensor), [LiveTrials(), _learning_only(dashboard), catalog])
+        except KeyboardInterrupt:
+            say("Interrupted. The finished trials are stored." if engine.runs() else "Interrupted.")
+            return 130
 
     dashboard.figure.savefig(figure, dpi=110)
-    result = _result(args, follower.run, catalog.location, figure)
-    print(json.dumps(result) if args.json else _epilogue(args, result), flush=True)
+    runs = engine.runs()
+    result = _result(args, runs, catalog.location, figure)
+    print(json.dumps(result) if args.json else _epilogue(args, result, runs), flush=True)
     if window and not args.json and sys.stdin is not None and sys.stdin.isatty():
         say("Close the window to finish.")
         dashboard.show()
+    catalog.recover()  # a run that could not be stored fails the command
     return 0
 
 
@@ -127,39 +134,39 @@ def _qt_problem() -> str | None:
     return None
 
 
-def _learn(args: argparse.Namespace, driver: Any, sensor: Any, subscribers: list[Any]) -> bool:
-    """Run the plan, and tell whether it finished. Ctrl-C aborts it."""
-    from bluesky import RunEngine
-    from bluesky.utils import FailedStatus, RunEngineInterrupted
-
+def _plan(args: argparse.Namespace, driver: Any, sensor: Any) -> Any:
     from ..core import Actuator, AdaptiveILC, AlphaILC
-    from ..plans import learn_waveforms
+    from ..plans import commission, identify_actuator, learn_waveforms
 
-    learner = (AlphaILC if args.learner == "paper" else AdaptiveILC)(Actuator(h0=1e-8, slope=3e-7))
+    actuator, law = Actuator(h0=1e-8, slope=3e-7), AlphaILC if args.learner == "paper" else AdaptiveILC
     md = {"purpose": "demo", "simulated": True, "rig": args.rig, "seed": args.seed, "law": args.learner}
-    engine = RunEngine()
-    logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback beside our line
-    for subscriber in subscribers:
-        engine.subscribe(subscriber)
-    try:
-        engine(learn_waveforms(driver, sensor, SCHEDULE, learner, md=md))
-    except RunEngineInterrupted:
-        if engine.state == "paused":
-            engine.abort("interrupted by the user")
-        return False
-    except FailedStatus as error:
-        raise RuntimeError(f"a device failed: {error.__cause__ or error}") from error
-    return True
+    if args.rig in _WITH_MASS and law is AdaptiveILC:
+        return (yield from commission(driver, sensor, actuator, md=md))
+    if args.rig in _WITH_MASS:
+        actuator = (yield from identify_actuator(driver, sensor, actuator, md=md)).actuator
+    return (yield from learn_waveforms(driver, sensor, SCHEDULE, law(actuator), md=md))
 
 
-def _result(args: argparse.Namespace, run: Any, location: str, figure: Path) -> dict[str, Any]:
-    rows = run.accepted
+def _learning_only(callback: Callable[[str, Any], None]) -> Callable[[str, Any], None]:
+    """Keep other runs from a live plot, which would otherwise end on the verification."""
+
+    def forward(name: str, doc: Any) -> None:
+        if name != "start" or doc.get("ilc_kind") == "learn":
+            callback(name, doc)
+
+    return forward
+
+
+def _result(args: argparse.Namespace, runs: dict[str, "Run"], location: str, figure: Path) -> dict[str, Any]:
+    trials, ripples = runs["learn"].accepted, runs["verify"].ripples if "verify" in runs else []
     return {
-        "uid": run.uid,
-        "rms": [row.rms for row in rows],
-        "rms_samples": [row.rms_samples for row in rows],
-        "noise": [row.noise for row in rows],
-        "frequencies": [row.ramp[0] for row in rows],
+        "uid": runs["learn"].uid,
+        "rms": [trial.rms for trial in trials],
+        "rms_samples": [trial.rms_samples for trial in trials],
+        "noise": [trial.noise for trial in trials],
+        "frequencies": [trial.ramp[0] for trial in trials],
+        "runs": {kind: run.uid for kind, run in runs.items()},
+        "verified": [{"frequency": r.frequency, "learned": r.learned, "ripple": r.ripple} for r in ripples],
         "simulated": True,
         **{name: getattr(args, name) for name in ("learner", "rig", "seed", "epics")},
         "catalog": location,
@@ -167,27 +174,31 @@ def _result(args: argparse.Namespace, run: Any, location: str, figure: Path) -> 
     }
 
 
-def _epilogue(args: argparse.Namespace, result: dict[str, Any]) -> str:
+def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, "Run"]) -> str:
+    from ..report import judge
     from ..runs import nanometres
 
     def change(values: list[float]) -> str:
         first, last = values[0], values[-1]
         return f"{nanometres(first)} nm to {nanometres(last)} nm ({first / last:.0f} times)"
 
-    uid = result["uid"][:8]
-    default = Path("alpha-ilc-runs").resolve() == Path(result["catalog"])
-    where = "" if default else f" --catalog {shlex.quote(result['catalog'])}"
-    other = "--epics" if args.learner == "adaptive" else "--learner adaptive --rig harsh"
-    lines = [
-        "",
+    learned = [
         f"Simulated ripple, raw samples: {change(result['rms_samples'])}; "
         f"the sensor's noise is {nanometres(result['noise'][-1])} nm.",
         f"Fitted RMS, the paper's figure: {change(result['rms'])}.",
-        f"Run {uid} is in {result['catalog']}, and its picture is {args.figure}.",
+    ]
+    uid, where = result["uid"][:8], result["catalog"]
+    every = " ".join(run.uid[:8] for run in reversed(runs.values()))
+    lines = [
+        "",
+        *([str(judge(runs["verify"]))] if "verify" in runs else learned),
+        f"Run {uid} is in {where}, and its picture is {args.figure}.",
         "",
         "Next:",
-        f"  alpha-ilc report {uid}{where}    # a page with the verdict and every figure",
-        f"  alpha-ilc export {uid}{where}    # the learned tables",
-        f"  alpha-ilc demo {other}{where}",
+        next_command(f"report {every}", where) + "    # a page with the verdict and every figure",
+        next_command(f"export {uid}", where) + "    # the learned tables",
+        "  alpha-ilc init site    # rig files, to commission a stage of your own"
+        if "verify" in runs
+        else next_command("demo --rig mirror --learner adaptive", where) + "    # a stage with mass",
     ]
     return "\n".join(map(printable, lines))

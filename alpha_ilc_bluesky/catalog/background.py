@@ -14,7 +14,8 @@ from contextlib import suppress
 from typing import Any
 
 from ..runs import CatalogError, cause
-from .intake import Report
+from .intake import ANY, Report
+from .journal import SUFFIX, journal_name
 from .store import Store
 
 _log = logging.getLogger(__package__)
@@ -95,12 +96,14 @@ class _Courier:
                 report = self._ask(lane.store)
                 for uid, changes in report.entered.items():
                     lane.note(uid, changes)
+                    for name in (ANY, journal_name(uid).removesuffix(SUFFIX)):  # an outage is over
+                        lane.failures.pop(name, None)
                 for name, message in report.failures.items():
                     lane.fail(name, message)
             except Exception as error:
                 self._end()
                 lane.fail(
-                    "",
+                    ANY,
                     f"The process that stores runs failed: {cause(error)}. They are safe in "
                     f"{lane.store.journals}, and enter when the catalog is next read.",
                 )
@@ -119,7 +122,8 @@ class _Courier:
                 stdout=subprocess.PIPE,
                 text=True,
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                start_new_session=True,  # Ctrl-C is for the RunEngine
+                # Ctrl-C is for the RunEngine. In a session of its own, Linux would ignore its priority.
+                process_group=0,
             )
             if hasattr(os, "setpriority"):
                 with suppress(OSError):

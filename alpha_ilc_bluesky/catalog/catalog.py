@@ -37,7 +37,7 @@ class Catalog:
         except CatalogError as error:
             if self._wait or name != "stop":
                 raise
-            return self._lane.fail(doc["run_start"], str(error))
+            return self._lane.fail(doc["uid"], str(error))
         if journal is None:
             return None
         as_text = [f"each {kind} is text" for kind in sorted(journal.as_text)]
@@ -74,6 +74,19 @@ class Catalog:
         from databroker.v1 import Broker
 
         return Broker(client)
+
+    def flush(self) -> None:
+        """Wait until the runs that this process has finished are in the catalog.
+
+        Raises
+        ------
+        CatalogError
+            If one of them could not enter, and no read has said so yet.
+        """
+        try:
+            self._lane.settle()
+        finally:
+            self._tell()
 
     def recover(self) -> list[str]:
         """Take in the runs that wait in the journal or were set aside, and return their uids.

@@ -9,6 +9,9 @@ from .journal import DAMAGED, REFUSED, SUFFIX, Journal
 from .replay import Replay
 from .store import Store
 
+ANY = ""
+"""In place of a journal's name, for a failure that came before any journal was tried."""
+
 
 @dataclass
 class Report:

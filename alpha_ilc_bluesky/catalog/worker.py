@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from ..runs import CatalogError
 from .catalog import open_store
-from .intake import Report, take_in, waiting
+from .intake import ANY, Report, take_in, waiting
 
 
 def main() -> None:
@@ -21,7 +21,7 @@ def main() -> None:
             message = (
                 f"A run did not enter the catalog. {error} It waits in its journal until the catalog works."
             )
-            report = Report(failures={"": message})
+            report = Report(failures={ANY: message})
         try:
             with open(replies, "w", closefd=False) as file:
                 print(json.dumps(asdict(report)), file=file)

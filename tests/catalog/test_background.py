@@ -55,6 +55,21 @@ def test_a_failure_spares_other_subscribers_and_is_raised_once_at_the_next_read(
     path.unlink()
 
 
+def test_flush_raises_an_outage_unless_the_run_has_entered_since(folder):
+    catalog, runs = open_catalog(folder, wait=False), [composed() for _ in range(3)]
+    (folder / "catalog.lock").unlink(missing_ok=True)
+    (folder / "catalog.lock").mkdir()  # which nobody can lock
+    feed(catalog, runs[0])
+    with pytest.raises(CatalogError, match="did not enter"):
+        catalog.flush()
+    feed(catalog, runs[1])
+    background._courier.wait_for(catalog._lane)
+    (folder / "catalog.lock").rmdir()
+    feed(catalog, runs[2])
+    catalog.flush()
+    assert all((folder / "documents" / f"{run[0][1]['uid']}.msgpack").exists() for run in runs)
+
+
 def test_the_exit_waits_and_reports_a_failure_that_nobody_read(tmp_path):
     script = """
 import logging, pathlib, sys

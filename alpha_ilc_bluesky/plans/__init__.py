@@ -3,21 +3,22 @@
 from .commissioning import commission, commission_reach
 from .conformance import ConformanceError, check_devices
 from .conformance_checks import CHECK_STEPS
-from .fly import fly_line, fly_scan
+from .fly import Flying, fly_scan, prepare_flying
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
 from .verify import Verification, verify_waveforms
 
 __all__ = [
     "ConformanceError",
+    "Flying",
     "Learning",
     "Verification",
     "check_devices",
     "commission",
-    "fly_line",
     "fly_scan",
     "identify_actuator",
     "learn_waveforms",
+    "prepare_flying",
     "prepare_learning",
     "verify_waveforms",
 ]

@@ -1,5 +1,6 @@
 """The detectors of a fly scan: those that fly beside the motor, and those read once a line."""
 
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -42,7 +43,9 @@ class Detectors:
             raise ValueError(
                 f"trigger_info names {unknown[0]!r}, but the detectors that take one are {list(preparable)}"
             )
-        self._prepared = [(preparable[name], info) for name, info in trigger_info.items()]
+        self._prepared = [
+            (preparable[name], _taken_by(preparable[name], info)) for name, info in trigger_info.items()
+        ]
         self.staged = [d for d in given if d.name not in preparable or d.name in trigger_info]
         self._streams: dict[Any, dict[str, str]] = {}  # each collectable flyer's arguments to collect
         self._first: dict[Any, int] = {}
@@ -55,7 +58,7 @@ class Detectors:
             yield from session.send("prepare", [flyer], info)
         yield from session.wait("prepare", timeout)
         for flyer in self.flyers:
-            if isinstance(flyer, Collectable) and flyer not in self._streams:
+            if isinstance(flyer, Collectable):
                 self._streams[flyer] = yield from _stream_of(flyer)
             self._first[flyer] = (
                 int((yield from call(flyer.get_index))) if hasattr(flyer, "get_index") else -1
@@ -102,6 +105,14 @@ class Detectors:
                 "first_frame": self._first[flyer],
             }
             yield from emit(Record("ilc_flyers", {"began": began, **row}))
+
+
+def _taken_by(flyer: Any, info: Any) -> Any:
+    """Make a TriggerInfo of its fields, which is all that a queue can send to a detector of ophyd-async."""
+    library = sys.modules.get("ophyd_async.core")  # loaded already, if this is one of its detectors
+    if library and isinstance(flyer, library.StandardDetector) and isinstance(info, Mapping):
+        return library.TriggerInfo(**info)
+    return info
 
 
 def _stream_of(flyer: Any) -> MsgGenerator[dict[str, str]]:

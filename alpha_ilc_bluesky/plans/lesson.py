@@ -9,7 +9,7 @@ from ..core import CaptureError, DivergenceError, Learner
 from ..core.learn import gauge_of
 from ..motion import Flown, Line
 from ..runs import FlyLine
-from ..values import TWO_PI
+from ..values import TWO_PI, Array
 from .lane import microns
 
 logger = logging.getLogger(__name__)
@@ -35,12 +35,17 @@ def check_lesson(learner: Learner, line: Line, steps: float, rate: float) -> Non
         ) from None
 
 
-def judged(flown: Flown, previous: Flown | None) -> Flown:
-    """Mark a capture that is the ``previous`` line's again, which would give frames the wrong positions."""
-    if previous and len(flown.positions) and np.array_equal(flown.positions, previous.positions):
-        fault = "the samples are the previous line's again; the sensor's trigger must wait for new ones"
-        return replace(flown, fault=fault, stored=replace(flown.stored.without_capture(), reason=fault))
-    return flown
+def judged(flown: Flown, previous: Array) -> Flown:
+    """Mark a capture that would give frames the wrong positions. ``previous`` are the sensor's last ones."""
+    line = flown.stored
+    if len(flown.positions) and np.array_equal(flown.positions, previous, equal_nan=True):
+        fault = "the samples are the previous walk's again; the sensor's trigger must wait for new ones"
+        line = line.without_capture()
+    elif len(line.time) and (end := np.max(line.time, where=line.time > 0, initial=0)) < line.window[1]:
+        fault = f"the capture is short: it ends at {end:.3g} s, and the line at {line.window[1]:.3g} s"
+    else:
+        return flown
+    return replace(flown, fault=fault, stored=replace(line, reason=fault))
 
 
 def learn_from(learner: Learner, flown: Flown) -> FlyLine:

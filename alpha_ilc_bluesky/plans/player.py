@@ -1,5 +1,6 @@
 """Play walks on a driver, and read their captures from a sensor."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,9 +35,10 @@ class Player:
     ) -> MsgGenerator[None]:
         """Prepare and trigger one walk."""
         yield from self.prepare(walk, armed)
+        since = time.monotonic()
         status = yield from self.session.send("trigger", [self.driver])
         if watch:
-            watch.follow(walk, status, capturing=armed)
+            watch.follow(walk, status, capturing=armed, since=since)
         yield from self.session.send("trigger", [self.sensor, *detectors] if armed else [])
 
     def prepare(self, walk: Walk, armed: bool) -> MsgGenerator[None]:

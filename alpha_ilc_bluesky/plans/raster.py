@@ -1,16 +1,18 @@
 """Fly one line after another: the motor, the detectors, the learner and the stored events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, Protocol
 
+import numpy as np
 from bluesky.protocols import Readable, Stoppable
 from bluesky.utils import Msg, MsgGenerator
 
 from ..core import Learner
-from ..motion import Claim, Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated
+from ..motion import Claim, Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated, read_now
 from ..runs import LEARNING, FlyLine, line_records
-from ..values import flag, positive
+from ..values import Array, flag, positive
 from .flyers import Detectors
 from .lane import ANYWHERE, check_inside, read_travel
 from .lesson import check_lesson, judged, learn_from
@@ -36,48 +38,51 @@ class Motor(Protocol):
 
 
 class Raster:
-    """Flies, learns from and stores one line after another."""
+    """Flies, learns from and stores one line after another.
+
+    Attributes
+    ----------
+    uid
+        The run's.
+    simulated
+        Whether the driver is a simulated one.
+    """
 
     def __init__(
-        self,
-        user: str,
-        detectors: Any,
-        motor: Motor,
-        learn: bool,
-        trigger_info: Any,
-        timeout: float,
-        travel: Any,
+        self, detectors: Any, motor: Motor, learn: bool, trigger_info: Any, timeout: float, travel: Any
     ) -> None:
         if not hasattr(motor, "check_line"):
             raise TypeError(f"motor is {getattr(motor, 'name', motor)!r}; give a PiezoStepperMotor")
-        self._user, self._motor, self._learning = user, motor, flag("learn", learn)
+        self.motor, self._learner, self._learning = motor, motor.learner, flag("learn", learn)
         self._timeout, self._travel = positive("timeout", timeout), read_travel(travel)
         self.detectors = Detectors(detectors, trigger_info, motor)
-        self.session = Session(user, [motor, *(d for d in self.detectors.flyers if isinstance(d, Stoppable))])
+        stoppable = [flyer for flyer in self.detectors.flyers if isinstance(flyer, Stoppable)]
+        self.session = Session("fly_scan", [motor, *stoppable], motor.driver)
+        self._previous: Array = np.empty(0)
         self.simulated = False
+        self.uid: str | None = None
 
-    def check(self, lines: Sequence[Line]) -> MsgGenerator[list[float]]:
-        """Raise unless the lines can be flown, and learned from if need be. Return their frequencies."""
-        motor, actuator = self._motor, self._motor.learner.actuator
-        Claim(motor.driver, self._user).release()
-        check_inside(self._travel, (yield from read_position(motor.sensor)), actuator)
+    def begin(self) -> MsgGenerator[None]:
+        """Check that the driver is free and the mover inside the travel, and note what the devices hold."""
+        driver, sensor = self.motor.driver, self.motor.sensor
+        Claim(driver, "fly_scan").release()
+        check_inside(self._travel, (yield from read_position(sensor)), self._learner.actuator)
+        self.simulated, self._previous = yield from in_thread(lambda: (is_simulated(driver), _held(sensor)))
+
+    def check(self, line: Line) -> MsgGenerator[float]:
+        """Raise unless the line can be flown, and learned from if need be. Return its frequency."""
+        motor, actuator = self.motor, self._learner.actuator
         with self._within_travel():
-            yield from in_thread(lambda: [motor.check_line(line) for line in lines])
-        self.simulated = yield from in_thread(lambda: is_simulated(motor.driver))
-        frequencies = []
-        for line in lines:
-            distance = motor.to_sensor(line.end_position) - motor.to_sensor(line.start_position)
-            steps = distance / actuator.step_length * actuator.sensor_sign
-            frequencies.append(steps / line.time_for_move)
-            if self._learning:
-                check_lesson(motor.learner, line, steps, (yield from read(motor.sensor.sample_rate)))
+            yield from in_thread(lambda: motor.check_line(line))
+        distance = motor.to_sensor(line.end_position) - motor.to_sensor(line.start_position)
+        steps = distance / actuator.step_length * actuator.sensor_sign
         if self._learning:
-            motor.learner.limits = motor.driver.drive_limits
-        return frequencies
+            check_lesson(self._learner, line, steps, (yield from read(motor.sensor.sample_rate)))
+            self._learner.limits = motor.driver.drive_limits
+        return steps / line.time_for_move
 
-    def fly(self, line: Line, uid: str | None) -> MsgGenerator[FlyLine]:
-        """Fly a line until it is whole, and store it. ``uid`` is the run's, if it is known."""
-        previous = self._motor.flown
+    def fly(self, line: Line) -> MsgGenerator[FlyLine]:
+        """Fly a line until it is whole, and store it."""
         while True:
             yield Msg("checkpoint")
             try:
@@ -86,17 +91,21 @@ class Raster:
                 break
             except Interrupted:
                 yield from self.detectors.finish(line.time_for_move + 2 * self._timeout, cut=True)
-        list(self._motor.collect())  # it is stored here, so the RunEngine must not collect it at a halt
+        list(self.motor.collect())  # it is stored here, so the RunEngine must not collect it at a halt
+        stored = yield from self._learn_and_store(judged(flown, self._previous))
+        self._previous = flown.positions if len(flown.positions) else self._previous
+        yield from self.session.regain()
         yield from self.detectors.finish(self._timeout)
         yield from self.detectors.note(flown.began)
-        yield from bundle("primary", [self._motor, *self.detectors.readables])
+        yield from bundle("primary", [self.motor, *self.detectors.readables])
         yield from save()
-        return (yield from self._learn_and_store(judged(flown, previous), uid))
+        return stored
 
     def land(self, position: float) -> MsgGenerator[None]:
         def move() -> MsgGenerator[None]:
             yield from self.session.regain()
-            yield from self.session.send("set", [self._motor], position)
+            self.session.lend()
+            yield from self.session.send("set", [self.motor], position)
             yield from self.session.wait("its move", None)
 
         while True:
@@ -104,9 +113,10 @@ class Raster:
                 return (yield from self.session.attempt(move()))
 
     def _fly(self, line: Line) -> MsgGenerator[Flown]:
-        session, motor = self.session, self._motor
+        session, motor = self.session, self.motor
         yield from session.regain()
         yield from self.detectors.prepare(session, self._timeout)
+        session.lend()
         for command, arguments in (("prepare", [line]), ("kickoff", [])):
             yield from session.send(command, [motor], *arguments)
             yield from session.wait(command, None)  # the motor has its own time-outs
@@ -118,38 +128,53 @@ class Raster:
             raise RuntimeError(f"{motor.name} was stopped before the end of its line")
         return motor.flown
 
-    def _learn_and_store(self, flown: Flown, uid: str | None) -> MsgGenerator[FlyLine]:
+    def _learn_and_store(self, flown: Flown) -> MsgGenerator[FlyLine]:
         """Keep the learner as the run has it, should the run end between an update and its events."""
-        learner, line = self._motor.learner, flown.stored
-        before = learner.state
+        learner, line, before = self._learner, flown.stored, self._learner.state
+        if self._learning and self.motor.learner is not learner:
+            flown = replace(flown, fault="the motor was given another learner than the run began with")
         try:
             if self._learning:
                 line = learn_from(learner, flown)
                 self._learning = not line.reason
             *early, row = line_records(line)
             for record in early:
-                if record.stream == LEARNING and uid is None:
-                    uid = (yield from declare(LEARNING, [record])) or learner.source
+                if record.stream == LEARNING:
+                    self.uid = (yield from declare(LEARNING, [record])) or self.uid or learner.source
                 yield from emit(record)
             yield from bundle(row.stream, [row])
         except BaseException:
             learner.state = before
             raise
         if line.state is not None:
-            learner.source, learner.driver, learner.simulated = uid, self._motor.driver.name, self.simulated
+            learner.source, learner.driver = self.uid, self.motor.driver.name
+            learner.simulated = self.simulated
         yield from save()
         return line
 
     @contextmanager
     def _within_travel(self) -> Iterator[None]:
         """Narrow the motor's limits to the travel, so that its own checks and its watch hold both."""
-        motor, limits = self._motor, self._motor.limits
-        low, high = map(motor.from_sensor, self._travel)
         if self._travel == ANYWHERE:
             yield
             return
-        motor.limits = max(low, limits[0]), min(high, limits[1])
+        motor, limits = self.motor, self.motor.limits
+        low, high = map(motor.from_sensor, self._travel)
+        if low >= limits[1] or high <= limits[0]:
+            raise ValueError(
+                f"travel lies outside {motor.name}'s limits; give it as the sensor's positions in m"
+            )
+        motor.limits = narrowed = max(low, limits[0]), min(high, limits[1])
         try:
             yield
         finally:
-            motor.limits = None if limits == ANYWHERE else limits
+            if motor.limits == narrowed:  # else they were set during a pause, and stand
+                motor.limits = None if limits == ANYWHERE else limits
+
+
+def _held(sensor: PositionSensor) -> Array:
+    """Return the capture that a sensor still holds. One that has none may say so by raising."""
+    try:
+        return np.array(read_now(sensor.positions), dtype=float).ravel()
+    except Exception:
+        return np.empty(0)

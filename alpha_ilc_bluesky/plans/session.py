@@ -30,12 +30,12 @@ class Session:
     name = "ilc_session"
     parent = None
 
-    def __init__(self, user: str, devices: Sequence[Any], driver: Any = None) -> None:
+    def __init__(self, user: str, devices: Sequence[Any], driver: Any) -> None:
         self._user, self._devices, self._driver = user, devices, driver
         self._claim: Claim | None = None
         self._pending: list[tuple[Any, Any]] = []  # devices and their statuses
         self._abandoned: list[Any] = []  # the statuses that were pending when the devices were last stopped
-        self._staged = self._paused = self._interrupted = self._cut = self._starting = False
+        self._staged = self._paused = self._interrupted = self._cut = self._starting = self._lent = False
         self._rewindable, self._group = True, ""
 
     def during(self, plan: MsgGenerator[T]) -> MsgGenerator[T]:
@@ -63,7 +63,14 @@ class Session:
         while self._claim and not self._claim.reclaim():
             yield Msg("sleep", None, 0.05)
         interrupted, self._interrupted, self._cut = self._interrupted, False, False
+        self._lent = False
         return interrupted
+
+    def lend(self) -> None:
+        """Let a motor among the devices use the driver, until `regain`."""
+        if self._claim:
+            self._claim.lend()
+            self._lent = True
 
     def proceed(self) -> None:
         """Raise `Interrupted` after a pause, in which anything may have been done to the devices."""
@@ -131,8 +138,7 @@ class Session:
     # The RunEngine's hooks.
 
     def stage(self) -> None:
-        if self._driver is not None:
-            self._claim = Claim(self._driver, self._user, after=self._claim)
+        self._claim = Claim(self._driver, self._user, after=self._claim)
         self._staged = self._interrupted = True
 
     def unstage(self) -> None:
@@ -145,7 +151,7 @@ class Session:
 
     async def stop(self, success: bool = False) -> None:
         """Stop work under way. ``success`` is true at an interruption, and false for the plan's `halt`."""
-        ours = self._claim.held if self._claim else self._staged
+        ours = self._claim is not None and (self._lent or self._claim.held)
         if ours and (self._starting or not all(status.done for _, status in self._pending)):
             self._cut, self._abandoned = success, [status for _, status in self._pending]
             for device in self._devices:

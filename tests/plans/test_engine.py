@@ -9,16 +9,19 @@ import bluesky.preprocessors as bpp
 import homemade
 import pytest
 from bluesky import Msg, RunEngineInterrupted
+from bluesky.utils import FailedStatus
 from ophyd import Signal
 from ophyd.status import Status
 from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.core import AlphaILC, CaptureError
-from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.plans import (
     check_devices,
+    fly_scan,
     identify_actuator,
     learn_waveforms,
+    prepare_flying,
     prepare_learning,
     verify_waveforms,
 )
@@ -29,12 +32,24 @@ def own_plan(driver, sensor):
     yield from bpp.run_wrapper(learning.trial(30), md=learning.md)
 
 
+def line(*rig):
+    motor = PiezoStepperMotor(*rig, AlphaILC(ACTUATOR), name="x")
+    return [], motor, motor.position + 3e-6, motor.position + 6e-6, 6e-5
+
+
+def own_raster(*rig):
+    flying = yield from prepare_flying(*line(*rig))
+    yield from bpp.run_wrapper(flying.line(), md=flying.md)
+
+
 PLANS = {
     "learn": lambda *rig: learn_waveforms(*rig, [30], AlphaILC(ACTUATOR)),
     "identify": lambda *rig: identify_actuator(*rig, ACTUATOR),
     "verify": lambda *rig: verify_waveforms(*rig, [30], AlphaILC(ACTUATOR), repeats=2),
     "check": lambda *rig: check_devices(*rig, ACTUATOR),
     "stub": own_plan,
+    "fly": lambda *rig: fly_scan(*line(*rig)),
+    "fly stub": own_raster,
 }
 
 
@@ -94,12 +109,14 @@ def test_however_a_plan_ends(RE, name, ending):
 
 
 @pytest.mark.parametrize("rewindable", [True, False])
-def test_after_a_failure(RE, rewindable):
+@pytest.mark.parametrize(("name", "error"), [("learn", CaptureError), ("fly", FailedStatus)])
+def test_after_a_failure(RE, rewindable, name, error):
     RE.rewindable, rig = rewindable, simulated_rig()
     before = settings(RE)
     rig[1].inject("stuck", times=3)
-    with pytest.raises(CaptureError):
-        RE(PLANS["learn"](*rig))
+    rig[0].inject("error", times=name == "fly")
+    with pytest.raises(error):
+        RE(PLANS[name](*rig))
     assert settings(RE) == before
 
 

@@ -12,13 +12,14 @@ from bluesky import Msg, RunEngineInterrupted
 from bluesky.suspenders import SuspendBoolHigh
 from ophyd import Signal
 from ophyd.sim import NullStatus, SynAxis, SynSignal
+from ophyd.status import Status
 from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvider, init_devices
 from ophyd_async.sim import SimBlobDetector
 from rigs import ACTUATOR, Documents, ripple
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.plans import fly_line, fly_scan
+from alpha_ilc_bluesky.plans import fly_scan, learn_waveforms, prepare_flying
 from alpha_ilc_bluesky.runs import from_documents
 
 pytestmark = pytest.mark.filterwarnings("ignore::alpha_ilc_bluesky.core.LearningWarning")
@@ -94,7 +95,8 @@ def test_lines_teach_the_learner_and_the_run_holds_it(RE, law, lines):
 
 
 @pytest.mark.parametrize(
-    ("fault", "reason"), [("fringe_jump", "jumps"), ("stale", "previous"), ("error", "no capture")]
+    ("fault", "reason"),
+    [("fringe_jump", "jumps"), ("stale", "previous"), ("short", "short"), ("error", "no capture")],
 )
 def test_a_faulty_capture_stops_the_learning_and_not_the_scan(RE, fault, reason):
     documents, motor = Documents(), stage()
@@ -103,6 +105,56 @@ def test_a_faulty_capture_stops_the_learning_and_not_the_scan(RE, fault, reason)
     run = from_documents(documents)
     assert run.status == "success" and [line.taught for line in run.lines] == [True, False, False]
     assert reason in run.lines[1].reason and motor.learner.updates == run.learner.updates == 1
+
+
+def test_an_earlier_plans_capture_gives_no_frame_a_position(RE):
+    documents, motor = Documents(), stage()
+    RE(learn_waveforms(motor.driver, motor.sensor, [20], motor.learner, steps=10))
+    motor.sensor.inject("stale")
+    RE(fly_scan([], motor, START, STOP, SPEED), documents)
+    (line,) = from_documents(documents).lines
+    assert "previous" in line.reason and not len(line.position)
+
+
+def test_a_line_is_kept_when_a_detector_never_completes(RE):
+    documents, motor = Documents(), stage()
+    counter = Counter(motor)
+    counter.complete = Status
+    with pytest.raises(TimeoutError, match="counter did not complete"):
+        RE(fly_scan([counter], motor, START, STOP, SPEED, timeout=0.5), documents)
+    assert len(from_documents(documents).lines) == 1
+
+
+def test_between_lines_the_motor_is_still_the_scans(RE):
+    motor, refusals = stage(), []
+
+    def poke(name, document):
+        if "x" in document["data"]:
+            with pytest.raises(RuntimeError, match="fly_scan is using it") as refusal:
+                motor.set(START)
+            refusals.append(refusal)
+
+    RE(fly_scan([], motor, START, STOP, SPEED, lines=2), {"event": poke})
+    assert len(refusals) == 2
+
+
+def test_limits_and_a_learner_that_are_set_during_a_pause_stand(RE):
+    documents, motor = Documents(), stage()
+    first, kickoffs = motor.learner, iter([False, True])
+
+    def pause(message):
+        return None, bpp.pchain([Msg("pause")]) if message.command == "kickoff" and next(
+            kickoffs, 0
+        ) else None
+
+    plan = fly_scan([], motor, START, STOP, SPEED, lines=3, learn=True, travel=(2e-3, 3e-3))
+    with pytest.raises(RunEngineInterrupted):
+        RE(bpp.plan_mutator(plan, pause), documents)
+    motor.limits, motor.learner = (1e-3, 2.6e-3), AlphaILC(ACTUATOR)
+    RE.resume()
+    run = from_documents(documents)
+    assert motor.limits == (1e-3, 2.6e-3) and "another learner" in run.lines[1].reason
+    assert motor.learner.updates == 0 and run.learner.to_dict() == first.to_dict()
 
 
 def test_a_tripped_guard_stops_the_learning_and_not_the_scan(RE):
@@ -118,16 +170,24 @@ def test_a_tripped_guard_stops_the_learning_and_not_the_scan(RE):
 def test_the_stub_in_a_raster_with_a_slow_axis(RE):
     documents, motor, slow, lines = Documents(), stage(), SynAxis(name="y"), []
 
-    @bpp.run_decorator()
+    motor.sensor.inject("fringe_jump", after=3)
+
     def raster():
-        for y in (0.0, 1.0, 2.0):
+        flying = yield from prepare_flying([slow], motor, START, STOP, SPEED, lines=5, snake=True, learn=True)
+        yield from bps.open_run(flying.md)
+        for y, ends in enumerate([(), (), (START, STOP + 1e-5), (), ()]):
             yield from bps.mv(slow, y)
-            lines.append((yield from fly_line([slow], motor, START, STOP, SPEED, learn=True)))
+            lines.append((yield from flying.line(*ends)))
+        yield from bps.close_run()
 
     RE(raster(), documents)
-    assert documents.column("y").tolist() == [0, 1, 2]
-    assert documents.column("ilc_ripple", "ilc_lines").tolist() == [line.ripple for line in lines]
-    assert lines[2].ripple < lines[0].ripple / 10 and motor.learner.source == documents.last("start")["uid"]
+    run = from_documents(documents)
+    assert documents.column("y").tolist() == [0, 1, 2, 3, 4]
+    assert [line.ripple for line in run.lines] == [line.ripple for line in lines]
+    lengths = [np.diff(line.window)[0] * line.velocity for line in run.lines]
+    assert lengths == pytest.approx([1e-5, -1e-5, 2e-5, 1e-5, -1e-5])
+    assert [line.taught for line in run.lines] == [True, True, True, False, False]
+    assert run.learner.to_dict() == motor.learner.to_dict()
     assert [name for name, _ in documents].count("descriptor") == 4
 
 
@@ -211,7 +271,8 @@ def test_beside_a_detector_of_ophyd_async(RE, tmp_path, cut):
     with init_devices():
         camera = SimBlobDetector(StaticPathProvider(UUIDFilenameProvider(), tmp_path))
     seconds = 2e-5 / SPEED
-    info = TriggerInfo(number_of_events=frames, livetime=seconds / frames)
+    fields = {"number_of_events": frames, "livetime": seconds / frames}
+    info = {"camera": fields} if cut else TriggerInfo(**fields)
     plan = fly_scan([camera], motor, START, START + 2e-5, SPEED, lines=2, snake=True, trigger_info=info)
     if cut:
         in_the_second_line(RE, RE.request_pause)

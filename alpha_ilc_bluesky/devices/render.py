@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..core import Walk
 from ..values import Array
@@ -52,12 +51,6 @@ class Samples:
     def volts(self, chunk: range) -> Array:
         """Return clamp 1, clamp 2, shear 1 and shear 2 at the actuator, with a column to each sample."""
         return self.walk.waveforms.at(self.walk.angle(np.arange(chunk.start + 1, chunk.stop + 1) / self.rate))
-
-
-def quantised(volts: ArrayLike, low: float, high: float, bits: int = 16) -> Array:
-    """Return the nearest voltages that a converter makes, whose codes run from ``low`` to ``high``."""
-    step = (high - low) / (2**bits - 1)
-    return low + step * np.rint((np.clip(volts, low, high) - low) / step)
 
 
 def glide(outputs: Array, walk: Walk, step: float = GLIDE_STEP) -> Array:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.core import Walk, standard_waveforms
-from alpha_ilc_bluesky.devices.render import Samples, glide, quantised
+from alpha_ilc_bluesky.devices.render import Samples, glide
 
 TABLES = standard_waveforms(ACTUATOR)
 ANGLES = st.floats(0, 6.28)
@@ -40,7 +40,3 @@ def test_a_glide_is_gentle_and_never_opens_both_clamps(origin, goal):
     assert np.abs(np.diff(path)).max(initial=0) <= 2 + 1e-9
     assert path[:2].max(axis=0).min() == pytest.approx(ACTUATOR.clamp_on)
     np.testing.assert_allclose(path[:, -1], TABLES.at(goal), atol=1e-3)
-
-
-def test_quantising_rounds_to_a_code_and_clamps():
-    np.testing.assert_allclose(quantised([-11, -0.4, 0.6, 1.49, 7], -1, 2, bits=2), [-1, 0, 1, 1, 2])

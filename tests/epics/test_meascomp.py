@@ -15,13 +15,15 @@ import pytest
 from bluesky import SupplementalData
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
+from whole_job import LINE, SPEED, check_commission_move_and_fly
 
 from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.core.drive import CHANNELS
 from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.motion import WatchError
-from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
+from alpha_ilc_bluesky.plans import check_devices, fly_scan, learn_waveforms
+from alpha_ilc_bluesky.sim import SimulatedStepper
 
 HERE = Path(__file__).parent
 TABLES = standard_waveforms(ACTUATOR)
@@ -33,6 +35,7 @@ BENCHES = {
     "R43": {"version": "4.3", "points": 60_000},
     "Broken": {"points": 60_000},  # these two may see jumps
     "Broken43": {"version": "4.3", "points": 60_000},
+    "Mass": {"preset": "resonant", "vibration": 0, "points": 200_000},
     "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
 }
 on_both_versions = pytest.mark.parametrize("bench", ["USB1808", "R43"], indirect=True)
@@ -140,6 +143,20 @@ def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
         RE(bps.mv(motor, start + distance))
         assert abs(motor.position - start - distance) < 1.5e-8
     RE(learn_waveforms(driver, sensor, [-30], motor.learner))  # which takes over, and ends at angle 0
+
+
+@pytest.mark.parametrize("bench", ["Mass"], indirect=True)
+def test_a_stage_with_mass_from_the_first_check_to_a_fly_scan(RE, make_rig, truth):
+    driver, sensor = make_rig(new=True)
+    judge = SimulatedStepper("resonant")
+    motor = check_commission_move_and_fly(RE, driver, sensor, judge, lambda: truth("position"))
+
+    driver.burst.put(0.1)
+    before = truth("travelled")
+    for plan in (fly_scan([], motor, *LINE, SPEED), learn_waveforms(driver, sensor, [20], motor.learner)):
+        with pytest.raises(ValueError, match=r"driver plays at most 0.1 s without a pause"):
+            RE(plan)
+    assert truth("travelled") == before
 
 
 def test_times_follow_the_rounded_clock(make_rig, play, truth):

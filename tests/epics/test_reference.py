@@ -16,12 +16,12 @@ from bluesky.utils import RunEngineInterrupted
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 
 from alpha_ilc_bluesky.catalog import load_run
-from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standard_waveforms
+from alpha_ilc_bluesky.core import Actuator, AdaptiveILC, AlphaILC, DriveLimits, Walk, standard_waveforms
 from alpha_ilc_bluesky.devices import EpicsPiezoDriver, EpicsPositionSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc import simulated_ioc
 from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.motion import WatchError
-from alpha_ilc_bluesky.plans import check_devices, learn_waveforms
+from alpha_ilc_bluesky.plans import check_devices, fly_scan, learn_waveforms
 
 TABLES = standard_waveforms(ACTUATOR)
 CLOCK = 1e5  # so coarse that the rounding of rates shows
@@ -93,6 +93,24 @@ def test_the_motor_moves_and_stops_over_channel_access(RE, ioc, rig, pv):
     status.wait(30)
     assert motor.position < target + 5e-4 and not pv(f"{ioc.prefix}Gen:Busy").get()
     RE(learn_waveforms(*rig, [30], motor.learner))
+    assert pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
+
+
+@pytest.mark.filterwarnings("ignore::alpha_ilc_bluesky.core.LearningWarning")
+def test_lines_fly_and_teach_over_channel_access(RE, documents, ioc, rig, pv):
+    motor = PiezoStepperMotor(*rig, AdaptiveILC(ACTUATOR), name="x")
+    start, speed = motor.position + 5e-6, 25 * ACTUATOR.step_length
+    began, ends = time.time(), (start, start + 10e-6)
+    RE(fly_scan([], motor, *ends, speed, lines=8, snake=True, learn=True))
+    lines = load_run(documents).lines
+    assert [line.taught for line in lines] == [True] * 8
+    for first, last, way in ((lines[0], lines[6], 1), (lines[1], lines[7], -1)):
+        assert last.ripple < 1.5e-9 < 50e-9 < first.ripple  # the sensor's noise is 1 nm
+        assert last.speed == pytest.approx(way * speed, rel=1e-3)
+        assert np.interp(last.window, last.time, last.position) == pytest.approx(ends[::way], abs=3e-8)
+    stamps = np.concatenate([[began], *(line.timestamp[[0, -1]] for line in lines), [time.time()]])
+    assert (np.diff(stamps) > 0).all()
+    assert pv(f"{ioc.prefix}Sim:Position").get() == pytest.approx(start, abs=1e-8)
     assert pv(f"{ioc.prefix}Sim:LargestJump").get() <= 2.001
 
 

@@ -90,6 +90,21 @@ def test_a_walk_in_two_parts_ends_where_a_whole_one_does(preset):
     assert parts.angle == 0 and abs(parts.position - whole.position) < 1e-12
 
 
+@pytest.mark.parametrize(
+    ("preset", "nanometres"),
+    [
+        ("ideal", [901.2272, 812.9224, -0.3623, 75.0465, 75.071]),
+        ("paper", [901.8, 831.4, 11.9, 72.4157, 72.8962]),
+        ("harsh", [746.5, 708.0, 24.0, 128.1705, 117.7984]),
+    ],
+)
+def test_the_massless_presets_give_what_the_first_release_gave(preset, nanometres):
+    stepper = SimulatedStepper(preset, seed=3)
+    found = [stepper.capture(stepper.walk(Walk(STANDARD, f)), TIMES)[1][200] - 2.5e-3 for f in (30, -25)]
+    found += [stepper.read() - 2.5e-3, stepper.true_ripple(STANDARD, 20), stepper.true_ripple(STANDARD, -35)]
+    assert 1e9 * np.array(found) == pytest.approx(nanometres, abs=1e-4)
+
+
 def test_unknown_names_are_refused():
     with pytest.raises(ValueError, match=r"no preset 'rough'.*harsh"):
         SimulatedStepper("rough")

@@ -1,0 +1,40 @@
+"""What a lab does with a new rig, for each kind of board."""
+
+import numpy as np
+import pytest
+from bluesky import plan_stubs as bps
+from rigs import ACTUATOR, Documents, ripple
+
+from alpha_ilc_bluesky.catalog import load_run
+from alpha_ilc_bluesky.core import standard_waveforms
+from alpha_ilc_bluesky.devices import PiezoStepperMotor
+from alpha_ilc_bluesky.plans import check_devices, commission, fly_scan
+
+TRAVEL = (-38e-6, 38e-6)  # within the 16 bits of an analogue sensor
+LINE = (-10e-6, 10e-6)
+SPEED = 33 * ACTUATOR.step_length
+
+
+def check_commission_move_and_fly(RE, driver, sensor, judge, true_position):
+    """Hold each stage of the job against the truth, and return the motor.
+
+    ``judge`` is a stepper like the one behind the board, whose room must be quiet.
+    """
+    RE(check_devices(driver, sensor, ACTUATOR, move=True, timeout=30))
+
+    learner = RE(commission(driver, sensor, ACTUATOR, travel=TRAVEL, timeout=30)).plan_result
+    for untrained in (24, 33, -24, -33):
+        assert judge.true_ripple(standard_waveforms(ACTUATOR), untrained) > 50e-9
+        assert ripple(judge, learner, untrained) < 1e-9
+
+    motor = PiezoStepperMotor(driver, sensor, learner, name="x", limits=TRAVEL, timeout=30)
+    RE(bps.mv(motor, -7.3e-6))
+    assert true_position() == pytest.approx(-7.3e-6, abs=8e-9)
+
+    RE(fly_scan([], motor, *LINE, SPEED, lines=2, snake=True), documents := Documents())
+    for line, way in zip(load_run(documents).lines, (1, -1), strict=True):
+        assert line.ripple**2 - line.noise**2 < 1.5e-9**2  # with the sensor's hum and cyclic error
+        assert line.speed == pytest.approx(way * SPEED, rel=1e-3)
+        assert np.interp(line.window, line.time, line.position) == pytest.approx(LINE[::way], abs=5e-8)
+    assert true_position() == pytest.approx(LINE[0], abs=8e-9)
+    return motor

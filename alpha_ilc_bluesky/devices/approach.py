@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..core import Walk
 from ..core.learn import quiet_waveforms
-from ..motion import WatchError
+from ..motion import NUDGE, WatchError
 from .legs import Legs
 
 _MOST_WALKS = 40
@@ -71,9 +71,9 @@ class Approach:
         )
         longest = 0.98 * getattr(legs.driver, "longest_walk", math.inf) * self.frequency
         room = legs.watch.room(frequency)
-        if room < 0.01 and wanted > 0.5:  # the sensor sees room, but dead reckoning has none
+        if room < NUDGE and wanted > 0.5:  # the sensor sees room, but dead reckoning has none
             legs.watch.admit(Walk(tables, frequency, wanted))
-        steps = min(wanted, max(room, 0.01), longest)
+        steps = min(wanted, max(room, NUDGE), longest)
         try:
             legs.play(legs.plan(tables, frequency, steps), self.settle if wanted - steps < 1 else 0.0)
         except WatchError as error:

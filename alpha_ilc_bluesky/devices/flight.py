@@ -1,7 +1,6 @@
 """Fly a line: one walk at constant speed, from a run-up to a run-out, while the sensor captures it."""
 
 import math
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
@@ -103,7 +102,7 @@ class Flight:
         if not legs.watch.tripped:
             at_start()
         legs.wait(walk, ended)
-        began = time.time() - max(time.monotonic() - legs.watch.started, 0.0)
+        began = legs.watch.began
         legs.finish()
         capture, fault = (None, "") if captured is None else _collect(legs, walk, captured)
         return self._flown(walk, run_up, began, capture, fault, learned=legs.learner.updates > 0)

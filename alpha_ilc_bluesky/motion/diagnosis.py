@@ -59,6 +59,18 @@ def jumped_at_rest(sensor: str, reading: float, left_at: float) -> WatchError:
     )
 
 
+def no_room(span: tuple[float, float], distance: float, limit: float) -> WatchError:
+    low, high = span
+    risk = f"a walk of up to {distance:.3g} m could pass its limit of {limit:.9g} m"
+    if low == high:
+        return WatchError(f"the mover is at {low:.9g} m, so {risk}", "limit")
+    return WatchError(
+        f"by dead reckoning the mover is somewhere from {low:.9g} to {high:.9g} m, so {risk}. If the sensor "
+        "reads right, call the motor's trust_sensor()",
+        "limit",
+    )
+
+
 def stopped_at_limit(position: float, limits: tuple[float, float]) -> WatchError:
     return WatchError(
         f"the mover was stopped at {position:.9g} m, on its way past its limits of {limits[0]:.9g} to "

@@ -14,6 +14,8 @@ SLACK = 0.5
 
 # Steps, and readback periods, that may pass unconfirmed. The rest of 3 steps or 0.15 s is for stopping.
 _STEPS, _PERIODS = 2.6, 1.3
+# Seconds of earlier readings that a leap must outrun. The last one alone may have come late.
+_MEMORY = 0.1
 
 
 class Pace:
@@ -49,7 +51,7 @@ class Pace:
         self.best = self.confirmed = self.latest = self.changed_at = 0.0
         self.quick, self._changes = False, deque[float](maxlen=4)
         self._credited = -SLACK / 2  # ripple may hide the first progress
-        self._asked = -lead
+        self._asked, self._advanced = -lead, 0.0  # the times of the last read, and of the last advance
         self._recent = deque([(-lead, 0.0)], maxlen=4)  # believed readings, after their earliest times
         self._doubts = 0
         self._leapt_to: float | None = None
@@ -79,12 +81,14 @@ class Pace:
                 return "astray"
         elif fresh and not self._doubts:
             self._recent.append((earliest, reading))
-            self._believe(reading, self.changed_at)
+            while len(self._recent) > 2 and earliest - self._recent[0][0] > _MEMORY:
+                self._recent.popleft()
+            self._believe(reading, answered)
         return self.overdue(asked)
 
     def overdue(self, time: float) -> str:
         """Return "limit" or "stalled" if the walk may not go on to this time without a new reading."""
-        unconfirmed = self.walked(time) - self.confirmed
+        unconfirmed = self.walked(time) - min(self.confirmed, self.walked(self._advanced))
         gain = self.best / self.confirmed if self.confirmed > 2 * _STEPS else 1.0
         if self.best + max(unconfirmed, 0) * gain > self._room + SLACK:
             return "limit"
@@ -95,8 +99,8 @@ class Pace:
         advance = reading - self._credited if math.isfinite(reading) else 0.0
         return max(steps - self.confirmed - advance / self._gain[0], 0.0)
 
-    def _believe(self, reading: float, walked: float) -> None:
+    def _believe(self, reading: float, time: float) -> None:
         if reading > self._credited:
-            self.confirmed = min(self.confirmed + (reading - self._credited) / self._gain[0], walked)
-            self._credited = reading
+            self.confirmed = min(self.confirmed + (reading - self._credited) / self._gain[0], self.changed_at)
+            self._credited, self._advanced = reading, time
         self.best = max(self.best, reading)

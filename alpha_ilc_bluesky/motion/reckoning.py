@@ -12,17 +12,24 @@ from .readback import Look
 #: Unlearned tables may walk this much further than they are meant to.
 MARGIN = 1.35
 
+#: Steps that may be walked towards a limit however near it is, so that the mover can land on it.
+NUDGE = 0.1
+
 # Steps over which an honest reading must change.
 _BLIND = 0.25
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """What was walked: ``steps`` of ``step`` m each, signed as the sensor counts, and what ``pace`` saw."""
+    """What was walked: ``steps`` of ``step`` m each, signed as the sensor counts, and what ``pace`` saw.
+
+    It is not ``certain`` if the walk was cut short, and the clock leaves a choice of whole steps.
+    """
 
     step: float
     steps: float
     pace: Pace
+    certain: bool = True
 
 
 class _Rest(NamedTuple):
@@ -55,7 +62,6 @@ class Reckoning:
         self.position, self.span = position, (min(position, span[0]), max(position, span[1]))
         self._rests = deque([_Rest(position, 0.0, 0.0)], maxlen=64)
         self._blind = 0.0  # steps since the reading last changed
-        self._to_confirm = 1.0  # steps to be confirmed before the span closes
 
     def shift(self, position: float) -> None:
         """Move the position, and the span with it."""
@@ -88,7 +94,7 @@ class Reckoning:
             return end
         if not least * steps - slack < seen < most * steps + slack:
             return Mismatch(steps, seen, first=not self._measured)
-        if self._steady and (earlier := self._measured.get(stretch.step > 0)):
+        if self._steady and stretch.certain and (earlier := self._measured.get(stretch.step > 0)):
             gain, over = earlier
             if abs(seen - gain * steps) > slack * (1 + steps / over) + 0.2 * gain * steps:
                 return Mismatch(steps, seen)
@@ -101,26 +107,27 @@ class Reckoning:
         return None
 
     def accept(self, stretch: Stretch, look: Look) -> None:
+        """Take a look that fits as the position. Unless it confirms the walk, the span keeps both stories."""
         steps, seen, rising = stretch.steps, self._seen(stretch, look), stretch.step > 0
         self._blind = self._unchanged_for(stretch, look)
         self._rests.append(self._rest_after(stretch, look))
-        self.shift(look.position)
-        self._to_confirm -= max(min(seen, steps), 0.0)
-        if self._to_confirm <= 0:
-            self.span = self.position, self.position
-        if steps >= 2:
+        ends = [look.position]
+        if seen < self.gain[0] * steps:  # ripple can do that to a short walk, but so can a faulty sensor
+            ends += [end + steps * stretch.step for end in self.span]
+        elif steps >= 2 and stretch.certain:
             if self._steady and rising not in self._measured and seen < steps - SLACK:
                 # Short steps, or a jump? Until another walk has told, the limits go by the wanted length.
-                wanted = self.position + (steps - seen) * stretch.step
-                self.span, self._to_confirm = (min(self.position, wanted), max(self.position, wanted)), 0.0
+                ends.append(self.position + steps * stretch.step)
             self._measured[rising] = seen / steps, steps
+        self.position, self.span = look.position, (min(ends), max(ends))
 
     def doubt(self, stretch: Stretch) -> tuple[float, float]:
         """Return the span after a walk that the sensor has not confirmed to its end."""
-        believed, pace = stretch.pace.best * stretch.step, stretch.pace
-        unconfirmed = math.copysign(self.reach(max(stretch.steps - pace.confirmed, 0.0)), stretch.step)
-        ends = self.position + believed, self.span[stretch.step > 0] + believed + unconfirmed
-        return min(ends), max(ends)
+        pace, (low, high) = stretch.pace, self.span
+        believed = pace.best * stretch.step
+        blind = max(self.reach(stretch.steps - pace.confirmed), 0.0)
+        furthest = math.copysign(abs(believed) + blind, stretch.step)
+        return low + min(believed, furthest), high + max(believed, furthest)
 
     def _seen(self, stretch: Stretch, look: Look) -> float:
         return (look.position - self.position) / stretch.step

@@ -30,8 +30,8 @@ class Whereabouts:
         The ``id`` of the sensor whose positions these are; the driver's last walk then, and any angle known.
     low, high
         The stretch that the mover is in, in m: a point, unless its last walk was not confirmed.
-    reading, suspect
-        What the sensor last read, and whether it had a fault.
+    reading, suspect, jumped
+        What the sensor last read; whether it had a fault; and whether that reading is known to be wrong.
     """
 
     sensor: int
@@ -40,12 +40,15 @@ class Whereabouts:
     low: float
     high: float
     reading: float
-    suspect: bool
+    suspect: bool = False
+    jumped: bool = False
     when: float = field(default_factory=time.monotonic)
 
     def allows(self, position: float, step: float) -> bool:
-        """Tell whether a reading fits. A stage at rest may drift by a step a minute."""
-        slack = step * (0.75 + (time.monotonic() - self.when) / 60)
+        """Tell whether a reading fits. A stage at rest may drift by a step a minute, up to ten."""
+        if self.jumped and abs(position - self.reading) < step / 2:
+            return False
+        slack = step * min(0.75 + (time.monotonic() - self.when) / 60, 10.0)
         return self.low - slack <= position <= self.high + slack
 
 

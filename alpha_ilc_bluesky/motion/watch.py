@@ -11,11 +11,20 @@ from ..core import Actuator, Walk
 from ..values import TWO_PI, finite
 from .calls import as_future, read_now
 from .contract import PiezoDriver, PositionSensor
-from .diagnosis import Mismatch, WatchError, explain, jumped_at_rest, late, stopped_at_limit, unreadable
+from .diagnosis import (
+    Mismatch,
+    WatchError,
+    explain,
+    jumped_at_rest,
+    late,
+    no_room,
+    stopped_at_limit,
+    unreadable,
+)
 from .follower import Follower
 from .pace import SLACK, Pace
 from .readback import Look, Readback
-from .reckoning import Reckoning, Stretch
+from .reckoning import NUDGE, Reckoning, Stretch
 from .sharing import Whereabouts, shared
 
 logger = logging.getLogger(__name__)
@@ -63,6 +72,7 @@ class Watch:
         self.readback, self.look = Readback(sensor, sleep), Look(math.nan)
         self._follower: Follower | None = None
         self._angle: float | None = None
+        self._admitted = time.monotonic()
 
     @property
     def position(self) -> float:
@@ -85,6 +95,12 @@ class Watch:
         """When the walk under way began by ``time.monotonic()``; infinite if it has not."""
         return self._follower.started if self._follower else math.inf
 
+    @property
+    def began(self) -> float:
+        """The best guess at that, as a Unix time. `started` is the latest that it can have been."""
+        lead = self._follower.pace.lead if self._follower else 0.0
+        return time.time() - max(time.monotonic() - self.started, 0.0) - lead / 2
+
     def locate(self, *, strict: bool = False) -> float:
         """Return the position, from several readings. If ``strict``, it must be where the last walk ended."""
         self.close()
@@ -103,7 +119,7 @@ class Watch:
             raise jumped_at_rest(self._sensor.name, position, known.low)
         self.look = look
         self._account.restart(position, span)
-        self._note(self._account.span, position, suspect=span[0] != span[1])
+        self._note_rest()
         return position
 
     def glance(self) -> None:
@@ -133,26 +149,21 @@ class Watch:
         """Raise WatchError if the walk could pass a limit; if ``exact``, only if its wanted length does."""
         account, rising = self._account, self._step(walk) > 0
         step = self._actuator.step_length if exact else self.reach(1.0)
-        if walk.steps > max(account.to_limit(rising) / step, 0.0) + 0.02:
-            low, high = account.span
-            where = f"at {low:.9g} m" if low == high else f"somewhere from {low:.9g} to {high:.9g} m"
-            raise WatchError(
-                f"the mover is {where}, so a walk of up to {walk.steps * step:.3g} m could pass its limit "
-                f"of {account.limits[rising]:.9g} m",
-                "limit",
-            )
+        room, self._admitted = account.to_limit(rising) / step, time.monotonic()
+        if walk.steps > max(room, NUDGE) + 0.02 or room < -SLACK:
+            raise no_room(account.span, walk.steps * step, account.limits[rising])
 
     def follow(self, walk: Walk, status: Any, *, capturing: bool = False, since: float | None = None) -> None:
         """Watch a walk that has just been triggered. On a fault, stop it, and any capture of it.
 
-        ``since`` is ``time.monotonic()`` from just before the trigger.
+        ``since`` is ``time.monotonic()`` from just before the trigger; by default, from `admit`.
         """
         origin, step = self.position, self._step(walk)
         period = self.readback.period + self._actuator.delay
         if walk.duration > getattr(self._driver, "longest_walk", math.inf):
             period += 0.5  # the driver rests between bursts
         room = max((self._account.limits[step > 0] - origin) / step, 0.0)
-        lead = 0.0 if since is None or hasattr(self._driver, "started") else time.monotonic() - since
+        lead = 0.0 if hasattr(self._driver, "started") else time.monotonic() - (since or self._admitted)
         self._angle = None
         self._follower = Follower(
             Pace(walk, self._account.gain, period, room, lead),
@@ -168,16 +179,19 @@ class Watch:
         follower.close()
         account, pace, verdict = self._account, follower.pace, follower.verdict
         self.readback.quick |= pace.quick
-        choices = [Stretch(self._step(pace.walk), steps, pace) for steps in self._steps_walked(follower)]
+        counts = self._steps_walked(follower)
+        choices = [Stretch(self._step(pace.walk), steps, pace, len(counts) == 1) for steps in counts]
         look, stretch, mismatch = self._judge(choices, follower.instant)
         self._follower, self.look = None, look
         if mismatch is not None or verdict == "astray":
             timed = min(choices, key=lambda choice: abs(choice.steps - pace.walked(follower.elapsed)))
             error = self._diagnose(timed, look, mismatch)
-            self._note(account.doubt(choices[-1]), look.position, suspect=error.cause != "end stop")
+            jumped = mismatch is not None and error.cause == "jump"
+            span = account.doubt(choices[-1])
+            self._note(span, look.position, suspect=error.cause != "end stop", jumped=jumped)
             raise error
         account.accept(stretch, look)
-        self._note((self.position, self.position), self.position)
+        self._note_rest()
         if verdict == "limit":
             raise stopped_at_limit(self.position, account.limits)
         if verdict:
@@ -265,6 +279,10 @@ class Watch:
         turned = known.angle is not None and abs(math.remainder(known.angle - angle, TWO_PI)) > _SAME
         return None if turned else known
 
-    def _note(self, span: tuple[float, float], reading: float, *, suspect: bool = False) -> None:
+    def _note_rest(self) -> None:
+        low, high = self._account.span
+        self._note((low, high), self.position, suspect=low != high)
+
+    def _note(self, span: tuple[float, float], reading: float, **doubts: bool) -> None:
         state = shared(self._driver)
-        state.whereabouts = Whereabouts(id(self._sensor), state.last, self._angle, *span, reading, suspect)
+        state.whereabouts = Whereabouts(id(self._sensor), state.last, self._angle, *span, reading, **doubts)

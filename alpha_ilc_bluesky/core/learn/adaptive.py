@@ -43,7 +43,7 @@ class Way(NamedTuple):
 class Law(NamedTuple):
     gain: float  # the true shear gain in m/V, as the last step's length showed it
     stretch: float  # the share by which the whole drive has grown, to make up for a change of that gain
-    resonance: float  # the lowest Hz at which a stage with no known response has answered loudly, or 0
+    resonance: float  # the Hz of a resonance that the actuator does not declare, or 0
     ways: tuple[Way, ...]  # forward, backward
 
 
@@ -72,6 +72,7 @@ class AdaptiveILC(Learner):
     ) -> None:
         super().__init__(actuator, basis, limits)
         self._coordinates = Coordinates(self._space, harmonic=basis is None and bool(actuator.dynamics))
+        self._lowest = _lowest_resonance(actuator)
         self._stroke = actuator.step_length / actuator.h0 * (ORDERS == 0)  # the standard input, in V
 
     def covers(self, frequency: Frequency) -> bool:
@@ -121,9 +122,9 @@ class AdaptiveILC(Learner):
     def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
 
-    @staticmethod
-    def _allowed(law: Law, ends: tuple[float, float]) -> Mask:
-        return max(map(abs, ends)) * ORDERS < (_BELOW * law.resonance or np.inf)
+    def _allowed(self, law: Law, ends: tuple[float, float]) -> Mask:
+        ceiling = _BELOW * law.resonance if law.resonance and not self._actuator.dynamics else np.inf
+        return max(map(abs, ends)) * ORDERS < ceiling
 
     def _uncertainty(self, law: Law, ends: tuple[float, float]) -> float:
         way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
@@ -132,9 +133,8 @@ class AdaptiveILC(Learner):
         features = evidence.features(frequency)
         held_back = features @ evidence.mean - evidence.cautious(frequency)
         gain, doubt = gains(self._actuator.response, ends)
-        passed = (np.abs(gain) ** 2 + np.where(np.isfinite(doubt), doubt, 0.0) ** 2) * self._allowed(
-            law, ends
-        )
+        passed = np.abs(gain) ** 2 + np.where(np.isfinite(doubt), doubt, 0.0) ** 2
+        passed *= self._allowed(law, ends)
         volts = math.sqrt(self._coordinates.each(passed) @ (evidence.variance(features) + held_back**2))
         return math.hypot(law.gain * (1 + law.stretch) * volts, way.left)
 
@@ -143,14 +143,16 @@ class AdaptiveILC(Learner):
     ) -> tuple[Law, dict[str, Any]]:
         ends, frequency = measured.capture.ramp, sum(measured.capture.ramp) / 2
         way, other_way = law.ways[frequency < 0], law.ways[frequency > 0]
-        law, now = self._read(law, measured, played)
-        estimate, ripple = (
-            self._estimate(way.evidence, frequency),
-            min(unlearned, _MOST_RIPPLE * self._actuator.step_length),
-        )
+        before, (law, now) = law, self._read(law, measured, played)
+        estimate = self._estimate(way.evidence, frequency)
+        ripple = min(unlearned, _MOST_RIPPLE * self._actuator.step_length) / law.gain
+        if self._actuator.dynamics:
+            law = law._replace(resonance=way.answers.contradiction(frequency, now, ripple, self._lowest))
+            if law.resonance:
+                return before._replace(resonance=law.resonance), {}
 
         answers = way.answers.after(frequency, now, other_way.answers)
-        advice = answers.advice(way.answers, now, estimate, ripple / law.gain, self._stiff_below())
+        advice = answers.advice(way.answers, now, estimate, ripple, min(self._lowest, _STIFF))
         # Without a run-up, ringing spoils what is measured near a resonance, whatever its answer.
         if advice.resonance and not self._actuator.dynamics:
             law = law._replace(resonance=min(advice.resonance, law.resonance or np.inf))
@@ -220,17 +222,13 @@ class AdaptiveILC(Learner):
 
     def _impasse(self, law: Law, ends: tuple[float, float], unlearned: float) -> Trouble | None:
         way = law.ways[ends[0] < 0]
+        if law.resonance and self._actuator.dynamics:
+            what = f"at {sum(ends) / 2:g} Hz the stage no longer answers as it did when it was identified"
+            return Trouble(what, law.resonance, "resonance")
         if not law.resonance or way.tries.any() or way.left < _TOO_MUCH * unlearned:
             return None
         what = f"at {sum(ends) / 2:g} Hz, {way.left:.3g} m RMS cannot be learned from a stage that rings"
         return Trouble(what, law.resonance, "resonance")
-
-    def _stiff_below(self) -> float:
-        """Return the frequency below which the stage follows its drive, whatever has been put on it."""
-        response = self._actuator.response
-        if response is None:
-            return 0.0
-        return min([_STIFF, *(_STIFF_SHARE * mode.frequency for mode in response.modes)])
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:
         if not self.updates or self.covers(frequency):
@@ -245,6 +243,13 @@ class AdaptiveILC(Learner):
             else f"nothing has been learned {way}, so the tables are the standard ones"
         )
         warnings.warn(f"{problem}; learn at this frequency to do better", LearningWarning, stacklevel=3)
+
+
+def _lowest_resonance(actuator: Actuator) -> float:
+    """Return the Hz to which a new load might bring a resonance down: 0 if the stage was never measured."""
+    if actuator.response is None:
+        return 0.0
+    return min((_STIFF_SHARE * mode.frequency for mode in actuator.response.modes), default=_STIFF)
 
 
 def _covers(evidence: Evidence, ends: tuple[float, float]) -> bool:

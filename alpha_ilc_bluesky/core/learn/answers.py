@@ -29,6 +29,8 @@ _RATE = 0.3
 _LEAK = 0.1
 # An answer this loud is a resonance, if it moves the stage by this share of its ripple.
 _LOUD, _MOVES = 2.5, 0.1
+# A known response is given up for an answer this many times its noise, and this share of the ripple.
+_CERTAIN, _FELT = 4.0, 0.004
 # An error below this share of the input that left it is a small correction to something that works.
 _TRIMMING = 0.3
 
@@ -148,6 +150,18 @@ class Answers(NamedTuple):
         loud &= (hertz > ROOM) & _same(self.frequency, before.frequency) & ~knocked
         misled = usable & (before.standing == ODD) & (self.standing == SURE)
         return Advice(change, variance, untrusted, step, misled, float(hertz[loud.argmax()]))
+
+    def contradiction(self, frequency: float, now: Reading, ripple: float, lowest: float) -> float:
+        """Return the Hz above ``lowest`` at which an error has just grown as only on a resonance, or 0.
+
+        A knock or a change of gain would show most in the slow harmonics, and hum keeps its size.
+        """
+        rise, fall, noise = self._compared(frequency, now)
+        beyond = np.abs(fall - rise) - 1.5 * np.abs(rise) - _CERTAIN * noise
+        worst = int(beyond[1:].argmax()) + 1
+        hertz, grown = abs(frequency) * worst, abs(now.error[worst]) - abs(self.earlier.error[worst])
+        telling = beyond[worst] > 0 and grown > max(_FELT * ripple, abs(rise[worst]))
+        return hertz if telling and hertz > max(lowest, ROOM) else 0.0
 
     def _compared(self, frequency: float, now: Reading) -> tuple[Complex, Complex, Array]:
         """Return how far each input has risen and each error has fallen, and the noise in the latter."""

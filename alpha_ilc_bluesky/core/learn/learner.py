@@ -166,7 +166,7 @@ class Learner(ABC):
         self._become(state._replace(updates=state.updates + 1, fingerprint=fingerprint, law=law))
         self._solved = (ends, self.limits), following
         if trouble := self._impasse(law, ends, guard.unlearned_ripple):
-            message = trouble.message(self._actuator, "keeps what it has learned below that")
+            message = trouble.message(self._actuator, "keeps what it has learned")
             raise DivergenceError(message, measured.result, trouble.cause)
         return replace(measured.result, constrained=following.constrained, **details)
 

@@ -42,7 +42,7 @@ def launch(plan: Callable[..., MsgGenerator[Any]]) -> None:
         options: dict[str, Any] = {"travel": rig.travel} if rig.travel else {}
         md = {"stage": args.stage or Path(args.rig).stem}
         engine(plan(rig.driver, rig.sensor, rig.actuator, md=md, **options))
-        catalog.recover()
+        catalog.flush()
     except RunEngineInterrupted:
         if engine.state == "paused":
             engine.abort("interrupted by the user")

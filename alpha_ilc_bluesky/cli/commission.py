@@ -99,7 +99,7 @@ def run(args: argparse.Namespace) -> int:
         raise
     runs = engine.runs()
     _report(runs, args.output)
-    catalog.recover()
+    catalog.flush()
     print(printable(f"The runs of stage {stage!r} are in {catalog.location}. To get the learned tables:"))
     print(next_command(f"export {runs['learn'].uid[:8]}", catalog.location))
     return 0

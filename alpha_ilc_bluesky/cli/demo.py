@@ -67,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
         window = _choose_backend(not args.no_window)
         from ..callbacks import LiveDashboard, LiveTrials
 
-        dashboard, engine = LiveDashboard(), Engine()
+        dashboard, engine = LiveDashboard(), Engine(window)
         try:
             engine(_plan(args, driver, sensor), [LiveTrials(), _learning_only(dashboard), catalog])
         except KeyboardInterrupt:
@@ -81,7 +81,7 @@ def run(args: argparse.Namespace) -> int:
     if window and not args.json and sys.stdin is not None and sys.stdin.isatty():
         say("Close the window to finish.")
         dashboard.show()
-    catalog.recover()  # a run that could not be stored fails the command
+    catalog.flush()  # a run that could not be stored fails the command
     return 0
 
 

@@ -1,5 +1,6 @@
 """Run plans from the shell, where Ctrl-C ends the job and a failure is one line."""
 
+import asyncio
 import logging
 import shlex
 import signal
@@ -15,14 +16,23 @@ if TYPE_CHECKING:
     from ..runs import Run
 
 
+class _Wakeful:
+    """Wait for a plan in short naps. Python misses a Ctrl-C that does not wake its main thread."""
+
+    def block(self, finished: threading.Event) -> None:
+        while not finished.wait(0.02):
+            pass
+
+
 class Engine:
     """A RunEngine, and the alpha-ILC runs that it has made, so that nobody waits to read them back."""
 
-    def __init__(self) -> None:
+    def __init__(self, window: bool = False) -> None:
         from bluesky import RunEngine
 
         logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback as well
-        self._engine = RunEngine(context_managers=[])
+        self._engine = RunEngine(context_managers=[], during_task=None if window else _Wakeful())
+        self._engine.loop.set_exception_handler(_ignore_late_statuses)
         self._documents: list[list[tuple[str, Any]]] = []
         self._engine.subscribe(self._keep)
 
@@ -78,6 +88,12 @@ class Engine:
             signal.signal(signal.SIGINT, previous)
         if pressed.is_set():
             raise KeyboardInterrupt
+
+
+def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Bluesky logs a traceback for each status that ends after an abort has cancelled the wait for it."""
+    if not isinstance(context.get("exception"), asyncio.InvalidStateError):
+        loop.default_exception_handler(context)
 
 
 def next_command(arguments: str, location: str) -> str:

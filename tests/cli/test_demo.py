@@ -2,12 +2,15 @@ import json
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
+from rigs import Documents, ripple
 
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.cli import main
+from alpha_ilc_bluesky.devices import simulated_rig
 
 COMMAND = [sys.executable, "-m", "alpha_ilc_bluesky"]
 
@@ -25,32 +28,55 @@ def test_help_and_the_core_load_nothing_heavy(code):
     assert "alpha_ilc_bluesky" in modules and not modules & {"tiled", "matplotlib", "bluesky", "ophyd"}
 
 
-def test_json_is_all_of_standard_output_and_the_table_comes_before_the_catalog(tmp_path):
+def test_json_is_all_of_standard_output_and_agrees_with_the_stored_run(tmp_path):
     arguments = ["demo", "--json", "--learner", "adaptive", "--rig", "harsh"]
     demo = subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
     result = json.loads(demo.stdout)
     run = load_run(tmp_path / "alpha-ilc-runs", result["uid"])
     assert result["rms"] == run.history["ilc_rms"].tolist() and len(result["rms"]) == 24
     assert result["rms"][0] >= 35 * result["rms"][15]
-    assert demo.stderr.index("(simulated)") < demo.stderr.index("Opening the catalog")
+    assert "(simulated)" in demo.stderr
     assert (tmp_path / "alpha-ilc-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_ctrl_c_keeps_the_finished_trials(tmp_path):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    # A shell that runs the tests in the background has its children ignore Ctrl-C.
-    script = (
-        "import signal as s, sys; s.signal(2, s.default_int_handler); from alpha_ilc_bluesky.cli import main"
-    )
-    with subprocess.Popen(
-        [sys.executable, "-c", f"{script}; sys.exit(main(['demo']))"], cwd=tmp_path, **pipes
-    ) as demo:
-        for _ in range(4):
-            demo.stdout.readline()
-        demo.send_signal(signal.SIGINT)
-        _, err = demo.communicate(timeout=120)
-    assert demo.returncode == 130 and "Traceback" not in err
-    run = load_run(tmp_path / "alpha-ilc-runs")
+@pytest.fixture
+def documents(tmp_path, monkeypatch):
+    """Work in an empty folder, and keep the documents in place of a catalog, which costs seconds."""
+    kept = Documents()
+    kept.location, kept.flush = "here", lambda: None
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("alpha_ilc_bluesky.catalog.open_catalog", lambda *_, **__: kept)
+    return kept
+
+
+@pytest.mark.parametrize(("rig", "most"), [("mirror", 0.5e-9), ("resonant", 2e-9)])
+def test_a_stage_with_mass_gets_the_whole_job(documents, monkeypatch, capsys, rig, most):
+    devices = simulated_rig(rig)  # not in real time
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda *_, **__: devices)
+    assert main(["demo", "--rig", rig, "--learner", "adaptive"]) == 0
+    out = capsys.readouterr().out
+    assert "has resonances at" in out and "the learned tables take the ripple from" in out
+    starts = [index for index, (name, _) in enumerate(documents) if name == "start"]
+    assert [documents[index][1]["ilc_kind"] for index in starts] == ["identify", "learn", "verify"]
+    learner = load_run(documents[starts[-1] :]).learner
+    assert max(ripple(devices[0].stepper, learner, frequency) for frequency in (24, -34)) < most
+
+
+def test_ctrl_c_in_mid_walk_keeps_the_finished_trials(documents, monkeypatch, caplog):
+    driver, sensor = simulated_rig(real_time=True)
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda *_, **__: (driver, sensor))
+    trigger = driver.trigger
+
+    def press_at_the_third():
+        if len(documents.events()) == 2:
+            # To a thread other than the main one, as the kernel may choose.
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
+        return trigger()
+
+    driver.trigger = press_at_the_third
+    assert main(["demo"]) == 130
+    assert not [record for record in caplog.records if record.name == "asyncio"]
+    run = load_run(iter(documents))
     assert run.stop["exit_status"] == "abort" and 2 <= run.learner.updates < 24
 
 

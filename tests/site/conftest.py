@@ -14,8 +14,8 @@ class Kept(Documents):
     def hook(self, name):
         pass
 
-    def recover(self):
-        return []
+    def flush(self):
+        pass
 
     def plans(self):
         return [doc["plan_name"] for name, doc in self if name == "start"]

@@ -58,6 +58,18 @@ def test_the_script_commissions_within_the_rig_files_travel(script, kept):
     assert {(doc["stage"], *doc["plan_args"]["travel"]) for doc in starts} == {("y", 2.4e-3, 2.6e-3)}
 
 
+def test_unplugged_walks_say_what_to_expect_and_end_if_the_stage_moves(RE, capsys):
+    plan = runpy.run_path(str(ROOT / "plans/unplugged.py"))["walk_unplugged"]
+    driver, sensor = simulated_rig(end_stops=(2.4999e-3, 2.5001e-3))
+    RE(plan(driver, sensor, ACTUATOR, rounds=2))
+    assert driver.stepper.walked == pytest.approx(2.2)
+    assert "output 2, clamp2: 0.0 to 150.0 V" in capsys.readouterr().out
+    driver, sensor = simulated_rig()
+    with pytest.raises(RuntimeError, match="plugged in"):
+        RE(plan(driver, sensor, ACTUATOR))
+    assert driver.stepper.walked == pytest.approx(0.1)
+
+
 @pytest.mark.parametrize(("text", "message"), [(None, "No such file"), ("driver = 1", "defines no sensor")])
 def test_a_bad_rig_file_gets_one_line(script, capsys, text, message):
     if text:

@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import zipfile
 import pytest
 from rigs import ROOT
 
-from alpha_ilc_bluesky.catalog import find_runs, open_catalog
+from alpha_ilc_bluesky.catalog import find_runs
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.ioc import DATABASE
 
@@ -62,7 +63,7 @@ def build_wheel(folder):
     return next(folder.glob("*.whl"))
 
 
-def test_from_the_wheel_to_stored_runs_and_a_report(tmp_path):
+def test_from_the_wheel_to_a_report_and_the_manuals_straight_scan(tmp_path, monkeypatch):
     installed, empty = tmp_path / "installed", tmp_path / "empty"
     with zipfile.ZipFile(build_wheel(tmp_path)) as wheel:
         wheel.extractall(installed)
@@ -79,12 +80,18 @@ def test_from_the_wheel_to_stored_runs_and_a_report(tmp_path):
         assert done.returncode == 0, done.stderr
         return done
 
-    assert python("-c", "import alpha_ilc_bluesky as a; print(a.__file__)").stdout.startswith(str(installed))
-    python("-m", "alpha_ilc_bluesky", "init", "site")
+    init = "from alpha_ilc_bluesky import cli; print(cli.__file__); cli.main(['init', 'site'])"
+    assert python("-c", init).stdout.startswith(str(installed))
     assert contents(empty / "site") == PROFILE
-    done = python("-m", "alpha_ilc_bluesky", "commission", "site/devices/simulated_rig.py", "--stage", "x")
+    command = "commission site/devices/simulated_rig.py --stage x --frequencies 29"  # one speed is quicker
+    done = python("-m", "alpha_ilc_bluesky", *command.split())
     assert "will walk up to" in done.stderr and "Learning, run" in done.stdout
-    runs = find_runs(open_catalog(empty / "alpha-ilc-runs", create=False), stage="x", status="success")
+
+    monkeypatch.chdir(empty)
+    (snippet,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/commission.md").read_text("utf-8"), re.S)
+    exec(snippet.replace("RE.subscribe(catalog)", ""), names := {})  # storing one more run costs seconds
+    assert names["x"].flown.stored.ripple < 2e-9
+    runs = find_runs(names["catalog"], stage="x", status="success")
     assert runs["kind"].tolist() == ["verify", "learn", "identify"]
     (report,) = empty.glob("*.html")
     assert report.name in done.stdout and all(uid in report.read_text("utf-8") for uid in runs["uid"])

@@ -110,7 +110,7 @@ def test_every_plan_passes_validation_takes_md_and_runs(queue, folder):
         "verify_waveforms": [[30], learner],
     }
     offered = set(queue.ask("plans_allowed", user_group="primary")["plans_allowed"])
-    assert offered >= {name for name in exported if name.islower()} - {"prepare_learning", "fly_line"}
+    assert offered >= {name for name in exported if name.islower()} - {"prepare_learning", "prepare_flying"}
     for name, rest in arguments.items():
         reply = queue.add(name, "driver", "sensor", *rest, md={"stage": name})
         assert reply["success"], reply

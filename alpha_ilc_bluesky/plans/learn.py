@@ -88,11 +88,9 @@ class Learning:
                 self.learner.state = before
             elif not np.array_equal(self.learner.state, before):
                 learner, trials = self.learner, self._trials
-                learner.source, learner.driver, learner.simulated = (
-                    trials.uid,
-                    trials.driver.name,
-                    trials.simulated,
-                )
+                learner.source = trials.uid
+                if trials.iteration:  # a learner that the guard sent back at once has not been taught here
+                    learner.driver, learner.simulated = trials.driver.name, trials.simulated
 
 
 def prepare_learning(

@@ -11,7 +11,7 @@ from bluesky.utils import Msg, MsgGenerator
 
 from ..core import Learner
 from ..motion import Claim, Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated, read_now
-from ..runs import LEARNING, FlyLine, line_records
+from ..runs import LEARNING, FlyLine, headline, line_records
 from ..values import Array, flag, positive
 from .flyers import Detectors
 from .lane import ANYWHERE, check_inside, read_travel
@@ -97,7 +97,7 @@ class Raster:
         yield from self.session.regain()
         yield from self.detectors.finish(self._timeout)
         yield from self.detectors.note(flown.began)
-        yield from bundle("primary", [self.motor, *self.detectors.readables])
+        yield from bundle("primary", [self.motor, *self.detectors.readables, headline(stored)])
         yield from save()
         return stored
 
@@ -147,8 +147,9 @@ class Raster:
             learner.state = before
             raise
         if line.state is not None:
-            learner.source, learner.driver = self.uid, self.motor.driver.name
-            learner.simulated = self.simulated
+            learner.source = self.uid
+        if self._learning:  # a learner that the guard sent back has not been taught here
+            learner.driver, learner.simulated = self.motor.driver.name, self.simulated
         yield from save()
         return line
 

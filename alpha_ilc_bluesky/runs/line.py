@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
-from ..values import Array, frozen
+from ..values import Array, Mask, frozen
 from .record import Record
 from .trial import EMPTY, RawCapture, padded
 
@@ -110,11 +111,13 @@ class FlyLine:
         return FlyLine(self.motor, self.began, self.window, self.frequency, self.velocity, self.learned)
 
     def deviation(self) -> Deviation:
-        """Fit a straight line to the finite samples within `window`."""
+        """Fit a straight line to the finite samples within `window`, less any spikes."""
         inside = (self.time >= self.window[0]) & (self.time <= self.window[1]) & np.isfinite(self.position)
         time, position = self.time[inside], self.position[inside]
         if len(time) < _FEWEST or not np.ptp(time):
             return Deviation(EMPTY, EMPTY, math.nan)
+        sound = _without_spikes(position)
+        time, position = time[sound], position[sound]
         seconds, travel = time - time.mean(), position - position.mean()
         speed = float(np.sum(seconds * travel) / np.sum(seconds**2))
         return Deviation(time - self.window[0], travel - speed * seconds, speed)
@@ -126,6 +129,12 @@ class Deviation(NamedTuple):
     time: Array
     error: Array
     speed: float
+
+
+def _without_spikes(position: Array) -> Mask:
+    """Mark the samples that are near their neighbours. The stage's own motion sets how near."""
+    reach = 5 * np.quantile(np.abs(np.diff(position)), 0.9)
+    return np.abs(position - median_filter(position, 7, mode="mirror")) <= (reach or np.inf)
 
 
 def line_records(line: FlyLine) -> Iterator[Record]:
@@ -141,6 +150,11 @@ def line_records(line: FlyLine) -> Iterator[Record]:
     values = {key: getattr(line, key) for key in _PLAIN}
     values["taught"] = line.taught or (line.state is not None and not line.reason)
     yield Record(LINES, {**values, "window_start": line.window[0], "window_end": line.window[1]}, "ripple")
+
+
+def headline(line: FlyLine) -> Record:
+    """Return what ties an event of ``primary`` to its line, and what Bluesky's own table shows of it."""
+    return Record("primary", {"began": line.began, "ripple": line.ripple, "speed": line.speed}, "ripple")
 
 
 def line_data_keys() -> dict[str, dict[str, Any]]:

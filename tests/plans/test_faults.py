@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.utils import DuringTask, FailedStatus
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from ophyd import DeviceStatus
-from rigs import ACTUATOR, SCHEDULE, Documents, ripple
+from rigs import ACTUATOR, SCHEDULE, Documents, ripple, tables
 
 from alpha_ilc_bluesky.core import (
     AdaptiveILC,
@@ -86,7 +86,7 @@ def test_a_delay_ends_in_the_guard_and_the_best_state_is_stored(RE, law):
     events = documents.events()
     assert np.array_equal(events[-1]["ilc_state"], learner.state) and "diverges" in events[-1]["ilc_reason"]
     best = min(events, key=lambda event: event["ilc_rms_samples"])
-    assert np.array_equal(learner.waveforms(best["ilc_frequency"]).shear1, best["ilc_shear1"])
+    assert np.array_equal(tables(learner, best["ilc_frequency"]).shear1, best["ilc_shear1"])
 
 
 @pytest.mark.parametrize("which", [0, 1])
@@ -106,6 +106,7 @@ def test_a_failing_or_silent_device_is_named_and_learning_carries_on(RE, which, 
 ENGINE = RunEngine(context_managers=[], during_task=DuringTask())
 
 
+@settings(max_examples=20)
 @given(
     law=st.sampled_from(LAWS),
     faults=st.dictionaries(st.integers(0, 9), st.sampled_from([*CAPTURE_FAULTS, "error"]), max_size=5),

@@ -2,14 +2,17 @@
 
 import threading
 import time
+from dataclasses import replace
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import h5py
+import homemade
 import numpy as np
 import pytest
-from bluesky import Msg, RunEngineInterrupted
+from bluesky import Msg, RunEngineInterrupted, SupplementalData
 from bluesky.suspenders import SuspendBoolHigh
+from bluesky.utils import FailedStatus
 from ophyd import Signal
 from ophyd.sim import NullStatus, SynAxis, SynSignal
 from ophyd.status import Status
@@ -79,6 +82,7 @@ def test_lines_are_flown_stored_and_end_where_the_last_one_does(RE, snake, signs
             [START, STOP][::sign], abs=5e-7
         )
     assert np.diff(documents.column("diode")).tolist() == [1] and run.stop["num_events"]["counts"] == 2
+    assert run.history["ilc_ripple"].tolist() == [line.ripple for line in run.lines]
     assert motor.driver.stepper.position == pytest.approx(end, abs=1e-8)
     assert motor.learner.updates == 0 and not run.taught
 
@@ -105,6 +109,55 @@ def test_a_faulty_capture_stops_the_learning_and_not_the_scan(RE, fault, reason)
     run = from_documents(documents)
     assert run.status == "success" and [line.taught for line in run.lines] == [True, False, False]
     assert reason in run.lines[1].reason and motor.learner.updates == run.learner.updates == 1
+
+
+def test_spikes_are_stored_but_are_no_ripple(RE):
+    lines = []
+    for spikes in (0, 1):
+        documents, motor = Documents(), stage()
+        motor.sensor.inject("spike", times=spikes)
+        RE(fly_scan([], motor, START, STOP, SPEED), documents)
+        lines += from_documents(documents).lines
+    assert np.count_nonzero(np.abs(lines[1].position - lines[0].position) > 5e-8) == 3
+    assert (lines[1].ripple, lines[1].speed) == pytest.approx((lines[0].ripple, lines[0].speed), rel=2e-3)
+
+
+def test_a_reversed_sensor_an_offset_microns_a_travel_and_a_baseline_together(RE):
+    documents, rig = Documents(), simulated_rig("ideal", sensor_scale=-1)
+    motor = PiezoStepperMotor(*rig, AlphaILC(replace(ACTUATOR, sensor_sign=-1)), name="x", egu="um")
+    motor.set_current_position(0)
+    RE.preprocessors.append(SupplementalData(baseline=[motor, *rig]))
+    RE(fly_scan([], motor, 5, 15, 50, lines=3, learn=True, travel=(-2.501e-3, -2.48e-3)), documents)
+    first, _, last = from_documents(documents).lines
+    assert np.interp(last.window, last.time, last.position) == pytest.approx([5e-6, 15e-6], abs=5e-8)
+    assert last.ripple < first.ripple / 5 and rig[0].stepper.position == pytest.approx(2.485e-3, abs=1e-8)
+
+
+def test_devices_written_from_the_contract_alone_fly(RE):
+    documents, driver = Documents(), homemade.Driver()
+    motor = PiezoStepperMotor(driver, homemade.Sensor(driver), AlphaILC(ACTUATOR), name="x")
+    RE(fly_scan([], motor, -3.99e-3, -3.98e-3, SPEED, lines=4, learn=True), documents)
+    run = from_documents(documents)
+    assert run.lines[-1].ripple < run.lines[0].ripple / 20 and not run.learner.simulated
+
+
+def test_a_learner_from_the_simulator_is_recorded_and_keeps_its_mark_if_it_learns_nothing(RE):
+    documents, driver, simulated = Documents(), homemade.Driver(), stage(AlphaILC)
+    RE(fly_scan([], simulated, START, STOP, SPEED, learn=True))
+    motor = PiezoStepperMotor(driver, homemade.Sensor(driver), simulated.learner, name="x")
+    RE(fly_scan([], motor, -3.99e-3, -3.98e-3, SPEED, learn=True), documents)
+    run = from_documents(documents)
+    assert "taught on the simulator" in run.warnings[0] and "diverges" in run.lines[0].reason
+    assert motor.learner.simulated and run.learner.to_dict() == motor.learner.to_dict()
+
+
+def test_a_sensor_that_fails_in_mid_line_ends_the_scan(RE):
+    documents, motor = Documents(), stage(real_time=True)
+    failure = motor.driver.stepper.fail("freeze", after=0.8)
+    with pytest.raises(FailedStatus, match=r"x failed: .* frozen"):
+        RE(fly_scan([], motor, 2.503e-3, 2.7e-3, 10 * STEP), documents)
+    assert abs(motor.driver.stepper.true_position() - failure.position) < 10 * STEP
+    assert from_documents(documents).status == "fail" and not motor.moving
 
 
 def test_an_earlier_plans_capture_gives_no_frame_a_position(RE):
@@ -318,6 +371,7 @@ def test_a_line_too_long_to_capture_can_be_flown_without(RE):
         ({"learn": True, "capture": False}, "needs the sensor's capture"),
         ({"learn": True, "stop": START + 1e-6}, "learning needs 1"),
         ({"travel": (2.49e-3, STOP)}, "needs .* run-out"),
+        ({"motor": stage(sample_rate=200), "learn": True}, "too fast to learn from"),
         ({"travel": (START, 1.0)}, "outside the travel"),
         ({"trigger_info": {"camera": 1}}, "names 'camera'"),
         ({"detectors": "diode"}, "detectors is 'diode'"),

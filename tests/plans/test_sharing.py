@@ -10,15 +10,19 @@ from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.core import AlphaILC, LearningWarning
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.plans import check_devices, commission, learn_waveforms, verify_waveforms
+from alpha_ilc_bluesky.plans import check_devices, commission, fly_scan, learn_waveforms, verify_waveforms
 
 
 def learn(rig, learner=None, count=2):
     return learn_waveforms(*rig, [30] * count, learner or AlphaILC(ACTUATOR))
 
 
+def fly(rig):
+    return fly_scan([], PiezoStepperMotor(*rig, AlphaILC(ACTUATOR), name="y"), 2.51e-3, 2.52e-3, 6e-5)
+
+
 @pytest.mark.parametrize(
-    "plan", [learn, lambda rig: commission(*rig, ACTUATOR), lambda rig: check_devices(*rig, ACTUATOR)]
+    "plan", [learn, fly, lambda rig: commission(*rig, ACTUATOR), lambda rig: check_devices(*rig, ACTUATOR)]
 )
 def test_a_plan_is_refused_while_the_motor_moves_and_the_move_lands(RE, plan):
     documents, rig = Documents(), simulated_rig(real_time=True)

@@ -371,7 +371,7 @@ def test_a_line_too_long_to_capture_can_be_flown_without(RE):
         ({"learn": True, "capture": False}, "needs the sensor's capture"),
         ({"learn": True, "stop": START + 1e-6}, "learning needs 1"),
         ({"travel": (2.49e-3, STOP)}, "needs .* run-out"),
-        ({"motor": stage(sample_rate=200), "learn": True}, "too fast to learn from"),
+        ({"motor": stage(sample_rate=150), "learn": True}, "too fast to learn from"),
         ({"travel": (START, 1.0)}, "outside the travel"),
         ({"trigger_info": {"camera": 1}}, "names 'camera'"),
         ({"detectors": "diode"}, "detectors is 'diode'"),

@@ -127,7 +127,7 @@ def timing() -> None:
         (20e-6, 8, True),
         (20e-6, 12, False),
         (2e-4, 6, False),
-        (2e-3, 3, False),
+        (1e-3, 3, False),
     ):
         seconds = [
             between_lines(stage(0, real_time=real_time), length, lines, learn) for learn in (False, True)

@@ -15,8 +15,10 @@ from alpha_ilc_bluesky.sim import SimulatedStepper
 KEPT = []  # ophyd can crash if a signal is dropped while it is connecting
 
 
-def test_a_four_phase_stage_with_mass_rings_as_the_simulator_does_and_its_sensor_can_freeze():
+def test_a_four_phase_stage_with_mass_rings_and_stops_as_the_simulator_does_and_its_sensor_can_freeze():
     effects = {"h0": 1e-7, "touch": 8, "grip": 32, "noise": 0, "modes": np.array([[400, 0.05, 1]])}
+    effects |= {"amplifier": 5e3, "sensor_filter": 3e3, "cyclic": 5e-10, "gain_slope": -2e3}
+    effects |= {"end_stops": (0, 2.502e-3)}
     walk = Walk(standard_waveforms(Actuator(1e-7, 2.5e-7, clamp_on=35, clamp_off=5)), 40, 3, linger=0.01)
     limits = DriveLimits.four_phase((-10, 45), slew=5e4)
     with simulated_ioc(preset="ideal", effects=effects, four_phase=True) as ioc:
@@ -30,12 +32,18 @@ def test_a_four_phase_stage_with_mass_rings_as_the_simulator_does_and_its_sensor
             KEPT.append(EpicsSignal(f"{ioc.prefix}Sim:{record}", connection_timeout=20))
             KEPT[-1].wait_for_connection(20)
             KEPT[-1].put(value, wait=True, timeout=20)
-        time.sleep(0.15)  # for the ringing of the glide from 0 V to die
+        time.sleep(0.3)  # for the ringing of the glide from 0 V to die
+        KEPT.append(EpicsSignal(f"{ioc.prefix}Sim:Position", connection_timeout=20))
+        start = KEPT[-1].get(timeout=20)
         for status in [sensor.trigger(), driver.trigger()]:
             status.wait(60)
         times, positions = sensor.times.get(), sensor.positions.get()
-    expected = SimulatedStepper("ideal", **effects).walk(walk).position(np.minimum(times, 0.05))
-    assert np.ptp(positions - expected) < 1e-11
+    stepper = SimulatedStepper("ideal", **effects)
+    stepper.position = start
+    stepper.fail("freeze", after=0.05)
+    expected = stepper.measure(stepper.walk(walk), times)
+    assert stepper.position == 2.502e-3 and np.ptp(positions[times > 0.051]) == 0
+    np.testing.assert_allclose(positions, expected, rtol=0, atol=1e-11)
 
 
 def test_the_command_names_a_bad_effect(capsys):

@@ -1,6 +1,7 @@
 """Serve an IOC in this process until told to end."""
 
 import contextlib
+import gc
 import os
 import signal
 import socket
@@ -54,6 +55,7 @@ def run_server(start: Callable[[], "Database"], interface: str, port: int, with_
     if with_parent:
         threading.Thread(target=_end_with_input, daemon=True).start()
     database = start()
+    gc.freeze()  # going through all that was imported would hold the readback up in mid-walk
     ended = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: ended.set())

@@ -96,8 +96,8 @@ class MeasCompSensor(Digitiser):
 
     @property
     def readback_period(self) -> float:
-        """How old a readback may be, in s."""
-        return 2 * self.module.poll + 0.02
+        """How old a readback may be, in s. Erring high costs little, since a stop waits for its burst."""
+        return 3 * self.module.poll + 0.1
 
     def _prepare(self, walk: Walk) -> None:
         super()._prepare(walk)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core import Actuator, Walk, Waveforms, standard_waveforms
-from ..core.drive import sample_angles
+from ..core.drive import matches, sample_angles
 from ..core.learn import quiet_waveforms
 from ..motion import Flown, Line, PiezoDriver, PositionSensor, begin, must_not_wait, read_now, stop_now
 from ..runs import FlyLine, RawCapture
@@ -69,7 +69,7 @@ class Flight:
                 f"the line takes {walk.duration:.3g} s with its run-up, but {driver.name} plays at most "
                 f"{longest:g} s without a pause (its longest_walk); shorten the line or fly faster"
             )
-        if not self.line.capture or must_not_wait(sensor.sample_rate.read):
+        if not self.line.capture or must_not_wait(sensor.sample_rate):
             return
         rate = float(read_now(sensor.sample_rate))
         longest = min(getattr(sensor, "longest_capture", math.inf), MAX_SAMPLES / rate)
@@ -86,18 +86,20 @@ class Flight:
         if self.line.capture:
             legs.prepare(legs.sensor, self._longest())
             stop_now(legs.sensor)
-        legs.learner.waveforms(self.frequency, limits=legs.driver.drive_limits)  # warns of an unseen speed
-        self._line_up(legs, frequency)
+        if not self.line.learning:  # warn of an unseen speed
+            legs.learner.waveforms(self.frequency, limits=legs.driver.drive_limits)
+        self._line_up(legs, frequency, self._tables(legs))
 
     def fly(self, legs: Legs, frequency: float, at_start: Callable[[], None]) -> Flown:
         """Fly the line, from wherever the mover is. ``at_start`` is called as it passes the start."""
-        walk, run_up = self._line_up(legs, frequency)
+        tables = self._tables(legs)
+        walk, run_up = self._line_up(legs, frequency, tables)
         legs.watch.admit(walk, exact=True)
         legs.load(walk)
         if self.line.capture:
             legs.prepare(legs.sensor, walk)
         ended = legs.start(walk, capturing=self.line.capture)
-        captured = begin(legs.sensor.trigger) if self.line.capture else None
+        captured = begin(legs.sensor, "trigger") if self.line.capture else None
         legs.wait(walk, ended, until=run_up / abs(self.frequency))
         if not legs.watch.tripped:
             at_start()
@@ -105,15 +107,18 @@ class Flight:
         began = legs.watch.began
         legs.finish()
         capture, fault = (None, "") if captured is None else _collect(legs, walk, captured)
-        return self._flown(walk, run_up, began, capture, fault, learned=legs.learner.updates > 0)
+        learned = not matches(tables.tables, standard_waveforms(self.actuator).tables)
+        return self._flown(walk, run_up, began, capture, fault, learned)
+
+    def _tables(self, legs: Legs) -> Waveforms:
+        return quiet_waveforms(legs.learner, self.frequency, legs.driver.drive_limits)
 
     def _longest(self) -> Walk:
         steps = self.run_up + _LEEWAY + self.steps + self.run_out
         return Walk(standard_waveforms(self.actuator), self.frequency, steps, linger=self.actuator.delay)
 
-    def _line_up(self, legs: Legs, frequency: float) -> tuple[Walk, float]:
+    def _line_up(self, legs: Legs, frequency: float, tables: Waveforms) -> tuple[Walk, float]:
         """Go to the start of the run-up, unless the mover is there. Return the walk, and its run-up."""
-        tables = quiet_waveforms(legs.learner, self.frequency, legs.driver.drive_limits)
         legs.watch.locate(strict=True)
         mark, leeway = self.start - self.run_up * self.step, _LEEWAY * abs(self.step)
         if abs(legs.watch.position - mark) > 3 * leeway or self._steps_to_start(legs) < self.run_up - _LEEWAY:
@@ -185,12 +190,15 @@ def _collect(legs: Legs, walk: Walk, captured: Future[None]) -> tuple[RawCapture
             raise ValueError(
                 f"it has {len(positions)} positions, {len(times)} times and {len(angles)} angles"
             )
+        if not (filled := np.flatnonzero(np.isfinite(positions) & (positions != 0))).size:
+            raise ValueError("every position is 0 or NaN")
     except Stopped:
         raise
     except Exception as error:
         stop_now(sensor)
         return None, f"{sensor.name} gave no capture: {error}"
-    return RawCapture(times, angles, positions), ""
+    end = filled[-1] + 1  # a gateway or a fixed buffer pads its arrays
+    return RawCapture(times[:end], angles[:end], positions[:end]), ""
 
 
 def _samples(signal: object) -> Array:

@@ -1,9 +1,12 @@
 """The motor's one model of concurrency: each job is a plain function, on a thread of its own."""
 
+import atexit
 import logging
 import threading
+import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import cache
 from typing import Any
 
 from ..motion import Claim, in_background, must_not_wait, stop_now
@@ -34,6 +37,7 @@ class Job:
 
     def start(self, work: Callable[[], None], finish: Callable[[Exception | None], None]) -> None:
         """Run ``work``, give the driver back, and call ``finish`` with the error, if any."""
+        _stopped_at_exit().add(self)
         in_background(lambda: finish(self._run(work)))
 
     def stop(self, success: bool) -> None:
@@ -44,7 +48,7 @@ class Job:
             self._stop.set_result(success)
         self._halt()
         if self._thread is not threading.current_thread() and not must_not_wait(
-            *(d.stop for d in self._devices)
+            *self._devices, method="stop"
         ):
             self.ended.wait(1.0)
 
@@ -91,3 +95,14 @@ class Job:
                 stop_now(device)
             except Exception:  # the error that ended the job matters more
                 logger.exception("Could not stop %s", device.name)
+
+
+@cache
+def _stopped_at_exit() -> weakref.WeakSet[Job]:
+    """Return the jobs to stop when Python exits, lest a driver walk on unwatched.
+
+    It is first called once devices have connected, so the jobs are stopped before those are closed.
+    """
+    jobs: weakref.WeakSet[Job] = weakref.WeakSet()
+    atexit.register(lambda: [job.stop(False) for job in list(jobs)])
+    return jobs

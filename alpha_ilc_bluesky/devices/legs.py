@@ -58,12 +58,12 @@ class Legs:
         self.prepare(self.driver, walk)
 
     def prepare(self, device: Any, walk: Walk) -> None:
-        if not self.job.wait(begin(device.prepare, walk), self.timeout):
+        if not self.job.wait(begin(device, "prepare", walk), self.timeout):
             raise TimeoutError(f"{device.name} did not finish prepare within {self.timeout:g} s")
 
     def start(self, walk: Walk, *, capturing: bool = False) -> Future[None]:
         since = time.monotonic()
-        ended = begin(self.driver.trigger)
+        ended = begin(self.driver, "trigger")
         self.watch.follow(walk, ended, capturing=capturing, since=since)
         return ended
 

@@ -99,7 +99,8 @@ class PiezoStepperMotor(Readout):
         self._driver_timeout = positive("timeout", timeout)
         self.settle_time = positive("settle_time", settle_time, or_zero=True)
         self.limits = limits
-        self.learner = learner
+        self._learner = as_learner(learner)
+        self._warn_if_foreign()
         usual = 30 * self.learner.actuator.step_length * self._scale
         self.velocity.put(usual if velocity is None else positive("velocity", velocity))
         self.tolerance.put(5e-9 * self._scale if tolerance is None else positive("tolerance", tolerance))
@@ -141,6 +142,7 @@ class PiezoStepperMotor(Readout):
     ) -> MoveStatus:
         """Move to a position. A move under way is stopped first."""
         self.check_value(position)
+        self._warn_if_foreign()
         target, frequency, tolerance = (
             self.to_sensor(position),
             self._frequency(),
@@ -181,6 +183,7 @@ class PiezoStepperMotor(Readout):
         ``info`` has ``start_position``, ``end_position`` and ``time_for_move``, as ``FlyMotorInfo`` has.
         """
         flight, frequency = self._flight_of(info), self._frequency()
+        self._warn_if_foreign()
         status = self._start_line(
             flight, lambda legs: flight.get_ready(legs, frequency), self.from_sensor(flight.extent[0])
         )
@@ -215,8 +218,8 @@ class PiezoStepperMotor(Readout):
         """Yield the events of the last whole line, once."""
         flown, self._uncollected = self._uncollected, None
         for record in line_records(flown.stored) if flown else ():
-            now = time.time()
-            yield {"time": now, "data": record.data, "timestamps": dict.fromkeys(record.data, now)}
+            data, now = {key: reading["value"] for key, reading in record.read().items()}, time.time()
+            yield {"time": now, "data": data, "timestamps": dict.fromkeys(data, now)}
 
     def pause(self) -> None:
         """Stop a line. The RunEngine itself stops only what it has ``set``."""
@@ -259,7 +262,6 @@ class PiezoStepperMotor(Readout):
         """Claim the driver, and run ``work`` as a job that ends at ``target``."""
         if (line := self._line_job) and not line.ended.is_set() and not line.stopping:
             raise DriverBusyError(f"{self.name} is flying a line; wait for that, or stop it")
-        self._warn_if_foreign()
         limits = self.to_sensor(self.limits[0]), self.to_sensor(self.limits[1])
         self.stop()
         job = Job(devices, f"the motor {self.name}", self._job)
@@ -301,7 +303,7 @@ class PiezoStepperMotor(Readout):
     def _start_reckoning(self) -> None:
         """Note where the mover is, so that the first move can tell whether the reading has jumped since."""
         state = shared(self.driver)
-        if not must_not_wait(self.sensor.readback.read, self.driver.angle.read):
+        if not must_not_wait(self.sensor.readback, self.driver.angle):
             is_simulated(self.driver)
             if state.user is None and state.whereabouts is None:
                 Watch(self.driver, self.sensor, self.learner.actuator).glance()
@@ -314,7 +316,7 @@ class PiezoStepperMotor(Readout):
     def _warn_if_foreign(self) -> None:
         if (message := self._foreign()) and message != self._warned:
             self._warned = message
-            warnings.warn(f"{self.name}: {message}", LearningWarning, stacklevel=4)
+            warnings.warn(f"{self.name}: {message}", LearningWarning, stacklevel=3)
 
 
 def _end(status: DeviceStatus, error: Exception | None) -> None:

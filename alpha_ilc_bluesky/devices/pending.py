@@ -2,6 +2,8 @@
 
 from ophyd import Device, DeviceStatus
 
+from ..motion import shared
+
 
 class PendingDevice(Device):
     """A device with at most one pending status. A subclass's ``stop`` must end it."""
@@ -16,8 +18,9 @@ class PendingDevice(Device):
         return super().stage()
 
     def unstage(self) -> list[object]:
-        """Stop, unless the job in hand was begun before staging, and so by someone else."""
-        if self._pending is None or self._pending is not self._found_pending:
+        """Stop, unless the job in hand is someone else's: a motor's, or one begun before staging."""
+        earlier = self._pending is not None and self._pending is self._found_pending
+        if not earlier and not shared(self).borrowed:
             self.stop(success=True)
         return super().unstage()
 

@@ -30,6 +30,11 @@ class _Position(LiveSignal):
         return super().subscribe(callback, event_type, run)
 
 
+class _Offset(MeasuredSignal):
+    def check_value(self, value: float) -> None:
+        finite(self.name, value)
+
+
 class Readout(Device, PositionerBase):
     """The motor's part that moves nothing. It shows the sensor's position plus ``user_offset``."""
 
@@ -37,7 +42,7 @@ class Readout(Device, PositionerBase):
     setpoint = Cpt(MeasuredSignal, value=math.nan)
     velocity = Cpt(MeasuredSignal, value=0.0, kind="config")
     tolerance = Cpt(MeasuredSignal, value=0.0, kind="config")
-    user_offset = Cpt(MeasuredSignal, value=0.0, kind="config")
+    user_offset = Cpt(_Offset, value=0.0, kind="config")
 
     def __init__(self, driver: PiezoDriver, sensor: PositionSensor, egu: str, **kwargs: Any) -> None:
         if not isinstance(egu, str) or egu not in _PER_METRE:
@@ -83,15 +88,17 @@ class Readout(Device, PositionerBase):
     @property
     def position(self) -> float:
         """The reading now. On the RunEngine's loop, an ophyd-async sensor's may be 0.1 s old."""
-        if not must_not_wait(self.sensor.readback.read):
+        if not must_not_wait(self.sensor.readback):
             self._latest, self._read_at = float(read_now(self.sensor.readback)), time.monotonic()
+            if math.isnan(self.setpoint.get()):
+                self.setpoint.put(self.from_sensor(self._latest))
         elif (known := shared(self.driver).whereabouts) and known.when > self._read_at:
             return self.from_sensor(known.reading if known.sensor == id(self.sensor) else self._latest)
         return self.from_sensor(self._latest)
 
     def to_sensor(self, position: float) -> float:
         """Return a position of the motor as the sensor reads it, in m."""
-        return (position - finite(f"{self.name}.user_offset", self.user_offset.get())) / self._scale
+        return (position - self.user_offset.get()) / self._scale
 
     def from_sensor(self, reading: float) -> float:
         return reading * self._scale + self.user_offset.get()
@@ -121,7 +128,7 @@ class Readout(Device, PositionerBase):
 
     def trigger(self) -> DeviceStatus:
         """Fetch an ophyd-async sensor's reading, which ``read`` could not wait for. Nothing moves."""
-        if not must_not_wait(self.sensor.readback.read):
+        if not must_not_wait(self.sensor.readback):
             return finished(self)
         status = DeviceStatus(self, call_stop_on_failure=False)
         in_background(lambda: self.position).add_done_callback(
@@ -154,8 +161,6 @@ class Readout(Device, PositionerBase):
 
     def _tell(self, position: float) -> None:
         self._told = position
-        if math.isnan(self.setpoint.get()):
-            self.setpoint.put(position)
         announce(self, self.SUB_READBACK, value=position)
         self.readback.put(position)
 
@@ -166,7 +171,7 @@ class Readout(Device, PositionerBase):
     def _poll_once(self) -> bool:
         """Tell subscribers of a change, such as a plan makes. Return whether polling is still needed."""
         heard = has_subscribers(self, self.SUB_READBACK) or has_subscribers(self.readback, "value")
-        if not (heard or is_async(self.sensor.readback.read)):
+        if not (heard or is_async(self.sensor.readback)):
             self._polling.release()
             return False
         with suppress(Exception):  # the readback tells whoever reads it

@@ -14,13 +14,16 @@ from bluesky.utils import Msg, MsgGenerator, maybe_await
 T = TypeVar("T")
 
 
-def is_async(method: Callable[..., Any]) -> bool:
-    return inspect.iscoroutinefunction(inspect.unwrap(method))
+def is_async(device: Any, method: str = "read") -> bool:
+    """Tell whether a method needs the loop. One that is no coroutine may, if the device's ``read`` is one."""
+    return any(
+        inspect.iscoroutinefunction(inspect.unwrap(getattr(device, name))) for name in {method, "read"}
+    )
 
 
-def must_not_wait(*methods: Callable[..., Any]) -> bool:
-    """Tell whether waiting here for one of these methods would block the very loop that runs it."""
-    return in_bluesky_event_loop() and any(map(is_async, methods))
+def must_not_wait(*devices: Any, method: str = "read") -> bool:
+    """Tell whether waiting here for a method of these devices would block the very loop that runs it."""
+    return in_bluesky_event_loop() and any(is_async(device, method) for device in devices)
 
 
 def value_of(reading: Any) -> Any:
@@ -29,19 +32,22 @@ def value_of(reading: Any) -> Any:
 
 
 def read_now(signal: Any) -> Any:
-    if must_not_wait(signal.read):
+    if must_not_wait(signal):
         raise RuntimeError(f"{signal.name} cannot be awaited from here; read it in a thread, or by a message")
     reading = signal.read()
     return value_of(_on_loop(reading).result() if inspect.isawaitable(reading) else reading)
 
 
-def begin(method: Callable[..., Any], *args: Any) -> Future[None]:
-    """Call a device's ``prepare`` or ``trigger``, and return its status as a future."""
+def begin(device: Any, method: str, *args: Any) -> Future[None]:
+    """Call a device's ``prepare`` or ``trigger``, wait until it has been called, and return its status."""
 
-    async def awaited() -> None:
-        await method(*args)
+    def call() -> Future[None]:
+        return as_future(getattr(device, method)(*args))
 
-    return _on_loop(awaited()) if is_async(method) else as_future(method(*args))
+    async def call_on_loop() -> Future[None]:
+        return call()
+
+    return _on_loop(call_on_loop()).result() if is_async(device, method) else call()
 
 
 def as_future(status: Any) -> Future[None]:
@@ -50,8 +56,10 @@ def as_future(status: Any) -> Future[None]:
     def finish(_: Any) -> None:
         if status.success:
             future.set_result(None)
+        elif isinstance(error := status.exception(), Exception):
+            future.set_exception(error)
         else:
-            future.set_exception(status.exception() or RuntimeError(f"{status!r} failed"))
+            future.set_exception(RuntimeError(f"{status!r} failed, or was cancelled"))
 
     status.add_callback(finish)
     return future
@@ -69,7 +77,8 @@ async def stop_device(device: Any) -> None:
 
 
 def stop_now(device: Any) -> None:
-    if inspect.isawaitable(result := begin_stop(device)):
+    result = stop_device(device) if is_async(device, "stop") else begin_stop(device)
+    if inspect.isawaitable(result):
         stopped = _on_loop(result)
         if not in_bluesky_event_loop():
             stopped.result()

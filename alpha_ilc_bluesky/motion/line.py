@@ -20,12 +20,15 @@ class Line:
         Seconds from the start to the end.
     capture
         Whether the sensor captures it.
+    learning
+        Whether the learner will learn from it, so that a speed which it has not seen needs no warning.
     """
 
     start_position: float
     end_position: float
     time_for_move: float
     capture: bool = True
+    learning: bool = False
 
     def __post_init__(self) -> None:
         settle(
@@ -47,7 +50,7 @@ class Line:
                 f"the line is {info!r}; give something with start_position, end_position and time_for_move, "
                 "such as ophyd-async's FlyMotorInfo"
             ) from None
-        return cls(*fields, bool(getattr(info, "capture", capture)))
+        return cls(*fields, bool(getattr(info, "capture", capture)), bool(getattr(info, "learning", False)))
 
 
 @dataclass(frozen=True, eq=False)

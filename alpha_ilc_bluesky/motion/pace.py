@@ -13,7 +13,7 @@ from ..values import TWO_PI
 SLACK = 0.5
 
 # Steps, and readback periods, that may pass unconfirmed. The rest of 3 steps or 0.15 s is for stopping.
-_STEPS, _PERIODS = 2.6, 1.3
+_STEPS, _PERIODS = 2.3, 1.3
 # Seconds of earlier readings that a leap must outrun. The last one alone may have come late.
 _MEMORY = 0.1
 

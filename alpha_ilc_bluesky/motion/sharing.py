@@ -61,6 +61,8 @@ class SharedDriver:
         The walk that was last prepared.
     whereabouts
         None if the mover has been walked without a `Watch`.
+    quick
+        The ``id`` of the sensor, if its readback kept up closely with the last long walk.
     simulated
         Whether the driver is a simulated one, once it has been asked.
     claims
@@ -70,6 +72,7 @@ class SharedDriver:
     def __init__(self, angle: Any) -> None:
         self.last: Walk | None = None
         self.whereabouts: Whereabouts | None = None
+        self.quick: int | None = None
         self.simulated: bool | None = None
         self.claims: weakref.WeakSet[Claim] = weakref.WeakSet()
         if isinstance(angle, Signal):
@@ -79,6 +82,12 @@ class SharedDriver:
     def user(self) -> str | None:
         with _LOCK:
             return next((claim.user for claim in self.claims if not claim.lent), None)
+
+    @property
+    def borrowed(self) -> bool:
+        """Whether a motor has it now. A motor stops the driver itself, however its move ends."""
+        with _LOCK:
+            return any(claim.borrow for claim in self.claims)
 
     def recall(self, angle: float, outputs: Array | None) -> Walk | None:
         """Return the last walk, unless ``outputs`` show that someone else has loaded the driver since."""
@@ -116,7 +125,7 @@ class Claim:
     """
 
     def __init__(self, driver: Any, user: str, *, borrow: bool = False, after: "Claim | None" = None) -> None:
-        self.user, self.lent, self._shared = user, False, shared(driver)
+        self.user, self.borrow, self.lent, self._shared = user, borrow, False, shared(driver)
         with _LOCK:
             for other in self._shared.claims:
                 if other is not after and not (borrow and other.lent):

@@ -23,7 +23,7 @@ from .diagnosis import (
 )
 from .follower import Follower
 from .pace import SLACK, Pace
-from .readback import Look, Readback
+from .readback import PERIOD, Look, Readback
 from .reckoning import NUDGE, Reckoning, Stretch
 from .sharing import Whereabouts, shared
 
@@ -70,6 +70,7 @@ class Watch:
         self._driver, self._sensor, self._actuator, self._sleep = driver, sensor, actuator, sleep
         self._account = Reckoning(actuator.step_length, limits or (-math.inf, math.inf), gain, steady)
         self.readback, self.look = Readback(sensor, sleep), Look(math.nan)
+        self.readback.quick = shared(driver).quick == id(sensor)
         self._follower: Follower | None = None
         self._angle: float | None = None
         self._admitted = time.monotonic()
@@ -178,11 +179,13 @@ class Watch:
             return False
         follower.close()
         account, pace, verdict = self._account, follower.pace, follower.verdict
-        self.readback.quick |= pace.quick
+        if pace.quick or (follower.elapsed > PERIOD and not follower.instant):
+            self.readback.quick = pace.quick
         counts = self._steps_walked(follower)
         choices = [Stretch(self._step(pace.walk), steps, pace, len(counts) == 1) for steps in counts]
         look, stretch, mismatch = self._judge(choices, follower.instant)
         self._follower, self.look = None, look
+        shared(self._driver).quick = id(self._sensor) if self.readback.quick else None
         if mismatch is not None or verdict == "astray":
             timed = min(choices, key=lambda choice: abs(choice.steps - pace.walked(follower.elapsed)))
             error = self._diagnose(timed, look, mismatch)

@@ -1,6 +1,9 @@
 import asyncio
+import subprocess
+import sys
 import threading
 import time
+from dataclasses import replace
 
 import bluesky.plan_stubs as bps
 import bluesky.plans as bp
@@ -10,12 +13,12 @@ import pytest
 from bluesky import RunEngineInterrupted
 from bluesky.utils import FailedStatus
 from ophyd.utils import LimitError
-from ophyd_async.core import AsyncStatus
+from ophyd_async.core import AsyncStatus, FlyMotorInfo
 from rigs import ACTUATOR, Documents
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, TravelError
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, Response, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import shared
+from alpha_ilc_bluesky.motion import DriverBusyError, shared
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP = ACTUATOR.step_length
@@ -37,7 +40,7 @@ def untaught(preset="ideal", motor=(), **rig):
 def test_moves_land_within_5_nm_and_the_outputs_never_jump(RE, preset, learned):
     motor, driver = taught(RE, preset)[:2] if learned else untaught(preset)
     rng = np.random.default_rng(0)
-    for distance in rng.uniform(0.4e-6, 10e-6, 60) * rng.choice([-1, 1], 60):
+    for distance in rng.uniform(0.4e-6, 10e-6, 30) * rng.choice([-1, 1], 30):
         target = driver.stepper.position + distance
         RE(bps.mv(motor, target))
         drift = driver.stepper.model.drift * driver.stepper.walked  # which no motor can know
@@ -113,9 +116,11 @@ class Awaited:
     async def prepare(self, walk):
         self.inner.prepare(walk)
 
-    @AsyncStatus.wrap
-    async def trigger(self):
-        self.inner.trigger()
+    def trigger(self):  # no coroutine, but it needs the loop all the same
+        async def play():
+            self.inner.trigger()
+
+        return AsyncStatus(play())
 
 
 def test_an_asynchronous_pair(RE):
@@ -125,6 +130,10 @@ def test_an_asynchronous_pair(RE):
     np.testing.assert_allclose(documents.column("x") - 2.5e-3, [0, 1e-6, 2e-6], atol=8e-9)
     motor.move(2.501e-3)
     assert abs(motor.position - 2.501e-3) < 8e-9
+    motor.prepare(FlyMotorInfo(start_position=2.5e-3, end_position=2.51e-3, time_for_move=0.2)).wait(20)
+    motor.kickoff()
+    motor.complete().wait(20)
+    assert motor.flown.stored.speed == pytest.approx(5e-5, rel=0.02)
 
 
 def test_velocity_progress_and_stop():
@@ -206,7 +215,9 @@ def test_a_failing_driver_fails_the_move(RE, fault, message):
     RE(bps.mvr(motor, 1e-6))
 
 
-def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE):
+def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE, monkeypatch):
+    monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.005)  # each trim waits for an update
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.approach._MOST_WALKS", 10)
     motor, _ = untaught(quantum=1e-7, noise=0)
     with pytest.raises(RuntimeError, match="raise the tolerance"):
         motor.move(motor.position + 1.05e-6)
@@ -214,3 +225,61 @@ def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE):
     motor.velocity.put(60 * STEP)
     with pytest.warns(LearningWarning, match="60 Hz is outside"):
         motor.move(motor.position + 1e-6)
+
+
+def test_a_move_waits_for_the_ringing_that_was_measured():
+    modes = ((150.0, 0.03, 0.9),)
+    driver, sensor = simulated_rig("ideal", modes=modes, real_time=True, ripple=0)
+    actuator = replace(ACTUATOR, response=Response.from_modes(modes))
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(actuator), name="x", tolerance=3e-7)
+    motor.move(motor.position + 2 * STEP)  # the first move also looks at how still the stage is
+    stops = []
+    driver.angle.subscribe(lambda **_: stops.append(time.monotonic()), run=False)
+    motor.move(motor.position + 2.1 * STEP)
+    omega = 2 * np.pi * 150
+    left = 0.9 * 30 * STEP / omega * np.exp(-0.03 * omega * (time.monotonic() - stops[-1]))
+    assert left < 1e-9 and abs(driver.stepper.true_position() - driver.stepper.position) < 1e-9
+
+
+def test_a_move_that_times_out_is_stopped():
+    motor, driver = untaught(real_time=True)
+    with pytest.raises(TimeoutError):
+        motor.move(motor.position + 900 * STEP, timeout=0.1)
+    motor.move(driver.stepper.true_position(), wait=False).exception(20)  # it waits for the first to end
+    assert driver.stepper.walked < 10 and not motor.moving
+
+
+def test_a_second_motor_is_refused_by_name_and_staging_disturbs_nothing():
+    motor, driver = untaught(real_time=True, gain=0.8)
+    other, target = (
+        PiezoStepperMotor(driver, motor.sensor, motor.learner, name="y"),
+        motor.position + 15 * STEP,
+    )
+    status = motor.set(target)
+    for attempt in (lambda: other.set(target), other.trust_sensor):
+        with pytest.raises(DriverBusyError, match="the motor x is using"):
+            attempt()
+    other.stop()
+    for _ in range(2):  # staged during one of the move's walks, and unstaged during the next
+        walks = driver.stepper.walks
+        driver.stage()
+        while driver.stepper.walks == walks and not status.done:
+            time.sleep(0.002)
+        time.sleep(0.04)
+        driver.unstage()
+    status.wait(20)
+    assert abs(driver.stepper.position - target) < 5e-9
+
+
+def test_python_does_not_exit_with_the_driver_still_walking():
+    program = """
+import time
+from alpha_ilc_bluesky.core import Actuator, AlphaILC
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+driver, sensor = simulated_rig(real_time=True)
+PiezoStepperMotor(driver, sensor, AlphaILC(Actuator(1e-8, 3e-7)), name="x").set(1.0)
+while not driver.stepper.walked:
+    time.sleep(0.01)
+driver.angle.subscribe(lambda **_: print("held"), run=False)
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "held\n"

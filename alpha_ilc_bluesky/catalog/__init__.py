@@ -4,6 +4,7 @@ from ..runs import CatalogError, Run, Trial
 from .catalog import Catalog, open_catalog
 from .load import load_run
 from .search import find_runs, latest_learner
+from .spec import for_spec
 
 __all__ = [
     "Catalog",
@@ -11,6 +12,7 @@ __all__ = [
     "Run",
     "Trial",
     "find_runs",
+    "for_spec",
     "latest_learner",
     "load_run",
     "open_catalog",

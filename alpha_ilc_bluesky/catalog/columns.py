@@ -151,7 +151,11 @@ def channel_names(columns: Mapping[str, Column], elsewhere: dict[str, Any]) -> d
     Tiled's writer has one description a name for the whole run; `elsewhere` keeps track of them.
     """
     names: dict[str, str] = {}
-    taken = {"time", "seq_num"}  # columns, whose case SQL ignores
+    taken = {
+        "time",
+        "seq_num",
+        "rowid",
+    }  # SQL ignores their case, and rowid would reorder the rows
 
     def claim(key: str, name: str) -> bool:
         column = columns[key]

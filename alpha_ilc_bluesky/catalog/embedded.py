@@ -55,6 +55,8 @@ def _serve(folder: Path) -> None:
     # it has its stop document, so that no reader meets one that is half written.
     tree = internals.Listed(everything.context, everything.node, sorting=[("start.time", 1)])
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # or it prints its version
-    context = Context.from_app(build_app(tree.search(KeyPresent("stop"))), show_progress=False)
+    app = build_app(tree.search(KeyPresent("stop")))
+    internals.skip_closing(app)
+    context = Context.from_app(app, show_progress=False)
     ORIGINALS[context] = folder / DOCUMENTS
     _servers[folder] = index.stat().st_ino, from_context(context)

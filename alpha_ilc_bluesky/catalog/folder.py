@@ -68,9 +68,6 @@ class Folder(Store):
     def entries(self, query: Query) -> Iterator[Entry]:
         return self._index.entries(query)
 
-    def remember(self, entry: Entry) -> None:
-        self._index.remember(entry)
-
     def finish(self, uid: str, journal: Path) -> None:
         """Have the run's arrays on the disk, and keep its journal as the original."""
         for path in self._arrays(uid).rglob("*"):

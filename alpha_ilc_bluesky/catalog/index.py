@@ -8,15 +8,16 @@ Tiled, and the next search reads those runs afresh.
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from . import listing
+from ..runs import from_documents, outcome
 from .query import CLOSE, OUTCOME, Entry, Query, has_outcome, is_simple
-from .store import Store
+from .store import TABLES, Store
+from .tables import UNREADABLE, rebuild
 
-_TABLES = {
+_SCHEMA = {
     "alpha_ilc_stale": "(id INTEGER PRIMARY KEY AUTOINCREMENT, uid TEXT)",
     "alpha_ilc_runs": "(id INTEGER PRIMARY KEY, uid TEXT UNIQUE, time REAL, ours, known, "
     "status, simulated, taught, final_rms)",
@@ -52,30 +53,31 @@ class Index:
 
     def refresh(self) -> None:
         """Read the runs that have changed since they were listed; in an older folder, all of them."""
-        client = self._store.connect()
+        self._store.connect()  # which brings Tiled's own tables up to date
         with self._store.turn(), self._open() as database:
             if not _is_watching(database):
                 _create(database)
             while stale := _stale(database):
-                uids = sorted({uid for _, uid in stale})
-                entries = list(listing.entries_of(client, uids))
+                entries = {uid: self._read(database, uid) for uid in dict.fromkeys(uid for _, uid in stale)}
                 with database:
-                    for uid in uids:
+                    for uid, entry in entries.items():
                         _remove(database, uid)
-                    for entry in entries:
-                        _insert(database, entry)
+                        if entry:
+                            _insert(database, entry)
                     database.execute("DELETE FROM alpha_ilc_stale WHERE id <= ?", (stale[-1][0],))
 
-    def remember(self, entry: Entry) -> None:
-        """Put an entry in place of the run's present one."""
-        with self._store.turn(), self._open() as database, database:
-            change = ", ".join(f"{name} = ?" for name in _OUTCOME)
-            values = [*map(entry[OUTCOME].get, _OUTCOME), entry["start"]["uid"]]
-            database.execute(f"UPDATE alpha_ilc_runs SET known = 1, {change} WHERE uid = ?", values)
-            database.execute(
-                f"UPDATE alpha_ilc_entries SET entry = ? WHERE {_OF_RUN}",
-                (json.dumps(entry), entry["start"]["uid"]),
-            )
+    def _read(self, database: sqlite3.Connection, uid: str) -> Entry | None:
+        from . import internals
+
+        metadata = internals.run_metadata(database, uid)
+        entry = {key: metadata.get(key) for key in ("start", "stop", OUTCOME)}
+        if not (entry["start"] and entry["stop"] and entry["start"].get("uid") == uid):
+            return None
+        if "ilc_format" in entry["start"] and not has_outcome(entry):
+            with suppress(*UNREADABLE, sqlite3.Error):  # a search tries through Tiled, and warns
+                streams = internals.run_streams(database, self._path.with_name(TABLES), uid)
+                entry[OUTCOME] = outcome(from_documents(rebuild(metadata, streams)))
+        return entry
 
     def _open(self) -> "closing[sqlite3.Connection]":
         return closing(sqlite3.connect(self._path, timeout=30))
@@ -96,7 +98,7 @@ def _create(database: sqlite3.Connection) -> None:
 
     with database:
         database.execute("BEGIN IMMEDIATE")
-        for table, columns in _TABLES.items():
+        for table, columns in _SCHEMA.items():
             database.execute(f"DROP TABLE IF EXISTS {table}")
             database.execute(f"CREATE TABLE {table} {columns}")
         database.execute("CREATE INDEX alpha_ilc_terms_id ON alpha_ilc_terms (id)")
@@ -111,8 +113,8 @@ def _remove(database: sqlite3.Connection, uid: str) -> None:
 
 def _insert(database: sqlite3.Connection, entry: Entry) -> None:
     start, known = entry["start"], has_outcome(entry)
-    outcome = [entry[OUTCOME].get(name) if known else None for name in _OUTCOME]
-    row = (start["uid"], start["time"], "ilc_format" in start, known, *outcome)
+    result = [entry[OUTCOME].get(name) if known else None for name in _OUTCOME]
+    row = (start["uid"], start.get("time"), "ilc_format" in start, known, *result)
     key = database.execute("INSERT INTO alpha_ilc_runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row).lastrowid
     database.execute("INSERT INTO alpha_ilc_entries VALUES (?, ?)", (key, json.dumps(entry)))
     terms = [(path, value, key) for path, value in _leaves(start) if is_simple(path) and is_simple(value)]

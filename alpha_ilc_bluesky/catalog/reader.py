@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..runs import CatalogError
-from .journal import Document, Journal, Record, journal_name, read_records
+from .journal import Journal, Record, journal_name, read_records
 from .query import CHANGES
 from .replay import ORIGINAL
 from .store import ORIGINALS
+from .tables import SAMPLES, TABLE, Stream, rebuild, stream_documents
 
 
 def node_of(client: Any, uid: str) -> Any:
@@ -37,7 +37,8 @@ def original_of(run: Any) -> list[Record] | None:
     if not (changes := run.metadata.get(CHANGES)):
         return None
     if ORIGINAL in list(run):
-        events = (doc["data"] for name, doc in _read_stream(run[ORIGINAL], 1, True) if name == "event")
+        stored = stream_documents(_stream(run[ORIGINAL], arrays=True), least=1)
+        events = (doc["data"] for name, doc in stored if name == "event")
         pieces = (data[f"{ORIGINAL}_bytes"][: data[f"{ORIGINAL}_length"]].tobytes() for data in events)
         records = list(read_records(io.BytesIO(b"".join(pieces))))
         if records and records[-1][0] == "stop":
@@ -52,81 +53,22 @@ def original_of(run: Any) -> list[Record] | None:
 
 
 def copy_of(run: Any, *, arrays: bool = True) -> Iterator[Record]:
-    """Rebuild a run's documents from its tables and arrays, leaving out data in external files.
+    """Rebuild a run's documents through a Tiled client.
 
     The run's own ``documents()`` needs an exporter that a server may lack, and goes through JSON, which is
     slow and has no infinities.
     """
-    start, stop = dict(run.metadata["start"]), dict(run.metadata.get("stop") or {})
-    yield "start", start
-    # A run that failed may have counted an event that a failing subscriber kept from the others.
-    slack = stop.get("exit_status") != "success"
-    least = {name: count - slack for name, count in stop.get("num_events", {}).items()}
-    streams = {name: stream for name, stream in run.base.items() if name != ORIGINAL}
-    if "streams" in streams and "data_keys" not in streams["streams"].metadata:  # the writer's older layout
-        streams = dict(streams["streams"].items())
-    records: list[Record] = []
-    for name in {**least, **streams}:
-        try:
-            if name in streams:
-                records += _read_stream(streams[name], least.get(name, 0), arrays)
-            elif least[name] > 0:
-                raise CatalogError("it is missing")
-        except CatalogError as error:
-            raise CatalogError(
-                f"The stream {name!r} of run {start['uid'][:8]} is not whole: {error}."
-            ) from None
-    yield from sorted(records, key=lambda record: (record[0] == "event", record[1]["time"]))
-    yield "stop", stop
+    nodes = {name: node for name, node in run.base.items() if name != ORIGINAL}
+    if "streams" in nodes and "data_keys" not in nodes["streams"].metadata:  # the writer's older layout
+        nodes = dict(nodes["streams"].items())
+    streams = {
+        name: _stream(node, arrays) if arrays or name != SAMPLES else None for name, node in nodes.items()
+    }
+    return rebuild(run.metadata, streams)
 
 
-def _read_stream(stream: Any, least: int, arrays: bool) -> Iterator[Record]:
-    descriptors = [dict(descriptor) for descriptor in stream.descriptors]
-    keys = {key: about for key, about in descriptors[0]["data_keys"].items() if "external" not in about}
-    yield from (("descriptor", {**descriptor, "data_keys": keys}) for descriptor in descriptors)
-    parts = dict(stream.base.items())
-    rows = _rows([part for name, part in parts.items() if re.fullmatch(r"internal(_\d+)?", name)])
-    if keys and len(rows) < least:
-        raise CatalogError(f"{len(rows)} of its {least} events are there")
-    for key in keys:
-        if key in parts and arrays:
-            array = parts[key].read()
-            if len(array) != len(rows):
-                raise CatalogError(f"{key!r} has {len(array)} rows, and the table {len(rows)}")
-            for index, row in enumerate(rows):
-                row[key] = array[index]
-        elif rows and key not in parts and key not in rows[0]:
-            raise CatalogError(f"{key!r} is missing")
-    for number, row in enumerate(rows, 1):
-        descriptor = next((doc for doc in descriptors[::-1] if doc["time"] <= row["time"]), descriptors[0])
-        event = {
-            "uid": f"event-{descriptor['uid']}-{number}",
-            "descriptor": descriptor["uid"],
-            "seq_num": row["seq_num"],
-            "time": row["time"],
-            "data": {key: row[key] for key in keys if key in row},
-            "timestamps": {key: row[f"ts_{key}"] for key in keys if key in row},
-            "filled": {},
-        }
-        yield "event", event
-
-
-def _rows(parts: list[Any]) -> list[Document]:
-    """Join the tables that a wide stream is split into. Rows that a retry wrote twice count once."""
-    import pandas as pd
-
-    tables = [part.read() for part in parts]
-    if not tables:
-        return []
-    # A point that the RunEngine repeats after a pause has the same seq_num, but a time of its own.
-    timed = next((table for table in tables if "time" in table), None)
-    if timed is None:
-        raise CatalogError("its table of times is missing")
-    once = ~timed.duplicated([name for name in ("time", "seq_num") if name in timed]).to_numpy()
-    count = once.sum()
-    for index, table in enumerate(tables):
-        if len(table) != count:
-            tables[index] = table[once] if table is timed else table.drop_duplicates()
-    if any(len(table) != count for table in tables):
-        raise CatalogError("its tables differ in length")
-    return pd.concat([table.reset_index(drop=True) for table in tables], axis=1).to_dict("records")
+def _stream(node: Any, arrays: bool) -> Stream:
+    parts = dict(node.base.items())
+    tables = [parts.pop(name).read().to_dict("records") for name in list(parts) if re.fullmatch(TABLE, name)]
+    readers = {name: part.read if arrays else None for name, part in parts.items()}
+    return Stream([dict(descriptor) for descriptor in node.descriptors], tables, readers)

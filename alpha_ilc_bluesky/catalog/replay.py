@@ -155,7 +155,7 @@ class Replay:
         names = {stream: stream for stream in self._streams.values()}
         for stream in names:
             is_legal = stream.isprintable() and stream.strip(".") and len(quote(stream)) < 250
-            if not is_legal or "/" in stream or stream == ORIGINAL:
+            if not is_legal or "/" in stream or stream in (ORIGINAL, "streams"):
                 name = "stream_" + re.sub(r"\W+", "_", stream, flags=re.ASCII)[:48]
                 while name in names.values():
                     name += "_"
@@ -228,6 +228,9 @@ class Replay:
                 largest == _WIDEST and isinstance(value, float) and math.isfinite(value)
             ):
                 return value
+            if largest == _WIDEST and isinstance(value, int) and abs(value) < 1e308:
+                self.changes[f"{where!r} is rounded"] = None
+                return float(value)
             self.changes[f"{where!r} is None"] = None
             return None
         text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else encodable(str(value))

@@ -19,6 +19,7 @@ from .load import stored_run
 from .query import OUTCOME, Entry, Query, has_outcome
 from .reader import copy_of, node_of
 from .store import Store
+from .tables import UNREADABLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +65,8 @@ def find_runs(
     frequency : float, optional
         Keep runs with this drive frequency in their schedule, in Hz; negative is backward.
     max_rms : float, optional
-        Keep runs whose last accepted trial has at most this ``ilc_rms``, in m.
+        Keep runs whose last accepted trial has at most this ``ilc_rms``, in m; for a fly scan, whose last
+        line has at most this ripple.
     kind : {"learn", "verify", "identify", "fly"}, optional
     status : {"success", "stopped", "abort", "fail", "unfinished"}, optional
         A run is "stopped" if ``RE.stop()`` cut it short.
@@ -209,9 +211,10 @@ def _search(store: Store, query: Query) -> Iterator[Entry]:
 def _with_outcome(store: Store, entry: Entry) -> Entry:
     """Work out from its tables how a run went that an earlier release or another writer stored."""
     uid, node = entry["start"]["uid"], node_of(store.connect(), entry["start"]["uid"])
+    store.say(f"Reading the results of run {uid[:8]}")
     try:
         entry = {**entry, OUTCOME: outcome(from_documents(copy_of(node, arrays=False)))}
-    except (CatalogError, LookupError, TypeError, ValueError) as error:
+    except UNREADABLE as error:
         # One run that cannot be read must not hide the others.
         warnings.warn(f"Run {uid[:8]} is listed without its results: {error}", RuntimeWarning, stacklevel=2)
         return {**entry, OUTCOME: {"status": (entry["stop"] or {}).get("exit_status", "unfinished")}}

@@ -1,8 +1,10 @@
 """A catalog on a facility's Tiled server."""
 
 import hashlib
+import json
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -12,7 +14,7 @@ from platformdirs import user_state_path
 
 from ..runs import CatalogError, cause, explained
 from . import listing
-from .query import OUTCOME, Entry, Query
+from .query import OUTCOME, Entry, Query, has_outcome
 from .store import SPEC, Say, Store, probe
 
 _TIMEOUT = 10.0
@@ -36,7 +38,6 @@ class Server(Store):
             raise CatalogError("The API key holds characters that no Tiled key has. Copy it again.")
         self.say = say
         self._client: Any = None
-        self._outcomes: dict[str, Any] = {}
         self._check()
         # One folder a server, so that a waiting run is never delivered to another.
         parent = user_state_path("alpha-ilc") / "journal" if journal is None else Path(journal).expanduser()
@@ -80,10 +81,21 @@ class Server(Store):
 
     def entries(self, query: Query) -> Iterator[Entry]:
         for entry in listing.entries(self.connect(), query):
-            yield {**entry, OUTCOME: self._outcomes.get(entry["start"]["uid"], entry[OUTCOME])}
+            if not has_outcome(entry):
+                with suppress(OSError, ValueError):
+                    entry[OUTCOME] = json.loads(self._remembered(entry).read_text())
+            yield entry
 
     def remember(self, entry: Entry) -> None:
-        self._outcomes[entry["start"]["uid"]] = entry[OUTCOME]
+        """Keep it on this machine: reading changes nothing on a server."""
+        path = self._remembered(entry)
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(json.dumps(entry[OUTCOME]))
+
+    def _remembered(self, entry: Entry) -> Path:
+        run = json.dumps([entry["start"]["uid"], entry["stop"]], sort_keys=True)
+        return self.journals.with_suffix(".outcomes") / hashlib.sha256(run.encode()).hexdigest()[:32]
 
     def finish(self, uid: str, journal: Path) -> None:
         journal.unlink()

@@ -53,9 +53,8 @@ class Store(ABC):
     def entries(self, query: Query) -> Iterator[Entry]:
         """List the runs that may meet a query, newest first. `Query.matches` has the last word."""
 
-    @abstractmethod
-    def remember(self, entry: Entry) -> None:
-        """Keep an outcome that had to be worked out from the run's tables."""
+    def remember(self, entry: Entry) -> None:  # noqa: B027
+        """Keep an outcome that a search had to work out from the run's tables, if that is worth while."""
 
     @abstractmethod
     def clear(self, uid: str) -> None:

@@ -90,7 +90,8 @@ def _works(store: Store, client: Any, start: Document) -> bool:
     """Whether the catalog takes the simplest of runs. This one has no stop, and is deleted again."""
     tags = {key: value for key, value in start.items() if key == "tiled_access_tags"}
     try:
-        _is_stored(store, client, _PROBE)
+        for uid in (start["uid"], _PROBE):  # a key that may not delete leaves no probe behind
+            _is_stored(store, client, uid)
         writer = TiledWriter(client, max_array_size=0, batch_size=1)
         begun = compose_run(uid=_PROBE, metadata=tags).start_doc
         for record in (("start", begun), *_bytes_stream(dict(begun), [b"\0"], 1)):

@@ -34,6 +34,29 @@ def learn(*subscribers, schedule=(20, 35), learner=None, rig=None, detectors=Non
     return documents
 
 
+def light(name, doc):
+    """Leave out a trial's capture and tables, which are most of the cost of storing a run."""
+
+    def kept(key, shape):
+        return not (shape and key.startswith("ilc_")) or key == "ilc_state"
+
+    if name == "descriptor":
+        keys = {key: about for key, about in doc["data_keys"].items() if kept(key, about["shape"])}
+        return name, {**doc, "data_keys": keys, "object_keys": {}}
+    if name == "event":
+        data = {key: value for key, value in doc["data"].items() if kept(key, np.shape(value))}
+        return name, {**doc, "data": data, "timestamps": {key: doc["timestamps"][key] for key in data}}
+    return name, doc
+
+
+def lightly(subscriber):
+    return lambda *record: subscriber(*light(*record))
+
+
+def learn_lightly(*subscribers, **options):
+    return [light(*record) for record in learn(*map(lightly, subscribers), **options)]
+
+
 def documents_of(plan, *subscribers):
     documents = []
     RunEngine(context_managers=[])(plan, [lambda *record: documents.append(record), *subscribers])
@@ -112,7 +135,7 @@ def witnessed(path):
                 return documents
 
 
-def record(folder, witness, schedule, cue=None, reached=None, barrier=None, **md):
+def record(folder, witness, schedule, cue=None, reached=None, barrier=None, *, whole=False, wait=True, **md):
     """Record a run, with a copy of its documents in `witness`. With a cue, signal it and never return."""
 
     def note(moment):
@@ -127,7 +150,8 @@ def record(folder, witness, schedule, cue=None, reached=None, barrier=None, **md
 
         if barrier:
             barrier.wait(60)
-        learn(open_catalog(folder, on_wait=note), see, schedule=schedule, **md)
+        catalog = open_catalog(folder, wait=wait, on_wait=note)
+        (learn if whole else learn_lightly)(catalog, see, schedule=schedule, **md)
     if cue:
         time.sleep(60)
 

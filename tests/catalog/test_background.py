@@ -6,7 +6,7 @@ import time
 
 import pytest
 from bluesky.plans import count
-from catalog.recording import assert_same, composed, documents_of, events, feed, learn, rows
+from catalog.recording import assert_same, composed, documents_of, events, feed, learn_lightly, rows
 from filelock import FileLock
 from ophyd import Signal
 
@@ -31,7 +31,7 @@ def test_the_engine_goes_on_and_every_kind_of_reading_waits(folder):
     catalog = open_catalog(folder, wait=False, on_wait=said.append)
     db = catalog.db  # taken before the runs
     with FileLock(folder / "catalog.lock"):  # nothing can enter meanwhile
-        first, second = learn(catalog), composed({"primary": {"behind (1)": [1.0]}})
+        first, second = learn_lightly(catalog), composed({"primary": {"behind (1)": [1.0]}})
         feed(catalog, second)
         assert len(list(folder.glob("journal/*.msgpack"))) == 2
     assert_same(rows(db[first[0][1]["uid"]]), events(first))

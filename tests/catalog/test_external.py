@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from bluesky.plans import count
-from catalog.recording import documents_of, identical, learn
+from catalog.recording import documents_of, identical, learn_lightly
 from ophyd.sim import NullStatus
 
 from alpha_ilc_bluesky.catalog import latest_learner, load_run
@@ -60,10 +60,11 @@ def test_frames_that_are_described_wrongly_are_repaired(catalog, tmp_path):
         Camera(tmp_path, "untyped"),
         Camera(tmp_path, "mistyped", dtype_numpy="|i1"),
         Camera(tmp_path, "summed", dtype_numpy="<u2", shape=[5, 3, 4]),
+        Camera(tmp_path, "turned", dtype_numpy="<u2", shape=[1, 4, 3]),
     ]
     with pytest.warns(RuntimeWarning, match="has the type and shape of its file") as told:
         documents = documents_of(count(cameras, 3), catalog)
-    assert [repr(camera.name) in str(told[0].message) for camera in cameras] == [False, True, True, True]
+    assert [repr(camera.name) in str(told[0].message) for camera in cameras] == [False, *[True] * 4]
     for camera in cameras:
         assert frames(catalog, documents, camera.name) == [0, 1, 2]
 
@@ -71,7 +72,7 @@ def test_frames_that_are_described_wrongly_are_repaired(catalog, tmp_path):
 def test_a_sites_own_format_costs_nothing_but_its_own_channel(catalog, tmp_path):
     camera = Camera(tmp_path, "eiger", "AD_EIGER2", dtype_numpy="<u2")
     with pytest.warns(RuntimeWarning, match="'eiger' is left out, since Tiled has no reader"):
-        documents = learn(catalog, detectors=[camera], stage="eiger")
+        documents = learn_lightly(catalog, detectors=[camera], stage="eiger")
     assert latest_learner(catalog, stage="eiger").updates == 2
     assert identical(list(load_run(catalog).documents()), documents)  # with its resource and datums
 

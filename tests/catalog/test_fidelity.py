@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from catalog.recording import composed, events, feed, identical, learn
+from catalog.recording import composed, events, feed, identical, learn_lightly
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
@@ -28,6 +28,7 @@ AWKWARD = [
     "time_",
     "_x",
     "2theta",
+    "RowID",
     "é" * 40,
 ]
 KEYS = st.text(st.characters(exclude_characters="./"), min_size=1, max_size=8)
@@ -112,6 +113,7 @@ def test_the_journal_holds_any_run(tmp_path, documents):
 def test_values_that_json_or_sql_cannot_hold(catalog):
     primary = {
         "huge": [2**70, 1],
+        "rowid": [2, 1],
         "stamp": [np.datetime64("2025-03-01"), 1j],
         "bad text": ["\udc80", "a"],
         "a[0]: #?": [0.5, True],
@@ -120,10 +122,13 @@ def test_values_that_json_or_sql_cannot_hold(catalog):
         "frames": [np.ones((2, 1), "u2"), np.ones((1, 3), "u2")],
         "twice": [np.array([0.5])] * 2,
     }
-    documents = composed({"primary": primary, "a/b": {"twice": [np.array([7], "i1")]}}, big=-(10**400))
+    documents = composed({"primary": primary, "a/b": {"twice": [np.array([7], "i1")]}, "streams": {"s": [1]}})
+    documents[0][1].update(big=-(10**400), scan_id=2**70)
     documents[0][1]["pairs"] = {(1, 2): b"\xff"}
     check(catalog, documents)
-    stored = catalog.db[documents[0][1]["uid"]].table()
+    header = catalog.db[documents[0][1]["uid"]]
+    assert list(header.table("stream_streams")["s"]) == [1]
+    stored = header.table()
     np.testing.assert_array_equal(stored["frames"].iloc[1], [[1, 1, 1], [np.nan] * 3])
     assert (list(stored["a[0]: #?"]), stored["twice"].iloc[0]) == ([0.5, 1.0], [0.5])
 
@@ -135,7 +140,7 @@ def test_awkward_names_and_large_numbers_in_a_learning_run_and_the_user_is_told_
     with pytest.warns(
         RuntimeWarning, match="'Fe\\+Ni' is named 'Fe_Ni'.*load_run gives the original"
     ) as told:
-        documents = learn(catalog, schedule=[30], detectors=detectors, **md)
+        documents = learn_lightly(catalog, schedule=[30], detectors=detectors, **md)
     assert len(told) == 1
     header = catalog.db[documents[0][1]["uid"]]
     assert identical(list(load_run(header).documents()), documents)
@@ -161,7 +166,7 @@ class Wide:
 
 
 def test_a_run_of_500_channels_is_whole_with_its_original_and_without(catalog, folder):
-    documents = learn(catalog, detectors=[Wide()], stage="wide")
+    documents = learn_lightly(catalog, detectors=[Wide()], stage="wide")
     uid = documents[0][1]["uid"]
     assert latest_learner(catalog, stage="wide").updates == 2
     (folder / "documents" / f"{uid}.msgpack").unlink()  # as in a folder of format 1

@@ -13,7 +13,7 @@ from catalog.recording import (
     events,
     feed,
     identical,
-    learn,
+    learn_lightly,
     record,
     rows,
     stored_copy,
@@ -28,7 +28,7 @@ from alpha_ilc_bluesky.catalog.reader import copy_of
 
 
 def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path, spawn):
-    spawn(record, tmp_path / "first", tmp_path / "witness", [20, 35], stage="x").join()
+    spawn(record, tmp_path / "first", tmp_path / "witness", [20, 35], whole=True, stage="x").join()
     documents = witnessed(tmp_path / "witness")
     uid = documents[0][1]["uid"]
     catalog = open_catalog((tmp_path / "first").rename(tmp_path / "second"), create=False)
@@ -39,7 +39,7 @@ def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path
     assert list(catalog.db(stage="y")) == []
     for query in (Key("stage") == "x", TimeRange(since="2020")):
         assert list(catalog.client.search(query)) == list(catalog.db.v2.search(query)) == [uid]
-    for source in (catalog, catalog.db[-1], catalog.client[-1], catalog.db[-1].documents()):
+    for source in (catalog, catalog.db[-1], copy_of(catalog.client[-1]), catalog.db[-1].documents()):
         assert_same(events(load_run(source).documents()), events(documents))
     assert list((tmp_path / "second" / "journal").iterdir()) == []
 
@@ -48,7 +48,7 @@ def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monk
     monkeypatch.setattr(writer, "_BATCH_BYTES", 1)
     said = []
     catalog = open_catalog(folder, on_wait=said.append)
-    documents = learn(catalog, open_catalog(folder), schedule=[30, 20, 25])
+    documents = learn_lightly(catalog, open_catalog(folder), schedule=[30, 20, 25])
     uid = documents[0][1]["uid"]
     assert said == [f"Opening the catalog in {folder}", f"Storing run {uid[:8]} (3 events)"]
     feed(catalog, documents)

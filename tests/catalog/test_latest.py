@@ -4,7 +4,8 @@ import pytest
 from bluesky import RunEngine
 from bluesky.preprocessors import plan_mutator
 from bluesky.utils import Msg, RunEngineInterrupted, single_gen
-from catalog.recording import documents_of
+from catalog.recording import documents_of, learn_lightly, lightly
+from homemade import Driver, Sensor
 from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner
@@ -16,7 +17,7 @@ from alpha_ilc_bluesky.plans import learn_waveforms
 def stop_after(catalog, trials, stage):
     """Pause a learning run when it has taken some trials, and end it with ``RE.stop()``."""
     engine, taken = RunEngine(context_managers=[]), []
-    engine.subscribe(catalog)
+    engine.subscribe(lightly(catalog))
     engine.subscribe(lambda name, doc: taken.append(name))
 
     def pause(msg):
@@ -38,7 +39,7 @@ def test_a_finished_run_is_preferred_to_later_ones_that_were_stopped(catalog):
     plan = learn_waveforms(
         *simulated_rig(), [30] * 9, AlphaILC(ACTUATOR), target_rms=5e-8, md={"stage": "latest"}
     )
-    finished = documents_of(plan, catalog)[0][1]["uid"]
+    finished = documents_of(plan, lightly(catalog))[0][1]["uid"]
     stopped = stop_after(catalog, 1, "latest")
     runs = find_runs(catalog, stage="latest")
     assert list(runs["status"]) == ["stopped", "success", "stopped"]
@@ -50,3 +51,14 @@ def test_a_finished_run_is_preferred_to_later_ones_that_were_stopped(catalog):
         assert latest_learner(catalog, stage="latest", since=runs["time"][0]).source == stopped
     with pytest.raises(CatalogError, match="simulated=False"):
         latest_learner(catalog, stage="latest", simulated=False)
+
+
+def test_a_rehearsal_is_told_from_a_run_on_a_real_driver(catalog):
+    driver = Driver()
+    real = learn_lightly(catalog, rig=(driver, Sensor(driver)), stage="both")[0][1]["uid"]
+    learn_lightly(catalog, stage="both")
+    listed = find_runs(catalog, stage="both")[["simulated", "driver"]]
+    assert listed.to_numpy().tolist() == [[True, "piezo_driver"], [False, "generator"]]
+    assert latest_learner(catalog, stage="both").simulated
+    learner = latest_learner(catalog, stage="both", simulated=False)
+    assert (learner.source, learner.simulated, learner.driver) == (real, False, "generator")

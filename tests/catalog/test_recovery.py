@@ -7,13 +7,25 @@ import time
 
 import numpy as np
 import pytest
-from catalog.recording import assert_same, composed, events, feed, identical, learn, record, rows, witnessed
+from catalog.recording import (
+    assert_same,
+    composed,
+    events,
+    feed,
+    identical,
+    learn,
+    learn_lightly,
+    record,
+    rows,
+    witnessed,
+)
 
 from alpha_ilc_bluesky.catalog import CatalogError, background, find_runs, load_run, open_catalog, writer
 from alpha_ilc_bluesky.catalog.journal import Journal
 
 # What the process waits for, how many trials it has, and the most seconds that it then lives.
-MOMENTS = {"walking": ("event", 2000, 0.3), "opening": ("Opening", 3, 0.5), "storing": ("Storing", 3, 2.0)}
+MOMENTS = {"walking": ("event", 2000, 0.3), "opening": ("Opening", 3, 0.5), "storing": ("Storing", 3, 0.4)}
+MOMENTS["handing over"] = ("stop", 3, 0.005)  # with wait=False; the process that stores may have begun
 ROUNDS = int(os.environ.get("ALPHA_ILC_KILL_ROUNDS", "1"))
 
 
@@ -25,7 +37,7 @@ def test_every_finished_trial_survives_sigkill(folder, tmp_path, spawn, moment, 
     delay = random.uniform(0, longest)
     print(f"killed {delay} s after {cue!r}")
     reached = spawn.Semaphore(0)
-    process = spawn(record, folder, tmp_path / "witness", [30] * length, cue, reached)
+    process = spawn(record, folder, tmp_path / "witness", [30] * length, cue, reached, wait=cue != "stop")
     assert reached.acquire(timeout=120)
     time.sleep(delay)
     process.kill()
@@ -57,8 +69,8 @@ def test_two_processes_record_while_a_third_reads(tmp_path, spawn):
     while any(process.is_alive() for process in writers):
         for header in catalog.db():
             assert header.stop["exit_status"] == "success"
-            assert len(header.table(fields=["ilc_position"])) == lengths[header.start["stage"]]
-        time.sleep(0.5)
+            assert len(header.table(fields=["ilc_state"])) == lengths[header.start["stage"]]
+        time.sleep(1)
     assert [process.exitcode for process in writers] == [0, 0]
     for name in lengths:
         (header,) = catalog.db(stage=name)
@@ -66,7 +78,7 @@ def test_two_processes_record_while_a_third_reads(tmp_path, spawn):
 
 
 def test_a_live_run_is_left_alone_and_a_cut_one_loses_its_last_record(folder):
-    documents = learn()
+    documents = learn_lightly()
     journal = Journal(folder / "journal" / "cut.msgpack")
     catalog, uid = open_catalog(folder), documents[0][1]["uid"]
     assert journal.claim()
@@ -95,7 +107,7 @@ def test_a_failing_catalog_is_reported_and_the_run_arrives_later(folder, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(Container, "create_appendable_table", full)  # after the arrays have been written
         with pytest.raises(CatalogError, match=r"No space left.*safe in"):
-            learn(lambda *record: documents.append(record), catalog)
+            learn_lightly(lambda *record: documents.append(record), catalog)
         (path,) = folder.glob("journal/*.msgpack")
         assert_same(events(load_run(path).documents()), events(documents))
 

@@ -8,7 +8,7 @@ import time
 import pyarrow
 import pytest
 from bluesky_tiled_plugins import TiledWriter
-from catalog.recording import assert_same, composed, events, feed, identical, learn, rows, serve
+from catalog.recording import assert_same, composed, events, feed, identical, learn_lightly, rows, serve
 from rigs import free_port
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, load_run, open_catalog, writer
@@ -58,7 +58,7 @@ def test_a_run_outlasts_the_server_and_the_key_leaves_no_trace(server, tmp_path,
             server.kill()
 
     with pytest.raises(CatalogError, match=r"Cannot reach.*safe in") as caught:
-        learn(see, catalog, stage="remote")
+        learn_lightly(see, catalog, stage="remote")
     (path,) = tmp_path.glob("*/*.msgpack")
     written = path.read_bytes()
     with pytest.raises(CatalogError, match="Cannot reach"):
@@ -87,9 +87,13 @@ def test_a_site_writes_with_its_own_writer_into_its_own_container(server, tmp_pa
     (row,) = find_runs(catalog, stage="x").to_dict("records")
     assert (row["uid"], row["trials"], row["final_rms"]) == (uid, 2, events(documents)[-1]["ilc_rms"])
     assert load_run(catalog).learner.source == uid
-    assert os.listdir(tmp_path) == []
     assert (row["simulated"], row["status"]) == (True, "success")
     assert latest_learner(catalog, stage={"x", 7}, frequency=20, since="2020-01-01").source == uid
+    said = []  # the next session need not read its tables again
+    again = open_catalog(catalog.location, journal=tmp_path, on_wait=said.append)
+    assert find_runs(again, max_rms=1).to_dict("records") == [row]
+    assert not any(line.startswith("Reading") for line in said)
+    assert "alpha_ilc" not in site[uid].metadata
     for conditions in ({"stage": "y"}, {"status": "fail"}, {"until": 1e9}, {"max_rms": 0}, {"frequency": 21}):
         assert find_runs(catalog, **conditions).empty
 
@@ -122,7 +126,7 @@ def test_a_server_keeps_the_original_of_a_run_that_it_had_to_change(server, tmp_
     assert list(tmp_path.glob("*/*")) == []
 
 
-def test_a_listing_leaves_the_learners_on_the_server(server, tmp_path, documents):
+def test_the_server_filters_and_keeps_the_learners_to_itself(server, tmp_path, documents):
     catalog, sizes = open_catalog(server.url, api_key=KEY, journal=tmp_path), []
     start = {
         **documents[0][1],
@@ -134,6 +138,11 @@ def test_a_listing_leaves_the_learners_on_the_server(server, tmp_path, documents
     catalog.client.context.http_client.event_hooks["response"].append(lambda r: sizes.append(len(r.read())))
     assert list(find_runs(catalog, stage="large")["uid"]) == ["large"]
     assert 0 < sum(sizes) < 10_000
+    for conditions in ({"max_rms": 1e-9}, {"simulated": False}, {"status": "stopped"}):
+        sizes.clear()
+        assert find_runs(catalog, stage="large", **conditions).empty
+        assert sum(sizes) < 1_500  # no entry was sent
+    assert len(find_runs(catalog, stage={"large", True, 1.5}, simulated=True, status="success")) == 1
 
 
 @pytest.mark.parametrize(

@@ -54,8 +54,8 @@ class Detectors:
 
     def prepare(self, session: Session, timeout: float) -> MsgGenerator[None]:
         """Ready the flyers for a line, and give each a stream."""
-        for flyer, info in self._prepared:
-            yield from session.send("prepare", [flyer], info)
+        for device, info in self._prepared:
+            yield from session.send("prepare", [device], info)
         yield from session.wait("prepare", timeout)
         for flyer in self.flyers:
             if isinstance(flyer, Collectable):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from bluesky.protocols import Readable, Stoppable
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
 from ..core import Learner
 from ..motion import Claim, Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated, read_now
@@ -19,6 +19,9 @@ from .lesson import check_lesson, judged, learn_from
 from .session import Interrupted, Session
 from .stubs import bundle, declare, emit, read, read_position, save
 
+# How often one line is flown again for a late reading.
+_MOST_LATE = 2
+
 
 class Motor(Protocol):
     """What a fly scan uses of a `PiezoStepperMotor`, beyond Bluesky's messages."""
@@ -28,7 +31,7 @@ class Motor(Protocol):
     sensor: PositionSensor
     learner: Learner
     learner_warning: Readable
-    limits: tuple[float, float]
+    limits: Any  # a pair, which may be assigned None
     flown: Flown | None
 
     def check_line(self, info: Line) -> tuple[float, float]: ...
@@ -82,15 +85,8 @@ class Raster:
         return steps / line.time_for_move
 
     def fly(self, line: Line) -> MsgGenerator[FlyLine]:
-        """Fly a line until it is whole, and store it."""
-        while True:
-            yield Msg("checkpoint")
-            try:
-                with self._within_travel():
-                    flown = yield from self.session.attempt(self._fly(line))
-                break
-            except Interrupted:
-                yield from self.detectors.finish(line.time_for_move + 2 * self._timeout, cut=True)
+        """Fly a line, learn from it, and store it with what the detectors took."""
+        flown = yield from self._fly_whole(line)
         list(self.motor.collect())  # it is stored here, so the RunEngine must not collect it at a halt
         stored = yield from self._learn_and_store(judged(flown, self._previous))
         self._previous = flown.positions if len(flown.positions) else self._previous
@@ -112,12 +108,25 @@ class Raster:
             with suppress(Interrupted), self._within_travel():
                 return (yield from self.session.attempt(move()))
 
+    def _fly_whole(self, line: Line) -> MsgGenerator[Flown]:
+        """Fly a line again after a pause, or after a reading that was only late has stopped it."""
+        late = 0
+        while True:
+            yield Msg("checkpoint")
+            try:
+                with suppress(Interrupted), self._within_travel():
+                    return (yield from self.session.attempt(self._fly(line)))
+            except FailedStatus as failure:
+                if getattr(failure.__cause__, "cause", "") != "slow" or (late := late + 1) > _MOST_LATE:
+                    raise
+            yield from self.detectors.finish(line.time_for_move + 2 * self._timeout, cut=True)
+
     def _fly(self, line: Line) -> MsgGenerator[Flown]:
         session, motor = self.session, self.motor
         yield from session.regain()
         yield from self.detectors.prepare(session, self._timeout)
         session.lend()
-        for command, arguments in (("prepare", [line]), ("kickoff", [])):
+        for command, arguments in (("prepare", [replace(line, learning=self._learning)]), ("kickoff", [])):
             yield from session.send(command, [motor], *arguments)
             yield from session.wait(command, None)  # the motor has its own time-outs
         yield from self.detectors.start(session)

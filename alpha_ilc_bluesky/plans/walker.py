@@ -27,6 +27,9 @@ _ROUGHLY = 30.0
 # Steps that the way to angle 0 may take.
 _HOME = 2.5
 
+# How often one trial is taken again for a late reading. The watch doubles its patience each time.
+_MOST_LATE = 6
+
 _NO_CAPTURE = RawCapture(*np.empty((3, 0)))
 
 
@@ -47,10 +50,12 @@ class Walker:
         self._player, self._lane, self._known = player, lane, known
         self._standard, self._wanted = standard_waveforms(actuator), actuator
         self._ends: tuple[float, float] | None = None
+        self._late = 0
         self._watch_as(actuator)
 
     def take(self, walk: Walk, run_up: int, detectors: Sequence[Any]) -> MsgGenerator[Take]:
         """Walk from angle 0 and return what the sensor saw. A walk that was cut is taken again."""
+        self._late = 0
         while True:
             try:
                 with suppress(Interrupted):
@@ -99,15 +104,17 @@ class Walker:
             finished = yield from in_thread(watch.finish)
         except WatchError as fault:
             self._player.session.proceed()  # during a pause, a motor may have moved the stage
-            raise (Interrupted() if fault.cause == "slow" else fault) from None
+            if fault.cause == "slow" and self._late < _MOST_LATE:
+                self._late += 1
+                raise Interrupted from None
+            raise
         if not finished and not armed:  # a trial that ends short is rejected by its capture
             self._player.session.proceed()
             raise TravelError(f"{self._player.driver.name} ended a walk short; did something else stop it?")
         if finished and walk.steps >= 1:
             step = abs(watch.position - before) / walk.steps
-            if (
-                step < self._actuator.step_length * _GAIN[0] / 2
-            ):  # the lane must not be laid by such a reading
+            # The lane must not be laid by a reading that has hardly changed.
+            if step < self._actuator.step_length * _GAIN[0] / 2:
                 raise WatchError(
                     f"{self._player.sensor.name}.readback changed by only {step:.3g} m a step: it is "
                     "frozen, or the mover barely moved; check the sensor, end stops, the amplifiers and h0",

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 import bluesky.plan_stubs as bps
@@ -100,7 +101,13 @@ def test_lines_teach_the_learner_and_the_run_holds_it(RE, law, lines):
 
 @pytest.mark.parametrize(
     ("fault", "reason"),
-    [("fringe_jump", "jumps"), ("stale", "previous"), ("short", "short"), ("error", "no capture")],
+    [
+        ("fringe_jump", "jumps"),
+        ("stale", "previous"),
+        ("short", "short"),
+        ("zero_tail", "short"),
+        ("error", "no capture"),
+    ],
 )
 def test_a_faulty_capture_stops_the_learning_and_not_the_scan(RE, fault, reason):
     documents, motor = Documents(), stage()
@@ -158,6 +165,24 @@ def test_a_sensor_that_fails_in_mid_line_ends_the_scan(RE):
         RE(fly_scan([], motor, 2.503e-3, 2.7e-3, 10 * STEP), documents)
     assert abs(motor.driver.stepper.true_position() - failure.position) < 10 * STEP
     assert from_documents(documents).status == "fail" and not motor.moving
+
+
+@pytest.mark.parametrize("outages", [1, 3])
+def test_a_line_that_a_late_reading_stopped_is_flown_again_twice_at_most(RE, outages):
+    documents, motor = Documents(), stage(real_time=True)
+    counter, stepper, held = Counter(motor), motor.driver.stepper, []
+
+    def readback():
+        """After a kickoff, the value stands until the walk has been stopped."""
+        if len(held) < min(len(counter.places), outages):
+            held.append((stepper.walks, stepper.read()))
+        return held[-1][1] if held and held[-1][0] == stepper.walks else stepper.read()
+
+    motor.sensor.readback.source = readback
+    with pytest.raises(FailedStatus, match="came late") if outages > 2 else nullcontext():
+        RE(fly_scan([counter], motor, 2.503e-3, 2.533e-3, SPEED), documents)
+    assert len(counter.places) == min(outages + 1, 3)
+    assert len(from_documents(documents).lines) == (outages <= 2)
 
 
 def test_an_earlier_plans_capture_gives_no_frame_a_position(RE):
@@ -218,6 +243,13 @@ def test_a_tripped_guard_stops_the_learning_and_not_the_scan(RE):
     assert run.status == "success" and run.lines[tripped].cause
     assert run.lines[-1].ripple < run.lines[tripped].ripple / 1.5
     assert np.array_equal(run.learner.state, motor.learner.state)
+
+
+@pytest.mark.filterwarnings("error::alpha_ilc_bluesky.core.LearningWarning")
+def test_a_scan_that_learns_is_not_told_to_learn(RE):
+    motor = stage()
+    RE(fly_scan([], motor, START, STOP, SPEED, lines=2, snake=True, learn=True))
+    assert motor.learner.updates == 2
 
 
 def test_the_stub_in_a_raster_with_a_slow_axis(RE):

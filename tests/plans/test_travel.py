@@ -1,6 +1,7 @@
 """Plans stay where they are told to, by the simulator's true position."""
 
 import re
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -187,6 +188,14 @@ def test_the_walks_between_trials_are_watched_too(RE):
     with pytest.raises(TravelError, match="frozen"):
         RE(verify_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR)), documents)
     assert documents.column("ilc_accepted").all()
+
+
+def test_a_slow_return_from_the_trigger_is_no_jump(RE):
+    driver, sensor = simulated_rig("ideal", real_time=True)
+    trigger, documents = driver.trigger, Documents()
+    driver.trigger = lambda: (trigger(), time.sleep(0.07))[0]
+    RE(learn_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR), steps=10), documents)
+    assert documents.column("ilc_accepted").tolist() == [True]
 
 
 def test_an_end_stop_ends_the_run(RE):

@@ -17,6 +17,8 @@ CAUSES = ("resonance", "delay", "gain")
 _AT_THE_FLOOR = 1.25
 # Lags, in rad of the step: one that leaves an error, and one that the paper's basis diverges on.
 _FELT, _HARMFUL = 0.035, 0.11
+# For this many trials at a speed, the adaptive law may only be trying the harmonics out.
+_GENTLE = 4
 
 
 class Limit(NamedTuple):
@@ -118,7 +120,8 @@ def _pace(run: Run, alike: list[float], noise: float) -> Limit:
         return Limit("frequency" if earlier and ripple > earlier[-1].rms_samples / 2 else "iterations")
     if run.settings.get("weights", {}).get("input", 0) and ripple > 0.9 * alike[-1]:
         return Limit("input weight")
-    if ripple < 0.97 * min(alike[-3:]):
+    trying = run.settings["kind"] == "AdaptiveILC" and len(alike) < _GENTLE
+    if trying or ripple < 0.97 * min(alike[-3:]):
         return Limit("iterations")
     if any(trial.ramp != last.ramp for trial in earlier[-2:]) and run.settings["kind"] == "AlphaILC":
         return Limit("frequency")

@@ -13,13 +13,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..core.measure import ROOM
 from ..runs import Run, SampledError, Trial
 from ..values import TWO_PI, Array, Complex
 
 # The first trials change the correction most, and the last show what remains.
 _FIRST, _LAST = 6, 18
-# Rooms vibrate below this many Hz, and stages ring above it.
-_ROOM = 145.0
 # The share of a correction's effect that hysteresis and unequal shears leave unexplained.
 _UNEXPLAINED = 0.15
 # The lags in rad of the step among which an unknown delay is sought.
@@ -69,12 +68,14 @@ class Symptoms:
     @cached_property
     def vibration(self) -> float:
         """The mean square of the motion that differs from trial to trial, in m²."""
-        changes = (_changes(pair, self.delay) for pair in self._pairs[-6:])
+        changes = [_changes(pair, self.delay) for pair in self._pairs[-6:]]
+        # Beside a large change of the correction, vibration cannot be told from the stage's own answer.
+        calm = [change for change in changes if _UNEXPLAINED**2 * np.var(change[1]) < self.excess / 4]
         left = [
             np.var(moved - self.gain * asked) / 2 - self._noise**2 - _UNEXPLAINED**2 * np.var(asked)
-            for moved, asked in changes
+            for moved, asked in calm or changes
         ]
-        return max(float(np.median(left)), 0.0) if left else 0.0
+        return max(float(np.median(left)), float(left[-1]), 0.0) if left else 0.0
 
     @property
     def _all_delay(self) -> bool:
@@ -109,7 +110,7 @@ class Symptoms:
         answer = np.sum(moved * asked.conj(), axis=0) / np.maximum(effort, 1e-15) ** 2
         floor = 2 * self._noise * math.sqrt(2 * len(moved) / len(self.last.alpha))
         coherent = (np.abs(answer) * effort > 0.9 * motion) & (effort > floor) & (motion > 6 * floor)
-        wrong = coherent & (hertz > _ROOM) & ((np.abs(answer) > 2.2) | (answer.real < 0))
+        wrong = coherent & (hertz > ROOM) & ((np.abs(answer) > 2.2) | (answer.real < 0))
         if np.sum(remains[wrong] ** 2) / 2 < 0.2 * self.excess or not wrong.any():
             return 0.0
         return float(hertz[np.argmax(np.abs(answer) * wrong)])
@@ -127,7 +128,8 @@ class Symptoms:
                 (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86),
                 np.abs(share - 1) < 0.25,
             )
-            if hertz[index] > _ROOM and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
+            beyond_room = hertz[index] - hertz[0] / 2 > ROOM  # a line leaks into the nearest harmonic
+            if beyond_room and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
                 return float(hertz[index]) if np.sum(remains[near] ** 2) / 2 > 0.25 * self.excess else 0.0
         return 0.0
 

@@ -14,6 +14,7 @@ ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 SCHEDULE = [frequency for frequency in (30, 35, 25, 28, 22, 20) for _ in range(4)]
 SAMPLE_RATE = 1e4
 SEEDS = range(10)
+MASSLESS = ("ideal", "paper", "harsh")
 
 warnings.simplefilter("ignore", LearningWarning)  # judging at unseen frequencies is the point here
 

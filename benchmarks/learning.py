@@ -4,14 +4,14 @@ import sys
 from collections.abc import Iterator
 
 import numpy as np
-from common import ACTUATOR, SAMPLE_RATE, SCHEDULE, SEEDS, capture, spread, table, train
+from common import ACTUATOR, MASSLESS, SAMPLE_RATE, SCHEDULE, SEEDS, capture, spread, table, train
 from matplotlib.figure import Figure
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Learner, Walk, standard_waveforms
 from alpha_ilc_bluesky.core.drive.walk import sample_times
 from alpha_ilc_bluesky.core.drive.waveforms import enhanced_waveforms, table_angles
 from alpha_ilc_bluesky.plots import style
-from alpha_ilc_bluesky.sim import PRESETS, SimulatedStepper
+from alpha_ilc_bluesky.sim import SimulatedStepper
 from alpha_ilc_bluesky.values import Array
 
 # The share of the error that the paper's weights remove an iteration.
@@ -60,7 +60,7 @@ METHODS = {
 
 def draw(ripples: dict[tuple[str, str], Array], path: str) -> None:
     figure = Figure(figsize=(11.5, 4.3), layout="constrained")
-    for ax, preset in zip(figure.subplots(1, 3, sharey=True), PRESETS, strict=True):
+    for ax, preset in zip(figure.subplots(1, 3, sharey=True), MASSLESS, strict=True):
         style.dress(ax, preset, "iteration", "true ripple (nm RMS)" * (preset == "ideal"))
         style.log_axis(ax)
         style.mark_simulated(ax, True)
@@ -76,7 +76,7 @@ def draw(ripples: dict[tuple[str, str], Array], path: str) -> None:
 def fits() -> None:
     """The paper's check of its basis: a fit to 1000 samples, and a fit to 50 of them."""
     rows = []
-    for preset in PRESETS:
+    for preset in MASSLESS:
         left, apart = [], []
         for seed in SEEDS:
             alpha, position = capture(SimulatedStepper(preset, seed), AlphaILC(ACTUATOR), 10)
@@ -91,15 +91,15 @@ def fits() -> None:
 if __name__ == "__main__":
     ripples = {
         (preset, name): np.array([list(method(SimulatedStepper(preset, seed))) for seed in SEEDS]) * 1e9
-        for preset in PRESETS
+        for preset in MASSLESS
         for name, (method, *_) in METHODS.items()
     }
     for title, figure in (
         ("at iteration 23", lambda values: values[:, -1]),
         ("as the mean of iterations 8 to 23", lambda values: values[:, 8:].mean(axis=1)),
     ):
-        rows = [(name, *(spread(figure(ripples[preset, name])) for preset in PRESETS)) for name in METHODS]
-        table(f"True ripple in nm {title}", ["method", *(f"`{preset}`" for preset in PRESETS)], rows)
+        rows = [(name, *(spread(figure(ripples[preset, name])) for preset in MASSLESS)) for name in METHODS]
+        table(f"True ripple in nm {title}", ["method", *(f"`{preset}`" for preset in MASSLESS)], rows)
     fits()
     if sys.argv[1:]:
         draw(ripples, sys.argv[1])

@@ -23,13 +23,15 @@ def tables(learner, frequency):
 
 
 def capture(stepper, learner, frequency, steps=1, rate=1e4):
+    steps = learner.actuator.run_up(frequency) + max(steps, learner.actuator.fewest_steps)
     walk = Walk(tables(learner, frequency), frequency, steps, linger=learner.actuator.delay)
     times, positions = stepper.capture(stepper.walk(walk), sample_times(walk, rate))
     return sample_angles(walk, times), positions
 
 
 def train(stepper, learner, schedule, **options):
-    return [learner.update(*capture(stepper, learner, f, **options), f) for f in schedule]
+    run_up = learner.actuator.run_up
+    return [learner.update(*capture(stepper, learner, f, **options), f, run_up=run_up(f)) for f in schedule]
 
 
 def ripple(stepper, learner, frequency):

@@ -99,6 +99,17 @@ def test_constant_weights_give_the_papers_q_and_l():
         assert relative_error(learner, exact, lambda theta, fitted: q * theta + gain * fitted) < 1e-6
 
 
+def test_a_number_weight_is_as_precise_as_the_same_function():
+    def learned(change):
+        learner = AlphaILC(ACTUATOR, InverseQuadraticBasis(45), Weights(*wavy(np)[:2], change))
+        for error in errors():
+            learner.update(ALPHA, ACTUATOR.slope * ALPHA - error, 30)
+        return learner.correction(CHECKED, 30)
+
+    wanted = learned(lambda a: H0**2 + 0 * a)
+    assert np.abs(learned(H0**2) - wanted).max() < 1e-8 * np.abs(wanted).max()
+
+
 def test_sixty_of_the_papers_functions_are_refused():
     with pytest.raises(ValueError, match=r"size=60.*too alike.*condition number.*narrower"):
         AlphaILC(ACTUATOR, InverseQuadraticBasis(60))

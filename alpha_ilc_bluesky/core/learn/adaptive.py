@@ -38,6 +38,7 @@ class Way(NamedTuple):
     answers: Answers
     tries: Complex  # played on top of the estimate, in V, at harmonics that are not yet trusted
     left: float  # the RMS error in m, in the last trial, of those and of the harmonics that it dropped
+    barred: float  # the part of that which lies too near a resonance to be learned
 
 
 class Law(NamedTuple):
@@ -93,7 +94,9 @@ class AdaptiveILC(Learner):
         return {"basis": self.basis}
 
     def _fresh_law(self) -> Law:
-        way = Way(Evidence.empty(self._space.size), Answers.untried(), np.zeros(len(ORDERS), complex), 0.0)
+        way = Way(
+            Evidence.empty(self._space.size), Answers.untried(), np.zeros(len(ORDERS), complex), 0.0, 0.0
+        )
         return Law(self._actuator.h0, 0.0, 0.0, (way, way))
 
     def _old_law_size(self) -> int:
@@ -147,9 +150,10 @@ class AdaptiveILC(Learner):
         estimate = self._estimate(way.evidence, frequency)
         ripple = min(unlearned, _MOST_RIPPLE * self._actuator.step_length) / law.gain
         if self._actuator.dynamics:
-            law = law._replace(resonance=way.answers.contradiction(frequency, now, ripple, self._lowest))
-            if law.resonance:
-                return before._replace(resonance=law.resonance), {}
+            promised = np.abs(gains(self._actuator.response, ends)[0])
+            if hertz := way.answers.contradiction(frequency, now, promised, ripple, self._lowest):
+                return before._replace(resonance=hertz), {}
+            law = law._replace(resonance=0.0)
 
         answers = way.answers.after(frequency, now, other_way.answers)
         advice = answers.advice(way.answers, now, estimate, ripple, min(self._lowest, _STIFF))
@@ -164,10 +168,8 @@ class AdaptiveILC(Learner):
 
         tries = now.input + advice.step - self._estimate(evidence, frequency)
         tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
-        seen = measured.spectrum
-        left = (advice.untrusted | np.isinf(advice.variance)) & np.isfinite(seen.variance)
-        power = max(float(np.sum(np.abs(seen.values[left]) ** 2 - seen.least[left])), 0.0)
-        taught = Way(evidence, answers, tries, math.sqrt(power / 2))
+        left = measured.spectrum.rms_of(advice.untrusted | np.isinf(advice.variance))
+        taught = Way(evidence, answers, tries, left, measured.spectrum.rms_of(~allowed))
         law = law._replace(ways=(other_way, taught) if frequency < 0 else (taught, other_way))
         return law, {
             "uncertainty": self._uncertainty(law, ends),
@@ -192,7 +194,10 @@ class AdaptiveILC(Learner):
     ) -> Evidence:
         """Return the evidence with this trial in it."""
         ends, coordinates, scale = measured.capture.ramp, self._coordinates, law.gain * (1 + law.stretch)
-        evidence = law.ways[ends[0] < 0].evidence
+        evidence, answers, *_ = law.ways[ends[0] < 0]
+        if self._actuator.dynamics and answers.frequency != sum(ends) / 2:
+            # These trials measure their own scatter, but for lines that fall on one speed's harmonics.
+            evidence = evidence._replace(scatter=0 * evidence.scatter)
         estimate = self._estimate(evidence, sum(ends) / 2)
         # What is dropped or untrusted enters as the estimate itself, with too much doubt to count.
         left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
@@ -225,9 +230,10 @@ class AdaptiveILC(Learner):
         if law.resonance and self._actuator.dynamics:
             what = f"at {sum(ends) / 2:g} Hz the stage no longer answers as it did when it was identified"
             return Trouble(what, law.resonance, "resonance")
-        if not law.resonance or way.tries.any() or way.left < _TOO_MUCH * unlearned:
+        # First learn most of what can be learned.
+        if way.barred <= max(_TOO_MUCH * unlearned, 0.9 * way.left):
             return None
-        what = f"at {sum(ends) / 2:g} Hz, {way.left:.3g} m RMS cannot be learned from a stage that rings"
+        what = f"at {sum(ends) / 2:g} Hz, {way.barred:.3g} m RMS cannot be learned from a stage that rings"
         return Trouble(what, law.resonance, "resonance")
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:

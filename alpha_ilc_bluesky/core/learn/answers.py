@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Array, Complex, Mask
-from ..measure import ORDERS
+from ..measure import ORDERS, ROOM
 
 #: The most that a resonance is taken to amplify: that of a mode with 1% damping.
 LOUDEST = 50.0
 #: A harmonic that the stage passes less of than this moves it too little to matter, or to be measured.
 FAINT = 0.1
-#: The vibration of a room reaches this many Hz. Resonances are looked for above it.
-ROOM = 145.0
 
 # Two answers agree if they differ by less than this share, beyond their noise.
 _ALIKE = 0.35
@@ -151,13 +149,16 @@ class Answers(NamedTuple):
         misled = usable & (before.standing == ODD) & (self.standing == SURE)
         return Advice(change, variance, untrusted, step, misled, float(hertz[loud.argmax()]))
 
-    def contradiction(self, frequency: float, now: Reading, ripple: float, lowest: float) -> float:
+    def contradiction(
+        self, frequency: float, now: Reading, promised: Array, ripple: float, lowest: float
+    ) -> float:
         """Return the Hz above ``lowest`` at which an error has just grown as only on a resonance, or 0.
 
         A knock or a change of gain would show most in the slow harmonics, and hum keeps its size.
         """
         rise, fall, noise = self._compared(frequency, now)
-        beyond = np.abs(fall - rise) - 1.5 * np.abs(rise) - _CERTAIN * noise
+        # Where little gain is promised, an ordinary answer only looks loud.
+        beyond = np.clip(promised, FAINT, 1) * (np.abs(fall - rise) - _CERTAIN * noise) - 1.5 * np.abs(rise)
         worst = int(beyond[1:].argmax()) + 1
         hertz, grown = abs(frequency) * worst, abs(now.error[worst]) - abs(self.earlier.error[worst])
         telling = beyond[worst] > 0 and grown > max(_FELT * ripple, abs(rise[worst]))

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...values import Array, Complex, frozen
 from ..drive import Actuator
-from ..measure import ORDERS, Measurement, gains
-from .answers import LOUDEST, ROOM
+from ..measure import ORDERS, ROOM, Measurement, gains
+from .answers import LOUDEST
 from .growth import Growth
 
 # The stage shakes once its ripple, or a harmonic that matters, is this many times what it was unlearned.

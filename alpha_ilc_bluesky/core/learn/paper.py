@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, eigvalsh, solve_triangular
+from scipy.linalg import cho_solve, cholesky, eigvalsh
 from scipy.optimize import brentq
 
 from ...values import Array, Complex, Frequency, finite, ramp
@@ -30,7 +30,8 @@ class Convergence:
     ----------
     rate
         Each update shrinks the distance to the final correction by at least this factor. Distance is in the
-        norm of H = G[h0²W_e + W_u + W_Δu]; in other norms it may grow for a while.
+        norm of H = G[h0²W_e + W_u + W_Δu]; in other norms it may grow for a while. With a response, this
+        is the factor in the long run.
     gain_range
         Learning converges while the true shear gain, divided by h0, is strictly between these two.
     """
@@ -111,18 +112,14 @@ class AlphaILC(Learner):
         passed = self._undoing(ends) * gains(self._actuator.response, ends)[0] - 1
         plant = np.eye(space.size) + (space.from_harmonics @ (passed[:, None] * space.to_harmonics)).real
 
-        def whitened(matrix: Array) -> Array:
-            half = solve_triangular(self._metric, matrix, trans="T")
-            return solve_triangular(self._metric, half.T, trans="T").T
-
-        kept, removed = whitened(self._error + self._change), whitened(self._error @ plant)
+        kept, removed = np.eye(space.size) - self._forget, self._actuator.h0 * self._gain @ plant
 
         def rate(gain: float) -> float:
-            return float(np.linalg.norm(kept - gain * removed, 2))
+            return _radius(kept - gain * removed)
 
         if not removed.any():
             return Convergence(rate(gain), (0.0, math.inf))
-        far = 2.001 / np.linalg.norm(removed, 2)
+        far = 2.001 / _radius(removed)
         highest = brentq(lambda gain: rate(gain) - 1, far / 4, far) if rate(far / 4) < 1 else 0.0
         return Convergence(rate(gain), (0.0, float(highest)))
 
@@ -148,3 +145,7 @@ class AlphaILC(Learner):
             undone = self._undoing(measured.capture.ramp) * measured.spectrum.values
             error = error + (space.from_harmonics @ (undone - space.to_harmonics @ error)).real
         return played - self._forget @ played + self._gain @ error, {}
+
+
+def _radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())

@@ -17,3 +17,4 @@ from .result import RESULT_ANGLES, Update
 from .ripple import Ripple, summarise
 from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
 from .spectrum import Spectrum, gains
+from .vibration import ROOM

@@ -93,7 +93,8 @@ def clean(
         if surprises.max() > max(reach, 12 * _middle(surprises)):
             raise CaptureError(
                 f"the position jumps by about {surprises.max():.2g} m at angle "
-                f"{alpha[surprises.argmax()] % TWO_PI:.2f} rad, beyond the stage's ringing; check the sensor"
+                f"{alpha[surprises.argmax()] % TWO_PI:.2f} rad, which is no ringing; did the sensor lose a "
+                "fringe or counts?"
             )
     elif np.abs(jumps).max() > reach / 2:
         level = np.concatenate([[0.0], np.cumsum(jumps)])

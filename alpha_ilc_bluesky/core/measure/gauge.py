@@ -91,9 +91,7 @@ class Gauge:
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
-        harmonics = spectrum(
-            space, fit, capture.alpha, finest, complete=self._automatic, steady=len(set(capture.ramp)) == 1
-        )
+        harmonics = spectrum(space, fit, capture.alpha, capture.ramp, finest, complete=self._automatic)
         result = Update(
             rms=space.rms(shown),
             rms_samples=float(np.sqrt(error @ error / len(error))),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ...values import TWO_PI, Array, Complex
+from ...values import TWO_PI, Array, Complex, Mask
 from ..drive import Response, frequency_along
 from . import vibration
 from .fit import Fit
@@ -44,15 +44,20 @@ class Spectrum(NamedTuple):
         """The RMS of the harmonics."""
         return float(np.linalg.norm(self.values[1:]) / np.sqrt(2))
 
+    def rms_of(self, chosen: Mask) -> float:
+        """Return the RMS of some of the harmonics, less that of their white noise."""
+        power = (np.abs(self.values) ** 2 - self.least)[chosen & np.isfinite(self.variance)]
+        return float(np.sqrt(max(power.sum(), 0.0) / 2))
+
 
 def spectrum(
-    space: Space, fit: Fit, alpha: Array, finest: float, *, complete: bool, steady: bool
+    space: Space, fit: Fit, alpha: Array, ramp: tuple[float, float], finest: float, *, complete: bool
 ) -> Spectrum:
     """Return the harmonics of a fitted error, and of what the fit left unless its space is ``complete``.
 
     What repeats from step to step falls on the harmonics. What lies between them does not repeat, so two
     steps or more show how much vibration each harmonic has caught. No noise is taken as below ``finest``.
-    In a ``steady`` walk, one of constant frequency, the lines of that vibration are taken out.
+    At a constant frequency, the lines of that vibration are taken out.
     """
     turns = np.abs(alpha - alpha[0]) / TWO_PI
     steps = max(int(turns.max() + 0.1), 1)
@@ -75,8 +80,8 @@ def spectrum(
         white = max(min(float(np.sqrt(usual * count) / 2), white), finest)
         caught[1:] = np.where(near > _STANDS_OUT * floor, near, floor) - usual
         caught[0] = np.sum(np.abs(left[1:steps]) ** 2) * 3 / steps**2  # slow motion tilts the line
-    if steady and steps in vibration.STEPS:
-        lines, doubt = vibration.caught(alpha[whole], fit.left[whole], steps, white)
+    if ramp[0] == ramp[1] and steps in vibration.STEPS:
+        lines, doubt = vibration.caught(alpha[whole], fit.left[whole], steps, white, ramp[0])
         values, caught = values - lines, 0.1 * caught + doubt
     least = white**2 * np.maximum(fit.harmonic_variance, 4 / count * (ORDERS > 0))
     return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps)

@@ -13,6 +13,8 @@ from .space import ORDERS
 
 #: Fewer steps cannot tell several lines apart, and with more they hardly reach the harmonics.
 STEPS = range(4, 13)
+#: The vibration of a room reaches this many Hz. Resonances are looked for above it.
+ROOM = 145.0
 
 _CELLS = 32  # a step: samples are averaged into these
 _HIGHEST = 10  # harmonic
@@ -22,9 +24,12 @@ _MOST_LINES = 8
 _PRICE, _LARGEST = 20.0, 2.0
 # What is taken out is doubted by this share, and in full if it slips by less than this many turns in all.
 _DOUBT, _LEAST_SLIP = 0.2, 0.3
+# A line that does not slip at all is not seen. In a room that vibrates, each harmonic is doubted by this
+# share of the vibration for that.
+_HIDDEN = 0.18
 
 
-def caught(alpha: Array, left: Array, steps: int, noise: float) -> tuple[Complex, Array]:
+def caught(alpha: Array, left: Array, steps: int, noise: float, frequency: float) -> tuple[Complex, Array]:
     """Return what lines of vibration have added to each harmonic, and the variance of that."""
     turns = np.abs(alpha - alpha[0]) / TWO_PI
     cell = np.minimum(turns * _CELLS, steps * _CELLS - 1).astype(int)
@@ -70,7 +75,8 @@ def caught(alpha: Array, left: Array, steps: int, noise: float) -> tuple[Complex
     # A line that hardly slips may be of any size.
     slip = np.abs(np.subtract.outer(ORDERS, cycles)) * steps
     power = np.maximum((sizes.reshape(2, -1) ** 2).sum(axis=0), 2 * np.mean(signal**2))
-    return harmonics, (_DOUBT * np.abs(harmonics)) ** 2 + 1 / (1 + (slip / _LEAST_SLIP) ** 6) @ power
+    hidden = _HIDDEN**2 * np.mean(signal**2) * (ORDERS > 0) * (abs(frequency) * ORDERS < ROOM)
+    return harmonics, (_DOUBT * np.abs(harmonics)) ** 2 + 1 / (1 + (slip / _LEAST_SLIP) ** 6) @ power + hidden
 
 
 def _waves(time: Array, cycles: Array) -> Array:

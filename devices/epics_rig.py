@@ -1,7 +1,7 @@
 """A generator and a digitiser behind the reference database, piezo_stepper.db.
 
 As it stands it talks to ``alpha-ilc ioc``. For your own rig, change the prefix, the limits, the gain and
-the scale, then run ``check_devices``.
+the scale, and watch the first walks on an oscilloscope with the actuator unplugged.
 """
 
 from alpha_ilc_bluesky.core import Actuator, DriveLimits
@@ -22,3 +22,4 @@ sensor = EpicsPositionSensor(
     sign=1,
     delay=0.0,  # s
 )
+travel = None  # or (low, high): the sensor readings, in m, that the stage must stay between

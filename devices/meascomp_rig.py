@@ -28,3 +28,4 @@ sensor = MeasCompSensor(
     sign=1,
     delay=0.0,  # s
 )
+travel = None  # or (low, high): the sensor readings, in m, that the stage must stay between

@@ -26,3 +26,4 @@ sensor = EpicsPositionSensor(
     sign=1,
     delay=0.0,  # s
 )
+travel = None  # or (low, high): the sensor readings, in m, that the stage must stay between

@@ -27,3 +27,4 @@ sensor = NIEncoderSensor(
     a="PFI8",
     b="PFI10",
 )
+travel = None  # or (low, high): the sensor readings, in m, that the stage must stay between

@@ -41,7 +41,7 @@ class LiveTrials(CallbackBase):
         fresh: Sequence[FlyLine | Trial] = (run.lines or run.trials)[self._shown :]
         text = list(_head(run)) if fresh and not self._shown else []
         for number, item in enumerate(fresh, self._shown):
-            text.append(_line_row(number, item) if isinstance(item, FlyLine) else _trial_row(run, item))
+            text.append(_line_row(run, number, item) if isinstance(item, FlyLine) else _trial_row(run, item))
         self._shown += len(fresh)
         for row in (*text, *(_foot(run) if name == "stop" else ())):
             self._out(row.rstrip())
@@ -58,8 +58,9 @@ def _head(run: Run) -> Iterator[str]:
         yield _ROW.format(count, "Hz", "fitted nm", "raw nm", "noise nm", "")
 
 
-def _line_row(number: int, line: FlyLine) -> str:
-    notes = [f"{line.tables} tables", "learned from it" * line.taught, one_line(line.reason)]
+def _line_row(run: Run, number: int, line: FlyLine) -> str:
+    note = line.reason and one_line(run.line_notes[number])
+    notes = [f"{line.tables} tables", "learned from it" * line.taught, note]
     speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+z.3f}"
     lengths = map(nanometres, (line.ripple, line.noise))
     measured = speeds if math.isfinite(line.speed) else ("-", "-")

@@ -42,10 +42,10 @@ class LinesPanel(Panel):
     def _show(self, ax: Axes, run: Run) -> None:
         if len(lines := run.lines) - 1 > ax.get_xlim()[1]:
             style.count_axis(ax, 2 * len(lines))
-        if stops := [f"line {number}: {line.reason}" for number, line in enumerate(lines) if line.reason]:
+        if stops := [f"line {number}: {note}" for number, note in run.line_notes.items()]:
             style.complain(self._reason, stops[-1])
-        rows = [(n, line.learned, line.ripple, line.noise, line.speed_error) for n, line in enumerate(lines)]
-        if not (rows := [row for row in rows if math.isfinite(row[2])]):
+        sound = ((number, line) for number, line in enumerate(lines) if line.sound)
+        if not (rows := [(n, line.learned, line.ripple, line.noise, line.speed_error) for n, line in sound]):
             return
         number, learned, ripple, noise, off = np.transpose(rows)
         ripple, noise = np.maximum([ripple * NM, noise * NM], 1e-4)

@@ -7,11 +7,9 @@ import numpy as np
 
 from ..core import CaptureError, Ripple
 from ..core.learn import gauge_of
-from ..runs import FlyLine, Run, SampledError, Trial, harmonics_of
+from ..runs import CAUSES, FlyLine, Run, SampledError, Trial, harmonics_of
 from ..values import TWO_PI, Array
 from .symptoms import Symptoms
-
-CAUSES = ("resonance", "delay", "gain")
 
 # Raw ripple within this factor of the sensor's noise cannot be told from it in one capture.
 _AT_THE_FLOOR = 1.25

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runs import Run, nanometres, one_line, require_run
-from .limits import CAUSES, Limit, learning_limit, line_limit, verification_limit
+from ..runs import CAUSES, Run, nanometres, one_line, require_run
+from .limits import Limit, learning_limit, line_limit, verification_limit
 
 _IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a new learner."
 
@@ -134,12 +134,7 @@ def _best(run: Run) -> str:
 
 
 def _stops(run: Run) -> str:
-    reasons = (
-        f"At line {n}: {one_line(line.reason).rstrip('.')}."
-        for n, line in enumerate(run.lines)
-        if line.reason
-    )
-    return next(reasons, "")
+    return next((f"At line {n}: {one_line(note).rstrip('.')}." for n, note in run.line_notes.items()), "")
 
 
 def _count(number: int, noun: str) -> str:

@@ -2,7 +2,7 @@
 
 from .documents import Document
 from .errors import CatalogError, cause, explained
-from .line import LEARNING, FlyLine, headline, line_data_keys, line_records
+from .line import CAUSES, LEARNING, FlyLine, headline, line_data_keys, line_records
 from .reading import Follower, from_documents, outcome, require_run, single_events
 from .record import Record
 from .run import EARLY, KINDS, STOPPED_SHORT, Run

@@ -16,6 +16,9 @@ from .trial import EMPTY, RawCapture, padded
 
 LINES, CAPTURE, LEARNING = "ilc_lines", "ilc_capture", "ilc_learning"
 
+#: What makes learning diverge.
+CAUSES = ("resonance", "delay", "gain")
+
 # Samples in an event. A stream's arrays keep one length, and its lines need not.
 _BLOCK = 4096
 _FEWEST = 8
@@ -47,7 +50,7 @@ class FlyLine:
     learned, taught : bool
         Whether it played learned tables, and whether its capture updated the learner.
     reason, cause : str
-        Why learning stopped at this line, if it did.
+        Why its capture failed, or why learning stopped at this line.
     """
 
     motor: str = ""
@@ -103,6 +106,11 @@ class FlyLine:
         return self.speed / self.velocity - 1
 
     @property
+    def sound(self) -> bool:
+        """Whether its ripple can be believed: it was captured, and the capture was not found faulty."""
+        return math.isfinite(self.ripple) and (not self.reason or self.cause in CAUSES)
+
+    @property
     def tables(self) -> str:
         return "learned" if self.learned else "standard"
 
@@ -139,14 +147,14 @@ def _without_spikes(position: Array) -> Mask:
 
 def line_records(line: FlyLine) -> Iterator[Record]:
     """Yield a line's events. The row in `LINES` comes last, so a line that is cut short leaves none."""
-    which = {"motor": line.motor, "began": line.began}
+    which = {"line_motor": line.motor, "line_began": line.began}  # one flyer's streams must share no key
     arrays = {key: getattr(line, key) for key in ("timestamp", *_ARRAYS)}
     for block, first in enumerate(range(0, len(line.time), _BLOCK)):
         samples = {key: padded(array[first : first + _BLOCK], _BLOCK) for key, array in arrays.items()}
         count = min(len(line.time) - first, _BLOCK)
         yield Record(CAPTURE, {**which, "block": block, "n_samples": count, **samples})
     if line.state is not None:
-        yield Record(LEARNING, {**which, "state": line.state})
+        yield Record(LEARNING, {"motor": line.motor, "began": line.began, "state": line.state})
     values = {key: getattr(line, key) for key in _PLAIN}
     values["taught"] = line.taught or (line.state is not None and not line.reason)
     yield Record(LINES, {**values, "window_start": line.window[0], "window_end": line.window[1]}, "ripple")

@@ -70,7 +70,7 @@ def from_documents(
 
 def outcome(run: Run) -> dict[str, Any]:
     """Return how a run went as plain JSON, for a listing. The ripples are those of the report's verdict."""
-    flown = [line.ripple for line in run.lines if math.isfinite(line.ripple)]
+    flown = [line.ripple for line in run.lines if line.sound]
     fitted = [trial.rms for trial in run.accepted] or flown or [math.nan]
     before, after = run.ripple_change
     figures = {"first_rms": fitted[0], "final_rms": fitted[-1], "first_ripple": before, "final_ripple": after}

@@ -15,7 +15,7 @@ _UNITS = {
         *("rms", "rms_samples", "noise", "step_length", "position", "error", "uncertainty"),
         *("ripple", "repeating", "not_repeating"),
     ),
-    "s": ("time", "delay", "delay_error", "timestamp", "began", "window_start", "window_end"),
+    "s": ("time", "delay", "delay_error", "timestamp", "began", "line_began", "window_start", "window_end"),
     "m/s": ("velocity", "speed"),
     "rad": ("angle",),
     "V": ("input", *CHANNELS),

@@ -148,13 +148,20 @@ class Run(RunDocuments):
         return [line for line in lines if len(line.time)]
 
     @property
+    def line_notes(self) -> dict[int, str]:
+        """What went wrong in each line in which something did, by its number."""
+        notes = {number: line.reason for number, line in enumerate(self._lines) if line.reason}
+        if notes and self.learns:
+            notes[min(notes)] = f"learning stopped: {notes[min(notes)]}"
+        return notes
+
+    @property
     def ripple_change(self) -> tuple[float, float]:
         """The raw ripple before and after in m, as `Verdict` defines them."""
         if worst := self.worst_pair:
             return worst[0].ripple, worst[1].ripple
-        lines = [line for line in self._lines if math.isfinite(line.ripple)]
         ripples = [trial.rms_samples for trial in self.accepted if self.kind == "learn"]
-        ripples = ripples or [line.ripple for line in lines] or [math.nan]
+        ripples = ripples or [line.ripple for line in self._lines if line.sound] or [math.nan]
         return ripples[0], ripples[-1]
 
     @property
@@ -236,7 +243,8 @@ class Run(RunDocuments):
         elif stream == LINES:
             self._add_line(read_line(values))
         elif stream == CAPTURE:
-            self._blocks.setdefault((values["motor"], values["began"]), {})[values["block"]] = values
+            line = values["line_motor"], values["line_began"]
+            self._blocks.setdefault(line, {})[values["block"]] = values
         elif stream == "summary" and self.kind == "verify":
             self.ripples.append(read_ripple(values))
         elif stream == "summary" and self.kind == "identify":
@@ -253,7 +261,7 @@ class Run(RunDocuments):
 
     def _add_line(self, line: FlyLine) -> None:
         self._lines.append(line)
-        if math.isfinite(line.ripple):
+        if line.sound:
             settle(self, _last_lines={**self._last_lines, line.learned: self._with_capture(line)})
         if not self._whole:
             self._blocks.clear()

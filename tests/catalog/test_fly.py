@@ -38,7 +38,7 @@ def test_databroker_reads_the_captures_and_the_frames(catalog, flown):
     uid, documents, _ = flown
     assert identical(list(load_run(catalog, uid).documents()), documents)
     table = catalog.db[uid].table("ilc_capture")
-    for line, (_, blocks) in zip(load_run(documents).lines, table.groupby("ilc_began"), strict=True):
+    for line, (_, blocks) in zip(load_run(documents).lines, table.groupby("ilc_line_began"), strict=True):
         assert len(blocks) > 1
         for key in ("timestamp", "position"):
             values = np.concatenate(list(blocks[f"ilc_{key}"]))

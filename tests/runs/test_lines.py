@@ -23,7 +23,7 @@ def lines():
     return [
         line(0, off=-0.2),
         line(1, ripple=7e-9, velocity=-60e-6, learned=True, seconds=1.2),
-        replace(line(2, ripple=0, learned=True), reason="learning stopped: <b>$x"),
+        replace(line(2, ripple=0, learned=True), reason="it shook: <b>$x", cause="resonance"),
     ]
 
 
@@ -79,6 +79,15 @@ def test_the_run_holds_what_its_lines_taught(RE, lines):
     assert learner.waveforms(30) == taught.waveforms(30)
     assert (learner.source, learner.driver, learner.simulated) == (run.uid, "drive", True)
     assert [each.taught for each in run.lines] == [False, True, False] and outcome(run)["taught"]
+
+
+def test_a_faulty_capture_is_not_the_runs_result_and_is_said_to_have_stopped_the_learning(RE):
+    lines = [line(0), line(1, ripple=7e-9), replace(line(2, ripple=3e-7), reason="a lost fringe")]
+    RE(fly(lines, learns=True), [documents := Documents(), LiveTrials((rows := []).append)])
+    verdict = report.judge(load_run(iter(documents)))
+    assert verdict.after == lines[1].ripple
+    assert "At line 2: learning stopped: a lost fringe" in verdict.summary
+    assert rows[-1].endswith("learning stopped: a lost fringe")
 
 
 def test_a_follower_keeps_the_captures_of_two_lines_only(RE):

@@ -1,4 +1,4 @@
-"""Learning on stages with mass: ``python mass.py [PART ...]``. It takes ten minutes."""
+"""Learning on stages with mass: ``python mass.py [PART ...]``. It takes 15 minutes."""
 
 import argparse
 import contextlib

@@ -110,48 +110,52 @@ def following() -> None:
 
 
 def between_lines(motor: Any, length: float, lines: int, learn: bool) -> float:
-    """Return the median of the seconds from one line to the next, less those of any real walking."""
-    stamps, stepper = [], motor.driver.stepper
+    """Return the median of the seconds from one line to the next, less walking and its simulation."""
+    stamps, stepper, simulating = [], motor.driver.stepper, [0.0]
+
+    def timed(work: Callable[..., Any], *arguments: Any) -> Any:
+        began, result = time.perf_counter(), work(*arguments)
+        simulating[0] += time.perf_counter() - began
+        return result
 
     def stamp(name: str, document: Any) -> None:
         if name == "event" and "ilc_window_end" in document["data"]:
-            stamps.append(time.perf_counter() - stepper.real_time * stepper.walked)
+            stamps.append(time.perf_counter() - simulating[0] - stepper.real_time * stepper.walked)
 
+    stepper.finish, stepper.capture = (
+        functools.partial(timed, work) for work in (stepper.finish, stepper.capture)
+    )
     RE(fly_scan([], motor, START, START + length, SPEED, lines=lines, snake=True, learn=learn), stamp)
     return float(np.median(np.diff(stamps)))
 
 
 def timing() -> None:
     rows = []
-    for length, lines, real_time in (
-        (20e-6, 8, True),
-        (20e-6, 12, False),
-        (2e-4, 6, False),
-        (1e-3, 3, False),
-    ):
-        seconds = [
-            between_lines(stage(0, real_time=real_time), length, lines, learn) for learn in (False, True)
+    for length, lines, real_time in ((2e-5, 8, True), (2e-5, 12, False), (2e-4, 6, False), (1e-3, 3, False)):
+        cells = [
+            f"{length * 1e6:.0f}",
+            f"{length / SPEED * 1e4:.0f}",
+            "real time" if real_time else "instant",
         ]
-        how = "real time" if real_time else "instant, with the simulator's own work"
-        rows.append(
-            (f"{length * 1e6:.0f}", f"{length / SPEED * 1e4:.0f}", how, *(f"{s:.3f}" for s in seconds))
-        )
+        for learn in (False, True):
+            cells.append(f"{between_lines(stage(0, real_time=real_time), length, lines, learn):.3f}")
+        rows.append(cells)
     table("Seconds between lines, walking aside", ["µm", "samples", "walks", "flying", "learning too"], rows)
 
 
 def memory() -> None:
     rows, count = [], iter(range(1, 1001))
 
-    def weigh() -> None:
-        if (line := next(count)) in (100, 500, 1000):
+    def weigh(name: str, document: Any) -> None:
+        if (
+            name == "event"
+            and "ilc_window_end" in document["data"]
+            and (line := next(count)) in (100, 500, 1000)
+        ):
             gc.collect()
             rows.append((line, f"{psutil.Process().memory_info().rss / 1e6:.1f}", sys.getallocatedblocks()))
 
-    def after_line(name: str, document: Any) -> None:
-        if name == "event" and "ilc_window_end" in document["data"]:
-            weigh()
-
-    RE(fly_scan([], stage(0), START, START + 8e-6, SPEED, lines=1000, snake=True, learn=True), after_line)
+    RE(fly_scan([], stage(0), START, START + 8e-6, SPEED, lines=1000, snake=True, learn=True), weigh)
     table("Memory over 1,000 lines of 8 µm with learn=True", ["line", "resident MB", "Python blocks"], rows)
 
 

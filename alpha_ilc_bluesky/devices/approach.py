@@ -12,14 +12,24 @@ from .legs import Legs
 _MOST_WALKS = 40
 # Seconds for which a stage that was seen to be quiet is taken to be so.
 _QUIET_FOR = 60.0
+_LONGEST_LAG = 1.0
 
 
 @dataclass
 class Unrest:
-    """What a motor remembers of its stage at rest: the scatter of its readings in m, and when it was seen."""
+    """What a motor remembers of its stage at rest.
+
+    Attributes
+    ----------
+    scatter, when
+        The scatter of its readings in m, and when that was seen.
+    lag
+        Seconds to wait after a walk, because the reading has been caught still moving.
+    """
 
     scatter: float = math.inf
     when: float = -math.inf
+    lag: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +46,7 @@ class Approach:
     def run(self) -> None:
         """Go from where the watch has located the mover."""
         watch, step = self.legs.watch, self.legs.learner.actuator.step_length
-        gain, trims, walks = 1.0, 0, 0
+        gain, trims, walks, before = 1.0, 0, 0, math.nan
         while True:
             allowed = self.tolerance / 2  # the other half is for the reading's own noise
             if self.unrest and abs(self.target - watch.position) < step / 4:
@@ -45,6 +55,9 @@ class Approach:
                     allowed = max(allowed, 2 * doubt)
             error = self.target - watch.position
             if abs(error) <= (self.tolerance if walks >= _MOST_WALKS else allowed):
+                if walks and self.unrest and self._creeps(self.unrest):
+                    gain, before = 1.0, math.nan
+                    continue
                 return
             if walks >= _MOST_WALKS:
                 raise RuntimeError(
@@ -52,12 +65,12 @@ class Approach:
                     f"end stop, raise the tolerance ({self.tolerance:g} m) or the settle_time, or learn both "
                     "directions"
                 )
-            walks += self._walk(gain * error, warn=walks == 0 and self.unrest is not None)
-            left = (self.target - watch.position) / error
-            if left < -0.6:  # steep ripple here would make the trim swing
+            if error / before < -0.6:  # steep ripple here would make the trim swing
                 gain /= 2
-            elif left > 0.5 and abs(error) < step / 8:  # and flat ripple would make it creep
-                gain = min(1.5 * gain, 2.0)
+            elif error / before > 0.5:  # and flat ripple would make it crawl
+                gain = min(1.5 * gain, 2.0 if abs(before) < step / 8 else 1.0)
+            walks += self._walk(gain * error, warn=walks == 0 and self.unrest is not None)
+            before = error
 
     def _walk(self, distance: float, warn: bool) -> bool:
         """Walk as much of the distance as is safe. Tell whether that was a try at landing."""
@@ -74,12 +87,26 @@ class Approach:
         if room < NUDGE and wanted > 0.5:  # the sensor sees room, but dead reckoning has none
             legs.watch.admit(Walk(tables, frequency, wanted))
         steps = min(wanted, max(room, NUDGE), longest)
+        settle = self.settle + self.unrest.lag if self.unrest and wanted - steps < 1 else 0.0
         try:
-            legs.play(legs.plan(tables, frequency, steps), self.settle if wanted - steps < 1 else 0.0)
+            legs.play(legs.plan(tables, frequency, steps), settle)
         except WatchError as error:
             if error.cause != "slow":
                 raise
         return steps != longest
+
+    def _creeps(self, unrest: Unrest) -> bool:
+        """Tell whether a quiet reading was only passing the target, as a filtered one may. If so, wait."""
+        watch = self.legs.watch
+        if unrest.scatter > self.tolerance / 2.5 or unrest.lag >= _LONGEST_LAG:
+            return False
+        self.legs.job.sleep(0.02)
+        if not abs(watch.readback.glance().position - watch.position) > self.tolerance:
+            return False
+        unrest.lag = min(2 * unrest.lag + 0.1, _LONGEST_LAG)
+        self.legs.job.sleep(unrest.lag)
+        watch.refine(watch.readback.fresh())
+        return True
 
     def _look_closely(self, unrest: Unrest, again: bool) -> float:
         """Refine the position, averaging if the stage vibrates. Return its standard error."""

@@ -93,11 +93,12 @@ class Readback:
 
     def still(self, within: float, look: Look | None = None) -> Look:
         """Return a look once a readback that lags has stopped moving, or after about a second."""
-        look, end = look or self.fresh(), time.monotonic() + 1.0
+        look, end, change = look or self.fresh(), time.monotonic() + 1.0, 0.0
         while time.monotonic() < end:
             self._sleep(0.015)
             before, look = look, self.fresh()
-            if not abs(look.position - before.position) > within:
+            earlier, change = change, look.position - before.position
+            if not abs(change) > (within / 10 if change * earlier > 0 else within):  # a creep adds up
                 break
         return look
 

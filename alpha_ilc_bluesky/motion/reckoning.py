@@ -96,7 +96,7 @@ class Reckoning:
             return Mismatch(steps, seen, first=not self._measured)
         if self._steady and stretch.certain and (earlier := self._measured.get(stretch.step > 0)):
             gain, over = earlier
-            if abs(seen - gain * steps) > slack * (1 + steps / over) + 0.2 * gain * steps:
+            if abs(seen - gain * steps) > slack * (1 + steps / over) + 0.25 * gain * steps:
                 return Mismatch(steps, seen)
         now = self._rest_after(stretch, look)
         for then in self._rests:

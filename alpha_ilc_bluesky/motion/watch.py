@@ -137,6 +137,7 @@ class Watch:
         if (change := abs(look.position - self.position) / step) > self._account.slack(look):
             raise explain(self._sensor.name, look.position, step, 0.0, Mismatch(0.0, change))
         self._account.shift(look.position)
+        self.look = look
 
     def reach(self, steps: float) -> float:
         """Return the furthest that so many steps may carry the mover, in m."""

@@ -131,6 +131,22 @@ def test_healthy_moves_land(preset, gain, rate):
         assert abs(stepper.position - HOME - steps * STEP) < 4e-8
 
 
+@pytest.mark.parametrize("hertz", [2, 10])
+def test_a_filtered_readback_neither_trips_nor_is_taken_at_its_word(hertz):
+    motor, stepper = rig("paper", sensor_filter=hertz, real_time=True, seed=4)
+    motor.tolerance.put(1e-8)
+    for steps in (-8, -2.7):
+        motor.move(HOME + steps * STEP)
+        assert abs(stepper.position - HOME - steps * STEP) < 5e-8  # it lags by micrometres
+
+
+def test_a_step_may_lose_a_third_of_its_length_along_a_move():
+    motor, stepper = rig(limits=(-1, 200), gain_slope=-0.33 / (200 * STEP))
+    for steps in (200, 0):
+        motor.move(HOME + steps * STEP)
+        assert abs(stepper.position - HOME - steps * STEP) < 5e-9
+
+
 @pytest.mark.parametrize("gain", [0.7, 1.3])
 def test_unlearned_tables_land_on_a_limit(gain):
     motor, stepper = rig("harsh", (-1.3, 2.6), gain=gain, seed=12)

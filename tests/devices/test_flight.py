@@ -6,14 +6,17 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import bluesky.plan_stubs as bps
+import bluesky.plans as bp
+import event_model
 import homemade
 import numpy as np
 import pytest
 from bluesky import RunEngineInterrupted
 from ophyd.utils import LimitError
 from ophyd_async.core import FlyMotorInfo
-from rigs import ACTUATOR, train
+from rigs import ACTUATOR, Documents, train
 
+from alpha_ilc_bluesky.catalog import open_catalog
 from alpha_ilc_bluesky.core import AdaptiveILC, LearningWarning, Response
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.motion import DriverBusyError, Line, WatchError
@@ -122,6 +125,21 @@ def test_kickoff_is_done_at_the_start_and_timestamps_give_a_frame_its_position()
         np.interp(when, stored.timestamp, stored.position) for when in (before - 0.02, after + 0.002)
     )
     assert (low - 1e-8 < true).all() and (true < high + 1e-8).all()
+
+
+def test_bluesky_flies_it_and_databroker_reads_the_capture(RE, tmp_path):
+    (motor, motions), documents, catalog = make(), Documents(), open_catalog(tmp_path)
+    RE(bps.prepare(motor, line(1, 15), wait=True))
+    RE(bp.fly([motor]), [documents, catalog])
+    for name, document in documents:
+        event_model.schema_validators[event_model.DocumentNames[name]].validate(document)
+    assert list(motor.collect()) == []
+    run = catalog.db[-1]
+    table, (began,) = run.table("ilc_capture"), run.table("ilc_lines")["ilc_began"]
+    stamps, positions = (np.concatenate(list(table[key])) for key in ("ilc_timestamp", "ilc_position"))
+    filled = np.isfinite(stamps)
+    assert len(table) == 2 and filled.sum() == len(motor.sensor.times.get())
+    assert np.abs(positions[filled] - motions[-1].position(stamps[filled] - began)).max() < 6e-9
 
 
 def test_a_paused_line_is_held_and_then_flown_whole(RE):

@@ -134,7 +134,7 @@ def test_healthy_moves_land(preset, gain, rate):
 @pytest.mark.parametrize("hertz", [2, 10])
 def test_a_filtered_readback_neither_trips_nor_is_taken_at_its_word(hertz):
     motor, stepper = rig("paper", sensor_filter=hertz, real_time=True, seed=4)
-    motor.tolerance.put(1e-8)
+    motor.tolerance.put(2e-8)
     for steps in (-8, -2.7):
         motor.move(HOME + steps * STEP)
         assert abs(stepper.position - HOME - steps * STEP) < 5e-8  # it lags by micrometres

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
 PRESETS = ("ideal", "paper", "harsh", "resonant", "mirror")
 FAULTS = ("freeze", "jump", "wrap", "reverse", "zero", "nan", "end stop")
+PROCESSES = 10  # a move mostly waits
 
 
 class Lateness(logging.Handler):
@@ -58,7 +60,7 @@ def healthy_batch(cases):
         return list(pool.map(healthy, cases)), late.count
 
 
-def faulty(seed):
+def faulty(seed, rate=0):
     """Move to a soft limit with a fault on the way. Return its name, the cause given, and two distances."""
     rng, fault = np.random.default_rng(seed), FAULTS[seed % len(FAULTS)]
     frequency, sign = np.exp(rng.uniform(np.log(5), np.log(200))), rng.choice([-1, 1])
@@ -66,9 +68,9 @@ def faulty(seed):
     target, moment = HOME + sign * steps * STEP, rng.uniform(0, 0.9) * steps / gain / frequency
     wall = HOME + sign * max(moment * frequency * gain, 0.01) * STEP
     stops = {"end_stops": tuple(sorted((wall, HOME - sign * 1e-3)))} if fault == "end stop" else {}
-    driver, sensor = simulated_rig("ideal", seed=seed, real_time=True, gain=gain, **stops)
+    driver, sensor = simulated_rig("ideal", seed=seed, real_time=True, gain=gain, readback_rate=rate, **stops)
     motor = PiezoStepperMotor(driver, sensor, AdaptiveILC(ACTUATOR), name="x", velocity=frequency * STEP)
-    motor.limits, stepper, cause = sorted((HOME - sign * STEP, target)), driver.stepper, "none"
+    motor.limits, stepper, cause = sorted((HOME - sign * STEP, target)), driver.stepper, "not noticed"
     if not stops:
         size = rng.choice([-1, 1]) * rng.uniform(4, 40) * STEP if fault == "jump" else None
         stepper.fail(fault, after=moment, size=size)
@@ -81,23 +83,23 @@ def faulty(seed):
 
 
 def report_faults():
-    with ThreadPoolExecutor(3) as pool:
-        rows = list(pool.map(faulty, range(30 * len(FAULTS))))
-    print(
-        "| fault, 30 draws each | steps past the limit, worst | blind walking / allowed, worst | named as |"
-    )
-    print("|---|---|---|---|")
-    for fault in FAULTS:
-        _, causes, past, blind = zip(*(row for row in rows if row[0] == fault), strict=True)
-        named = ", ".join(f"{cause} {count}" for cause, count in Counter(causes).most_common())
-        print(f"| {fault} | {max(*past, 0):.2f} | {max(blind):.2f} | {named} |")
+    print("| readback | fault | steps past the limit, worst | blind walking / allowed, worst | named as |")
+    print("|---|---|---|---|---|")
+    for rate, draws in ((0, 20), (10, 10)):
+        with ProcessPoolExecutor(PROCESSES) as pool:
+            rows = list(pool.map(partial(faulty, rate=rate), range(draws * len(FAULTS))))
+        for fault in FAULTS:
+            _, causes, past, blind = zip(*(row for row in rows if row[0] == fault), strict=True)
+            named = ", ".join(f"{cause} {count}" for cause, count in Counter(causes).most_common())
+            readback = f"{rate} Hz" if rate else "live"
+            print(f"| {readback} | {fault} | {max(*past, 0):.2f} | {max(blind):.2f} | {named} |")
 
 
 def report_healthy():
     kinds = [(preset, rate, gain) for preset in PRESETS for rate in (0, 10) for gain in (0.7, 0.9, 1.1, 1.3)]
     cases = [(seed, *kind) for seed, kind in enumerate(kinds)]
-    with ProcessPoolExecutor(4) as pool:
-        batches = list(pool.map(healthy_batch, [cases[start::4] for start in range(4)]))
+    with ProcessPoolExecutor(PROCESSES) as pool:
+        batches = list(pool.map(healthy_batch, [cases[start::PROCESSES] for start in range(PROCESSES)]))
     errors = [error for results, _ in batches for errors, _ in results for error in errors]
     misses = [miss for results, _ in batches for _, misses in results for miss in misses]
     print(*errors, sep="\n")

@@ -31,7 +31,8 @@ class Engine:
         from bluesky import RunEngine
 
         logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback as well
-        self._engine = RunEngine(context_managers=[], during_task=None if window else _Wakeful())
+        waiting: Any = None if window else _Wakeful()  # Bluesky's own keeps a window alive
+        self._engine = RunEngine(context_managers=[], during_task=waiting)
         self._engine.loop.set_exception_handler(_ignore_late_statuses)
         self._documents: list[list[tuple[str, Any]]] = []
         self._engine.subscribe(self._keep)

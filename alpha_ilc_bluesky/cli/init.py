@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from ..files import write_whole
 from .runs import printable, say
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -34,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
     for name, source in files.items():
         target, content = folder / name, source.read_bytes()
         if not os.path.lexists(target):
-            _write_new(target, content)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            write_whole(target, content, overwrite=False)
             print(printable(f"wrote {target}"))
         elif target.is_file() and os.access(target, os.R_OK) and target.read_bytes() == content:
             print(printable(f"kept  {target}"))
@@ -55,14 +57,3 @@ def _profile() -> dict[str, Path]:
     paths = [*root.glob("devices/*.py"), *root.glob("plans/*.py"), *root.glob("plans/*.yaml")]
     files = {path.relative_to(root).as_posix(): path for path in paths}
     return dict(sorted({**files, f"devices/{DATABASE.name}": DATABASE}.items()))
-
-
-def _write_new(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    file = path.open("xb")
-    try:
-        with file:
-            file.write(content)
-    except BaseException:
-        path.unlink()  # or the next init would keep half a file
-        raise

@@ -120,8 +120,8 @@ class SimulatedDriver(_Simulated):
             if (walk := self._prepared) is None:
                 return finished(self)
             status, fault = self._use_up()
-            self.started = time.monotonic()
-            self.stepper.start(walk)
+            motion = self.stepper.start(walk)
+            self.started = motion.began - self.stepper.walked + time.monotonic()
             self._walking = True
             if fault:
                 self._halt(walk.duration / 2)

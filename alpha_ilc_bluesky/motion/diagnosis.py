@@ -65,8 +65,9 @@ def no_room(span: tuple[float, float], distance: float, limit: float) -> WatchEr
     if low == high:
         return WatchError(f"the mover is at {low:.9g} m, so {risk}", "limit")
     return WatchError(
-        f"by dead reckoning the mover is somewhere from {low:.9g} to {high:.9g} m, so {risk}. If the sensor "
-        "reads right, call the motor's trust_sensor()",
+        f"the sensor has not confirmed the last walks, and the mover may be anywhere from {low:.9g} to "
+        f"{high:.9g} m, so {risk}. Check for an end stop, and that the sensor is neither frozen nor "
+        "reversed; if it reads right, call the motor's trust_sensor()",
         "limit",
     )
 

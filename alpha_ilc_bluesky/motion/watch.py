@@ -179,6 +179,9 @@ class Watch:
         if (follower := self._follower) is None:
             return False
         follower.close()
+        if follower.verdict and isinstance(fault := getattr(self._driver, "fault", None), Exception):
+            self.close()  # the driver's own failure is why the reading stopped
+            raise fault
         account, pace, verdict = self._account, follower.pace, follower.verdict
         if pace.quick or (follower.elapsed > PERIOD and not follower.instant):
             self.readback.quick = pace.quick

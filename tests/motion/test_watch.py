@@ -246,6 +246,14 @@ def test_a_sensor_that_stops_answering_stops_the_walk(how):
     assert stepper.walked < 3
 
 
+def test_a_drivers_own_failure_is_not_hidden_by_the_stall_that_it_causes():
+    motor, stepper = rig(real_time=True)
+    stepper.fail("freeze", after=0.02)
+    motor.driver.fault = OSError("output underrun")
+    with pytest.raises(OSError, match="underrun"):
+        motor.move(HOME + 900 * STEP)
+
+
 def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(caplog):
     motor, stepper = rig(real_time=True)
     last = [HOME]

@@ -27,7 +27,8 @@ _SCHEMA = {
 _OUTCOME = ("status", "simulated", "taught", "final_rms")
 _FREQUENCIES = "ilc_frequencies"
 _OF_RUN = "id = (SELECT id FROM alpha_ilc_runs WHERE uid = ?)"
-_BATCH = 100
+_ENTRY = "SELECT entry FROM alpha_ilc_entries WHERE id = ?"
+_BATCH, _FIRST_PAGE = 100, 20
 
 
 class Index:
@@ -45,11 +46,16 @@ class Index:
             if not _is_watching(database) or _stale(database):
                 self.refresh()
             found = f"SELECT id FROM alpha_ilc_runs WHERE {condition} ORDER BY time DESC, id DESC"
-            for key in database.execute(found, values).fetchall():
-                for (entry,) in database.execute(
-                    "SELECT entry FROM alpha_ilc_entries WHERE id = ?", key
-                ).fetchall():
-                    yield json.loads(entry)
+            seen: set[int] = set()
+            # Each query is read to its end before anything is yielded: an open one would lock writers out.
+            for limit in (_FIRST_PAGE, -1):
+                keys = [key for (key,) in database.execute(f"{found} LIMIT {limit}", values)]
+                for key in keys:
+                    if key not in seen:
+                        seen.add(key)
+                        yield from [json.loads(entry) for (entry,) in database.execute(_ENTRY, (key,))]
+                if len(keys) < _FIRST_PAGE:
+                    return
 
     def refresh(self) -> None:
         """Read the runs that have changed since they were listed; in an older folder, all of them."""

@@ -9,7 +9,7 @@ import pytest
 from bluesky_tiled_plugins import TiledWriter
 from catalog.recording import DATA, feed, stored_copy
 
-from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, load_run, open_catalog
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, index, latest_learner, load_run, open_catalog
 from alpha_ilc_bluesky.report import judge
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -57,6 +57,12 @@ def test_conditions(catalog, conditions, uids):
     assert list(find_runs(catalog, **conditions)["uid"]) == uids
 
 
+@pytest.mark.parametrize("first_page", [1, 4])
+def test_a_listing_goes_on_past_its_first_page(catalog, monkeypatch, first_page):
+    monkeypatch.setattr(index, "_FIRST_PAGE", first_page)
+    assert list(find_runs(catalog)["uid"]) == [NEW, Y, X, OLD]
+
+
 def test_a_row_describes_its_run(catalog):
     (row,) = find_runs(catalog, stage="y").to_dict("records")
     assert (row["learner"], row["trials"], row["accepted"]) == ("AdaptiveILC", 4, 3)
@@ -68,7 +74,7 @@ def test_a_row_describes_its_run(catalog):
 
 
 def test_runs_are_in_order_of_time_and_not_of_arrival(catalog):
-    assert [load_run(catalog, index).uid for index in (-1, "-4")] == [NEW, OLD]
+    assert [load_run(catalog, run).uid for run in (-1, "-4")] == [NEW, OLD]
     assert catalog.db[-1].uid == NEW
 
 

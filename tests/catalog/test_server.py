@@ -126,6 +126,14 @@ def test_a_server_keeps_the_original_of_a_run_that_it_had_to_change(server, tmp_
     assert list(tmp_path.glob("*/*")) == []
 
 
+def test_runs_reach_a_server_behind_the_engine(server, tmp_path):
+    catalog = open_catalog(server.url, api_key=KEY, journal=tmp_path, wait=False)
+    feed(catalog, documents := composed({"primary": {"x": [1.5]}}))
+    catalog.flush()
+    assert list(tmp_path.glob("*/*")) == []
+    assert list(load_run(catalog, documents[0][1]["uid"], any_plan=True).history["x"]) == [1.5]
+
+
 def test_the_server_filters_and_keeps_the_learners_to_itself(server, tmp_path, documents):
     catalog, sizes = open_catalog(server.url, api_key=KEY, journal=tmp_path), []
     start = {

@@ -19,6 +19,8 @@ from .stubs import call, read
 #: The checks walk at most this many steps either way.
 CHECK_STEPS = 6
 
+_PART = 0.4
+
 
 def _require(condition: Any, otherwise: str) -> None:
     if not condition:
@@ -33,6 +35,7 @@ class Checks:
         self._actuator, self._frequency, self._identified = actuator, frequency, identified
         self._tables, self._delay = standard_waveforms(actuator), actuator.delay
         self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
+        self._part = math.nan  # how far the first step had gone after `_PART` of it, ripple and all
         self.at_rest = (self.readings, self.signals, self.limits)
         self.moving = (self.forward_step, self.backward_ramp, self.part_step, self.stop, self.restart)
 
@@ -71,14 +74,16 @@ class Checks:
         return (yield from self._step_with_capture(ramp, linger=0.3 / self._frequency))
 
     def part_step(self) -> MsgGenerator[str]:
-        for start, frequency in ((0.0, self._frequency), (0.4 * TWO_PI, -self._frequency)):
-            walk = Walk(self._tables, frequency, 0.4, start)
+        for start, frequency in ((0.0, self._frequency), (_PART * TWO_PI, -self._frequency)):
+            walk = Walk(self._tables, frequency, _PART, start)
             before = yield from read(self._sensor.readback)
             yield from self._player.play(walk)
             yield from self._require_rest(walk.end)
             travel = (yield from self._position()) - before
-            self._require_travel("readback", travel, math.copysign(0.4, frequency))
-        return "0.4 of a step each way, with the sensor not armed"
+            way = math.copysign(1, frequency)
+            if not abs((travel - way * self._part) / self._step) < 0.2:  # short steps are mostly ripple
+                self._require_travel("readback", travel, way * _PART)
+        return f"{_PART} of a step each way, with the sensor not armed"
 
     def stop(self) -> MsgGenerator[str]:
         driver, sensor, player = self._driver, self._sensor, self._player
@@ -169,6 +174,9 @@ class Checks:
             check_travel(abs(last - first), abs(self._step), 4.0)
             self._step, self._identified = float(last - first), True
         self._require_travel("positions", last - first, math.copysign(1, walk.ramp[0]))
+        if walk.ramp[0] > 0:
+            angles = capture.angles[np.isfinite(capture.positions)] - TWO_PI * self._delay * walk.ramp[0]
+            self._part = float(np.interp(_PART * TWO_PI, angles, positions) - first)
         gap = ((yield from self._position()) - last) / self._step
         _require(
             abs(gap) < 0.2, f"readback is {gap:.3g} steps from the capture's end; one is stale or not in m"

@@ -151,6 +151,13 @@ def test_a_guessed_sign_and_gain_are_measured_instead(RE, events):
     assert [event["ilc_passed"] for event in events] == [True] * 8
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_steps_that_are_mostly_ripple_are_no_fault(RE, events, seed):
+    rig = simulated_rig("mirror", gain=0.5, seed=seed)
+    RE(check_devices(*rig, Actuator(1e-8, 1.2e-7), move=True, frequency=30, identified=False))
+    assert [event["ilc_passed"] for event in events] == [True] * 8
+
+
 def test_a_four_phase_driver_that_plays_clamps_and_shears_is_caught_before_it_walks(RE):
     limits, actuator = DriveLimits.four_phase((-10, 45), 5e4), Actuator(8e-8, 3e-7, clamp_on=34, clamp_off=4)
     driver, sensor = simulated_rig(drive_limits=limits, h0=8e-8, touch=7, grip=31)

@@ -66,13 +66,8 @@ def check_devices(
         The run's.
     """
     require_pair(driver, sensor)
-    if not isinstance(move, bool):
-        raise TypeError(f"move is {move!r}; give True to let the stage move, or False")
-    actuator = as_actuator(actuator)
-    player, limits = (
-        Player("check_devices", driver, sensor, positive("timeout", timeout)),
-        read_travel(travel),
-    )
+    actuator, move, limits = as_actuator(actuator), flag("move", move), read_travel(travel)
+    player = Player("check_devices", driver, sensor, positive("timeout", timeout))
     checks = Checks(player, actuator, positive("frequency", frequency), flag("identified", identified))
     room = CHECK_STEPS * actuator.step_length
     reach = f"move the stage by up to {CHECK_STEPS} steps ({room * 1e6:.3g} µm) either way"
@@ -95,14 +90,11 @@ def check_devices(
         md,
     )
 
-    def moving(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[str]:
-        yield from player.session.regain()
-        return (yield from check())
-
     def take(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[None]:
         name, fault = check.__name__.replace("_", " "), None
+        yield from player.session.regain()
         try:
-            seen = yield from player.session.attempt(moving(check)) if check in checks.moving else check()
+            seen = yield from player.session.attempt(check()) if check in checks.moving else check()
         except Interrupted:
             raise RuntimeError(f"a pause spoiled the check '{name}'; run check_devices again") from None
         except (RuntimeError, ValueError, TypeError, OSError, FailedStatus) as error:
@@ -112,7 +104,7 @@ def check_devices(
         if fault:
             raise ConformanceError(f"the check '{name}' failed: {seen}") from fault
 
-    def body(uid: str) -> MsgGenerator[None]:
+    def body() -> MsgGenerator[None]:
         for check in checks.at_rest:
             yield from take(check)
         if not move:
@@ -123,4 +115,4 @@ def check_devices(
             yield from take(check)
         print(f"{driver.name} and {sensor.name} meet the contract.")
 
-    return (yield from player.session.during(as_run(body, [driver, sensor], start)))[0]
+    return (yield from player.session.during(as_run(body(), [driver, sensor], start)))[0]

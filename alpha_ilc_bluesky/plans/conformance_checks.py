@@ -43,10 +43,8 @@ class Checks:
         for device in (self._driver, self._sensor):
             for get, describe in (("read", "describe"), ("read_configuration", "describe_configuration")):
                 if hasattr(device, get):
-                    values, keys = (
-                        (yield from call(getattr(device, get))),
-                        (yield from call(getattr(device, describe))),
-                    )
+                    values = yield from call(getattr(device, get))
+                    keys = yield from call(getattr(device, describe))
                     _require(set(values) == set(keys), f"{device.name}.{get} and .{describe} differ in keys")
                     arrays = [key for key in keys if keys[key]["shape"] or np.ndim(values[key]["value"])]
                     _require(not arrays, f"{device.name}.{get} holds the array {arrays[:1]}; omit it there")

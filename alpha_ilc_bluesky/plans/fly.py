@@ -49,12 +49,12 @@ class Flying:
         """Fly all the lines in a run of their own, end where the last one ends, and return the uid."""
         raster = self._raster
 
-        def body(uid: str) -> MsgGenerator[None]:
+        def body() -> MsgGenerator[None]:
             for index in range(self._lines):
                 yield from raster.fly(line := self._ways[index % len(self._ways)])
             yield from raster.land(line.end_position)
 
-        run = as_run(body, [raster.motor, *raster.detectors.staged], self.md)
+        run = as_run(body(), [raster.motor, *raster.detectors.staged], self.md)
         return (yield from raster.session.during(run))[0]
 
 

@@ -1,12 +1,13 @@
 """Command devices so that no pause, suspension, abort or halt leaves one running or has it run twice."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed, short_uid
+from ophyd.status import Status
 
 from ..motion import Claim, stop_device
 
@@ -146,8 +147,10 @@ class Session:
             self._claim.release()
         self._staged, self._claim, self._pending, self._abandoned = False, None, [], []
 
-    def set(self, value: object) -> "_Done":
-        return _Done()
+    def set(self, value: object) -> Status:
+        status = Status()
+        status.set_finished()
+        return status
 
     async def stop(self, success: bool = False) -> None:
         """Stop work under way. ``success`` is true at an interruption, and false for the plan's `halt`."""
@@ -170,13 +173,3 @@ class Session:
 
     def resume(self) -> None:
         self._paused = False
-
-
-class _Done:
-    done = success = True
-
-    def add_callback(self, callback: Callable[[Any], None]) -> None:
-        callback(self)
-
-    def exception(self, timeout: float | None = 0.0) -> None:
-        return None

@@ -28,12 +28,16 @@ _NO_ENGINE = "this plan depends on what it reads, so it needs a RunEngine"
 _TRIES = 20
 
 
-def read(signal: Any) -> MsgGenerator[Any]:
-    """Return a signal's value. A read that a pause swallowed gives nothing, and is repeated."""
+def _ask(command: str, *args: Any) -> MsgGenerator[Any]:
+    """Return the reply to a message. One that a pause swallowed gives nothing, and is sent again."""
     for _ in range(_TRIES):
-        if (reading := (yield Msg("read", signal))) is not None:
-            return value_of(reading)
+        if (reply := (yield Msg(command, *args))) is not None:
+            return reply
     raise RuntimeError(_NO_ENGINE)
+
+
+def read(signal: Any) -> MsgGenerator[Any]:
+    return value_of((yield from _ask("read", signal)))
 
 
 def read_position(sensor: Any) -> MsgGenerator[float]:
@@ -46,10 +50,7 @@ def read_position(sensor: Any) -> MsgGenerator[float]:
 
 def call(method: Callable[[], Any]) -> MsgGenerator[Any]:
     """Call a device's method, plain or asynchronous, for which there is no message."""
-    for _ in range(_TRIES):
-        if tasks := (yield Msg("wait_for", None, [lambda: maybe_await(method())])):
-            return tasks[0].result()
-    raise RuntimeError(_NO_ENGINE)
+    return (yield from _ask("wait_for", None, [lambda: maybe_await(method())]))[0].result()
 
 
 def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
@@ -107,26 +108,22 @@ class _Marker:
         return {}
 
 
-def as_run(
-    body: Callable[[str], MsgGenerator[T]], devices: Sequence[Any], md: dict[str, Any]
-) -> MsgGenerator[tuple[str, T]]:
-    """Stage the devices, not their parents, and run ``body(uid)`` in a run. Return the uid and result."""
+def as_run(body: MsgGenerator[T], devices: Sequence[Any], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
+    """Stage the devices, not their parents, and run ``body`` in a run. Return the uid and its result."""
 
     def cut_short(error: Exception) -> MsgGenerator[Any]:
         if isinstance(error, RequestStop):
             return bps.close_run("success", STOPPED_SHORT)
-        return (
-            bps.close_run("abort") if isinstance(error, RequestAbort) else bps.close_run("fail", str(error))
-        )
+        if isinstance(error, RequestAbort):
+            return bps.close_run("abort")
+        return bps.close_run("fail", str(error))
 
     def inner() -> MsgGenerator[tuple[str, T]]:
         yield from bps.stage_all(*devices)
         uid = yield from bps.open_run(md)
-        return uid, (
-            yield from bpp.contingency_wrapper(body(uid), except_plan=cut_short, else_plan=bps.close_run)
-        )
+        return uid, (yield from bpp.contingency_wrapper(body, except_plan=cut_short, else_plan=bps.close_run))
 
-    def unstage() -> MsgGenerator[None]:
+    def unstage() -> MsgGenerator[None]:  # a stub that is made and then skipped by a halt would warn
         yield from bps.unstage_all(*reversed(devices))
 
     return (yield from bpp.finalize_wrapper(inner(), unstage))

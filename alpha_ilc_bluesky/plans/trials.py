@@ -151,12 +151,8 @@ class Trials:
 
     def run(self, body: MsgGenerator[T], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
         """Stage the devices, and run ``body`` in a run of its own. Return the uid and its result."""
-
-        def inner(uid: str) -> MsgGenerator[T]:
-            self._own_run, self.uid = True, uid
-            return body
-
-        return self.session.during(as_run(inner, self._devices, md))
+        self._own_run, self.uid = True, None
+        return self.session.during(as_run(body, self._devices, md))
 
     def take(self, leg: Leg, tables: Waveforms) -> MsgGenerator[Take]:
         """Walk a leg, and capture it."""
@@ -168,7 +164,7 @@ class Trials:
         result, fault = (outcome, None) if isinstance(outcome, Update) else (None, outcome)
         trial = Trial.of(self.iteration, take.walk, take.capture, result, fault, run_up=take.run_up, **keys)
         record = trial_record(trial, self._width)
-        if not self._own_run:
+        if not (self._own_run and self.uid):  # a stub's trial may be the first of a new run
             self.uid = (yield from declare(record.stream, [*self._devices, record])) or self.uid
         yield from bundle(record.stream, [*self._devices, record])
         try:

@@ -104,5 +104,10 @@ def _stopped_at_exit() -> weakref.WeakSet[Job]:
     It is first called once devices have connected, so the jobs are stopped before those are closed.
     """
     jobs: weakref.WeakSet[Job] = weakref.WeakSet()
-    atexit.register(lambda: [job.stop(False) for job in list(jobs)])
+
+    @atexit.register
+    def stop_all() -> None:
+        for job in list(jobs):
+            job.stop(False)
+
     return jobs

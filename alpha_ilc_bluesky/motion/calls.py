@@ -106,9 +106,10 @@ def in_thread(work: Callable[[], T]) -> MsgGenerator[T]:
     async def ended() -> None:
         await asyncio.gather(asyncio.wrap_future(future), return_exceptions=True)
 
-    while not future.done():
+    while True:  # one message however quick the work is, so that a plan's messages are always the same
         yield Msg("wait_for", None, [ended])
-    return future.result()
+        if future.done():
+            return future.result()
 
 
 def _on_loop(awaitable: Any) -> Future[Any]:

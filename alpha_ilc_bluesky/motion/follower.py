@@ -13,6 +13,9 @@ from .pace import Pace
 
 logger = logging.getLogger(__name__)
 
+# Seconds that a read may take, even when its answer is overdue.
+_ANSWER = 0.04
+
 
 class Follower:
     """Gives `Pace` its readings until the walk has ended, and stops ``devices`` as soon as it objects.
@@ -78,12 +81,17 @@ class Follower:
                 self._trip(verdict)
 
     def _guard(self) -> None:
-        """Stop the walk if a read is not answered in time. The wait lets a starved reader go first."""
-        while not self._over.wait(2 * self._poll):
-            asked, now = self._asked, self.elapsed
-            if asked is None or not self.pace.overdue(now) or self._over.wait(self._poll):
-                continue
-            if self._asked == asked and (verdict := self.pace.overdue(now)):
+        """Stop the walk if a read is not answered in time.
+
+        The wait is counted in turns of this loop, so that a pause of the whole process, as for a collection
+        of garbage, is not held against the sensor.
+        """
+        asked, waited = None, 0.0
+        while not self._over.wait(self._poll):
+            before, asked = asked, self._asked
+            waited = waited + self._poll if asked is not None and asked == before else 0.0
+            verdict = self.pace.overdue(self.elapsed) if waited else ""
+            if verdict == "limit" or (verdict and waited >= _ANSWER):
                 self._trip(verdict)
 
     def _trip(self, verdict: str) -> None:

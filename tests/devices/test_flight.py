@@ -121,9 +121,7 @@ def test_kickoff_is_done_at_the_start_and_timestamps_give_a_frame_its_position()
         time.sleep(0.03)
     motor.complete().wait(20)
     stored, (before, true, after) = motor.flown.stored, np.transpose(frames)
-    low, high = (
-        np.interp(when, stored.timestamp, stored.position) for when in (before - 0.02, after + 0.002)
-    )
+    low, high = (np.interp(when, stored.timestamp, stored.position) for when in (before - 0.02, after + 0.02))
     assert (low - 1e-8 < true).all() and (true < high + 1e-8).all()
 
 

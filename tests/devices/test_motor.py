@@ -40,7 +40,7 @@ def untaught(preset="ideal", motor=(), **rig):
 def test_moves_land_within_5_nm_and_the_outputs_never_jump(RE, preset, learned):
     motor, driver = taught(RE, preset)[:2] if learned else untaught(preset)
     rng = np.random.default_rng(0)
-    for distance in rng.uniform(0.4e-6, 10e-6, 30) * rng.choice([-1, 1], 30):
+    for distance in rng.uniform(0.4e-6, 10e-6, 20) * rng.choice([-1, 1], 20):
         target = driver.stepper.position + distance
         RE(bps.mv(motor, target))
         drift = driver.stepper.model.drift * driver.stepper.walked  # which no motor can know

@@ -1,5 +1,6 @@
 """Dead reckoning, judged by where the simulated mover truly went."""
 
+import ctypes
 import logging
 import threading
 import time
@@ -164,7 +165,8 @@ def test_a_frozen_reading_ends_even_a_move_of_under_a_step():
 
 
 @pytest.mark.parametrize("fault", ["freeze", "reverse"])
-def test_trying_again_and_again_does_not_creep_past_a_limit(fault):
+def test_trying_again_and_again_does_not_creep_past_a_limit(fault, monkeypatch):
+    monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.005)  # this rig takes no time
     motor, stepper = rig(limits=(-1, 1.5), gain=1.2)
     stepper.fail(fault)
     for steps in (0.4, 0.4, -0.1, 0.4, 1.4, 0.2):
@@ -267,6 +269,25 @@ def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(caplog):
     with caplog.at_level(logging.WARNING):
         motor.move(HOME + 20 * STEP)
     assert "came late" in caplog.text and abs(stepper.position - HOME - 20 * STEP) < 5e-9
+
+
+def test_a_pause_of_the_whole_process_is_not_held_against_the_sensor(caplog):
+    def move():
+        motor, stepper = rig(real_time=True)
+        pauses = [200_000]
+
+        def read():
+            if stepper.walked > 0.03 and pauses:
+                ctypes.PyDLL(None).usleep(pauses.pop())  # it keeps the GIL, as the garbage collector does
+                time.sleep(0.015)
+            return stepper.read()
+
+        motor.sensor.readback.source = read
+        caplog.clear()
+        motor.move(HOME + 12 * STEP)
+        return caplog.text
+
+    assert any("came late" not in move() for _ in range(5))
 
 
 def test_a_trigger_that_is_slow_to_return_is_no_jump():

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,8 @@ from .space import Space
 MAX_NOISE_GAIN = 2.0
 
 _CACHE_BYTES = 64 << 20
+# Samples at which the functions are worked out at once, so that the work stays in the processor's cache.
+_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,10 @@ class Fit:
 
 @dataclass(frozen=True)
 class _Factors:
+    """The orthonormal factor is ``q @ mix``."""
+
     q: Array
+    mix: Array
     inverse: Array
     variance: Array
     harmonic_variance: Array
@@ -60,11 +66,11 @@ class Fitter:
 
     def __call__(self, alpha: Array, error: Array) -> Fit:
         factors = self.factors(alpha)
-        projection = factors.q.T @ error
+        projection = error @ factors.q @ factors.mix
         coefficients = np.zeros(self._space.size)
         coefficients[: len(factors.inverse)] = factors.inverse @ projection
         spare = max(len(error) - len(projection), 1)
-        left = error - factors.q @ projection
+        left = error - factors.q @ (factors.mix @ projection)
         residual = float(np.linalg.norm(left) / np.sqrt(spare))
         return Fit(
             coefficients, factors.variance, factors.harmonic_variance, left, residual, factors.noise_gain
@@ -86,9 +92,10 @@ class Fitter:
         if count <= fewest:
             raise CaptureError(f"{count} samples are too few to fit {fewest + 1} functions")
         size = min(self._space.size, max(fewest, int(0.7 * count)))
-        design = np.ones((count, size + 1), order="F")
-        design[:, 1:] = self._space(alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI))[:, :size]
-        q, r = np.linalg.qr(design)
+        design, centred = np.ones((count, size + 1)), alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI)
+        for rows in (slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)):
+            design[rows, 1:] = self._space(centred[rows])[:, :size]
+        q, mix, r = _orthogonalise(design)
         np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
         with np.errstate(over="ignore", invalid="ignore"):
             # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
@@ -102,9 +109,19 @@ class Fitter:
         variance = np.full(self._space.size, np.inf)
         variance[:size] = (inverse**2).sum(axis=1)
         harmonic = (np.abs(self._space.to_harmonics[:, :size] @ inverse) ** 2).sum(axis=1)
-        return _Factors(
-            np.ascontiguousarray(q[:, : size + 1]), inverse, variance, harmonic, float(gains[size])
-        )
+        return _Factors(q, mix[:, : size + 1], inverse, variance, harmonic, float(gains[size]))
+
+
+def _orthogonalise(design: Array) -> tuple[Array, Array, Array]:
+    """Return ``design`` as ``q @ mix @ r``, by Cholesky's much cheaper factor where that loses few digits."""
+    with suppress(np.linalg.LinAlgError):
+        gram = design.T @ design
+        r = np.linalg.cholesky(gram).T
+        mix = np.linalg.inv(r)
+        if np.diag(gram) @ (mix**2).sum(axis=1) < 1e4 * len(r):  # the columns' mean variance inflation
+            return design, mix, r
+    q, r = np.linalg.qr(design)
+    return q, np.eye(len(r)), r
 
 
 def _judge(alpha: Array, size: int, gain: float, even: float) -> None:

@@ -12,7 +12,7 @@ _IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a n
 
 _ADVICE = {
     "nothing measured": "No trial gave a result.",
-    "failure": "Mend what made the run fail, and then carry on with its learner.",
+    "failure": "Mend what made the run fail, and run again. A learner carries on where it stopped.",
     "divergence": f"The error grew, and the guard stopped the learning. {_IDENTIFY}",
     "resonance": f"More iterations will not help. {_IDENTIFY}",
     "delay": f"More iterations will not help. {_IDENTIFY}",
@@ -96,8 +96,10 @@ def judge(run: Run) -> Verdict:
         said += f"and its delay {found.delay * 1e6:.0f} µs"
     if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
         limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
+    elif run.accepted and limit.name == "nothing measured":
+        limit = Limit("failure")
     said = f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else ""
-    summary = " ".join(filter(None, ["Simulated." * run.simulated, said, more.strip(), _ending(run)]))
+    summary = " ".join(filter(None, ["Simulated." * run.simulated, said, more.strip(), _ending(run, limit)]))
     return Verdict(before, after, noise, limit.name, summary, _advice(run, limit), limit.cause)
 
 
@@ -146,7 +148,7 @@ def _change(before: float, after: float) -> str:
     return f"{nanometres(before)} to {nanometres(after)} nm RMS{factor}"
 
 
-def _ending(run: Run) -> str:
+def _ending(run: Run, limit: Limit) -> str:
     if run.stop is None:
         return "The run is unfinished."
     if run.stopped_short:
@@ -154,4 +156,6 @@ def _ending(run: Run) -> str:
     if run.status == "success":
         return ""
     reason = one_line(run.stop.get("reason") or "no reason was given").rstrip(".")
+    if limit.name == "divergence":  # the advice gives the remedy, and the cause if it has measured it
+        reason = reason.split(". " if math.isfinite(limit.figure) else ". Run identify_actuator")[0]
     return f"The run {'failed' if run.status == 'fail' else 'was aborted'}: {reason}."

@@ -108,6 +108,18 @@ def test_a_verification_is_judged_where_it_is_worst(RE, ran):
     assert verdict.limit == "iterations" and "At -30 Hz" in verdict.summary
 
 
+def test_a_failed_identification_is_explained_by_its_failure(ran):
+    driver, sensor = simulated_rig()
+    sensor.inject("empty", after=2, times=3)
+    verdict = judge(ran(identify_actuator(driver, sensor, ACTUATOR)))
+    assert verdict.limit == "failure" and "the capture is empty" in verdict.summary
+
+
+def test_a_divergence_gets_one_cause_and_one_remedy(learned):
+    words = str(judge(learned([40] * 12, "ideal", modes=[(400, 0.03, 1)])))
+    assert "The run failed" in words and words.count("near") == words.count("identify_actuator") == 1
+
+
 def test_an_identification_states_what_it_found(ran):
     verdict = judge(ran(identify_actuator(*simulated_rig("ideal", sensor_scale=-1, noise=0), ACTUATOR)))
     assert "h0 is 1e-08 m/V, the sensor's sign -1" in str(verdict) and not verdict.limit

@@ -10,10 +10,10 @@ from bluesky.utils import MsgGenerator
 
 from ..core import Actuator, AdaptiveILC
 from ..core.learn import as_actuator, gauge_of
-from ..core.measure import Gauge
+from ..core.measure import Gauge, Probing
 from ..motion import MARGIN, PiezoDriver, PositionSensor
 from ..values import MAX_SCHEDULE, finite, whole
-from .identify import identify_actuator
+from .identify import identify
 from .lane import LEAST_STEPS, WIDEST, check_width, microns, read_travel
 from .learn import Learning
 from .schedule import Leg, read_schedule
@@ -24,6 +24,8 @@ from .verify import verify_legs
 # Two steps a trial measure the step length much better than one, and long moves add its error up.
 _STEPS = 2
 _REPEATS = 4
+# Probing at this share of the highest speed, or at this many Hz, covers the harmonics that are learned.
+_PROBED, _ENOUGH = 0.4, 20.0
 
 
 def commission(
@@ -53,7 +55,7 @@ def commission(
     frequencies
         Speeds to learn at, in Hz. Verification is halfway between them.
     iterations
-        Trials of two steps at each speed, each way.
+        Trials at each speed, each way.
     retries
         How often a faulty capture is retaken before the run fails.
     timeout
@@ -81,10 +83,12 @@ def commission(
     start, room = (yield from read_position(sensor)), WIDEST * guess.step_length
     if travel is None:
         print(f"commission goes back and forth within {microns(room)}, ahead of the mover.")
+    else:
+        print(f"commission goes back and forth within its travel of {microns(travel[1] - travel[0])}.")
 
-    found = yield from identify_actuator(
-        driver, sensor, guess, frequency=speeds[0], retries=retries, timeout=timeout, travel=travel, md=md
-    )
+    probing = Probing(guess, max(speeds[0], min(_PROBED * speeds[-1], _ENOUGH)), 2)
+    probes = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
+    found = yield from identify(probes, probing, md)
     learner = AdaptiveILC(found.actuator)
     if travel is None:  # each run starts where the last one ended, so together they need a travel
         ends = start, start + found.sign * room, (yield from read_position(sensor))

@@ -33,8 +33,8 @@ def identify_actuator(
     """Measure h0, the stage's response, and the sensor's sign, delay and noise.
 
     Pairs of trials add and subtract a probe, which starts at under a nanometre a harmonic. A stage that shows
-    no resonance takes six steps in all by default. One that does takes eight longer trials more, back and
-    forth, at down to 55% of ``frequency``.
+    no resonance takes six steps in all by default. One that does, or whose sensor is too noisy to tell, takes
+    eight longer trials, back and forth, at down to 55% of ``frequency``.
 
     Parameters
     ----------
@@ -66,15 +66,22 @@ def identify_actuator(
     actuator, frequency = as_actuator(actuator), ramp(finite("frequency", frequency))[0]
     probing = Probing(actuator, frequency, whole("repeats", repeats, 1, 100))
     trials = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
+    return (yield from identify(trials, probing, md, say=True))
+
+
+def identify(trials: Trials, probing: Probing, md: Any, *, say: bool = False) -> MsgGenerator[Identification]:
+    driver, sensor, actuator, frequency = trials.driver, trials.sensor, probing.actuator, probing.frequency
     yield from trials.check([Leg(frequency)])
     rate = yield from read(sensor.sample_rate)
     # Whether the stage has mass is not known yet, so keep room for its longer trials, as far as devices go.
     limits = getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", math.inf)
     longest = math.floor(min(probing.longest, MAX_SAMPLES / rate, *limits) * abs(frequency))
     yield from trials.check([Leg(frequency), Leg(frequency, 1, max(longest - 1, 0))])
-    trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
-    for probe in probing.strongest(rate):
-        driver.drive_limits.check(probe.waveforms(actuator), frequency)
+    room = trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
+    for strong in probing.strongest(rate):
+        driver.drive_limits.check(strong.waveforms(actuator), frequency)
+    if say:
+        print(room)
     start = trials.start(
         "identify",
         AdaptiveILC(actuator),
@@ -82,7 +89,7 @@ def identify_actuator(
         md,
         frequencies=[frequency] * probing.fewest_trials,
         steps=1,
-        repeats=repeats,
+        repeats=probing.repeats,
     )
 
     def body() -> MsgGenerator[Identification]:

@@ -149,7 +149,7 @@ def learn_waveforms(
     learner
         A learner, which the plan updates and gives the driver's limits, or its JSON form.
     steps
-        Whole steps to fit in each trial. On a stage with mass they are at least two, and follow a run-up.
+        Whole steps to fit in each trial. On a stage with mass they are at least four, and follow a run-up.
     detectors
         Further devices to trigger with each walk and read into its event.
     target_rms

@@ -70,7 +70,7 @@ class Trials:
             isinstance(d, Readable) for d in detectors or ()
         ):
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
-        self._user, self.driver, self._sensor, self._gauge = user, driver, sensor, gauge
+        self._user, self.driver, self.sensor, self._gauge = user, driver, sensor, gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
         self._triggered = [device for device in self._devices[2:] if isinstance(device, Triggerable)]
         self._retries, self._lane = whole("retries", retries, 0, 100), Lane(read_travel(travel))
@@ -86,7 +86,7 @@ class Trials:
 
     def check(self, legs: Sequence[Leg], learner: Learner | None = None) -> MsgGenerator[None]:
         """Check legs, and the learner whose tables they will play, against the devices. Nothing moves."""
-        driver, sensor = self.driver, self._sensor
+        driver, sensor = self.driver, self.sensor
         Claim(driver, self._user).release()
         self._rate = positive("the sensor's sample_rate", (yield from read(sensor.sample_rate)))
         self._width = check_legs(legs, driver, sensor, self._rate, self._gauge)
@@ -103,8 +103,8 @@ class Trials:
         if not self._lane.is_open:
             check_course(self._user, self._lane.travel, self._start, legs, self._gauge.actuator)
 
-    def shuttle(self, frequency: float, least: int, most: int, *, known: bool = True) -> None:
-        """Go back and forth, as `Lane` has it, and say in how much room.  Raise ValueError without it."""
+    def shuttle(self, frequency: float, least: int, most: int, *, known: bool = True) -> str:
+        """Go back and forth, as `Lane` has it. Return words on the room, or raise ValueError without it."""
         actuator = self._gauge.actuator
         widest = WIDEST * actuator.step_length if self._lane.is_open else math.inf
         lane = Lane(self._lane.travel, frequency, least, most, widest)
@@ -116,7 +116,7 @@ class Trials:
             else f"{'ahead of' if frequency > 0 else 'behind'} the mover"
         )
         width = lane.width(actuator.step_length, MARGIN * actuator.step_length)
-        print(f"{self._user} goes back and forth within {microns(width)}, {side}.")
+        return f"{self._user} goes back and forth within {microns(width)}, {side}."
 
     def most_steps(self, frequency: float) -> int:
         """Return the longest trial, run-up included, that the lane, the stored width and the driver allow."""

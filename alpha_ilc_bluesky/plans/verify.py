@@ -84,15 +84,17 @@ def verify_waveforms(
     gauge = Gauge(judged.actuator)
     trials = Trials("verify_waveforms", driver, sensor, gauge, detectors, retries, timeout, travel)
     legs = [Leg.on(judged.actuator, frequency, 1, turning=True) for frequency in schedule]
-    return (yield from verify_legs(trials, judged, legs, whole("repeats", repeats, 2, 1000), md))
+    return (yield from verify_legs(trials, judged, legs, whole("repeats", repeats, 2, 1000), md, say=True))
 
 
 def verify_legs(
-    trials: Trials, learner: Learner, legs: Sequence[Leg], repeats: int, md: dict[str, Any] | None
+    trials: Trials, learner: Learner, legs: Sequence[Leg], repeats: int, md: Any, *, say: bool = False
 ) -> MsgGenerator[Verification]:
     judged, actuator, longest = copy.copy(learner), learner.actuator, max(leg.length for leg in legs)
     yield from trials.check(legs, judged)
-    trials.shuttle(ramp(legs[0].frequency)[0], longest, longest)
+    room = trials.shuttle(ramp(legs[0].frequency)[0], longest, longest)
+    if say:
+        print(room)
     judged.limits = trials.driver.drive_limits
     schedule, points = [leg.frequency for leg in legs], 2 * repeats * len(legs)
     start = trials.start(

@@ -6,7 +6,7 @@ from rigs import ACTUATOR, ripple
 
 from alpha_ilc_bluesky.core import AdaptiveILC, standard_waveforms
 from alpha_ilc_bluesky.devices import simulated_rig
-from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms
+from alpha_ilc_bluesky.plans import commission, identify_actuator, learn_waveforms
 
 QUIET = {"preset": "resonant", "vibration": 0, "hum": 0, "cyclic": 0}
 
@@ -48,6 +48,25 @@ def test_identify_make_a_learner_and_learn(RE, stage, most):
     for walk in walks:
         walked, unlearned = (stepper.true_ripple(each, walk.frequency) for each in (walk.waveforms, standard))
         assert walked < 1.5 * unlearned
+
+
+def test_a_noisy_sensor_is_given_the_time_to_show_the_resonances(RE):
+    driver, sensor = simulated_rig("mirror", noise=1e-8)
+    learner = RE(commission(driver, sensor, ACTUATOR, frequencies=[25, 35], iterations=4)).plan_result
+    assert any(abs(mode.frequency - 988) < 10 for mode in learner.actuator.response.modes)
+    assert max(ripple(driver.stepper, learner, f) for f in (30, -30)) < 2e-9
+
+
+def test_a_coarse_encoder_is_identified(RE):
+    found = RE(identify_actuator(*simulated_rig("ideal", noise=2e-8, quantum=2e-8), ACTUATOR)).plan_result
+    assert not found.actuator.response.terms and abs(found.h0 - 1e-8) < 3 * found.h0_error < 1e-9
+
+
+def test_commissioning_probes_as_far_as_its_fastest_speed_reaches(RE, capsys):
+    driver, sensor = simulated_rig("mirror")
+    learner = RE(commission(driver, sensor, ACTUATOR, frequencies=[4, 100], iterations=3)).plan_result
+    assert learner.actuator.response.band > 4e3 and ripple(driver.stepper, learner, 100) < 5e-9
+    assert capsys.readouterr().out.count("back and forth") == 1
 
 
 def test_a_stage_without_mass_is_given_no_run_up(RE):

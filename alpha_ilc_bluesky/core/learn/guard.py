@@ -60,7 +60,7 @@ class Trouble(NamedTuple):
             "delay": f"The stage answers too late {where}, as with a sensor's delay or beyond a resonance",
             "gain": "The stage moves much further than h0 says",
         }[self.cause]
-        again = " again, as the stage has changed" if actuator.response else ""
+        again = " again, in case the stage has changed" if actuator.response else ""
         return (
             f"learning diverges: {self.what}. {why}. The learner {kept}. "
             f"Run identify_actuator{again}: it measures h0, the delay and the resonances. Make a new learner "

@@ -22,6 +22,8 @@ _SPEED, _OF_STEP, _OF_RIPPLE = 0.35, 5e-4, 0.013
 _SLOWEST = 0.55
 # The shortest and the longest run-up of a probe with mass, in s.
 _RUN_UP = 0.15, 0.6
+# Gains with a larger standard error than this could hide a resonance, so they are measured for longer.
+_CLEAR = 0.8
 
 
 @dataclass(frozen=True)
@@ -65,89 +67,92 @@ class Probing:
 
     One standard step and a pair with a faint multisine show whether the stage is more than a gain and a
     delay. If not, stronger pairs on two low harmonics measure those closely. If so, pairs of longer trials
-    measure the response in steady walking, back and forth at several speeds.
+    measure the response in steady walking, back and forth at several speeds. So they do if the sensor is too
+    noisy to tell.
 
     Attributes
     ----------
-    gauge
-        What to measure each trial with. It knows no delay, response or sensor sign.
+    actuator, gauge
+        What to make and to measure each trial with. They know no delay, response or sensor sign.
     fewest_trials, longest
         How many trials it takes at least, and how many seconds one lasts at most.
     """
 
     def __init__(self, actuator: Actuator, frequency: float, repeats: int) -> None:
-        self._actuator = replace(actuator, delay=0.0, sensor_sign=1, response=None)
-        self._frequency, self._repeats = frequency, max(repeats, 2)
-        self.fewest_trials, self.longest = 1 + 2 * self._repeats, _RUN_UP[1] + 3 / abs(_SLOWEST * frequency)
-        self.gauge = Gauge(self._actuator)
+        self.actuator = replace(actuator, delay=0.0, sensor_sign=1, response=None)
+        self.frequency, self.repeats = frequency, max(repeats, 2)
+        self.fewest_trials, self.longest = 1 + 2 * self.repeats, _RUN_UP[1] + 3 / abs(_SLOWEST * frequency)
+        self.gauge = Gauge(self.actuator)
         self._taken: list[tuple[Probe, Measurement]] = []
         self._model: Model | None = None
-        self._has_mass = False
+        self._long_pairs, self._steps = 0, 2  # how many pairs measure the response, and their trials' steps
 
     def strongest(self, sample_rate: float) -> list[Probe]:
         """Return probes as strong as any that it will ask for, to check against the drive's limits."""
         probes = [
-            self._strong(self._frequency, 0),
-            self._multisine(self._frequency, sample_rate, 0, math.inf),
+            self._strong(self.frequency, 0),
+            self._multisine(self.frequency, sample_rate, 0, math.inf),
         ]
         return [probe._replace(volts=sign * probe.volts) for probe in probes for sign in (1, -1)]
 
     def next(self, sample_rate: float, most_steps: Callable[[float], int]) -> Probe | None:
         """Return the next trial, of at most ``most_steps(frequency)`` steps, or None if all are taken."""
         if not self._taken:
-            return Probe(self._frequency, np.ones(0), np.zeros(0, complex))
+            return Probe(self.frequency, np.ones(0), np.zeros(0, complex))
         count, unpaired = divmod(len(self._taken) - 1, 2)
         if unpaired:
             return self._taken[-1][0]._replace(volts=-self._taken[-1][0].volts)
         standard = self._taken[0][1]
         if not self._model:
             return self._multisine(
-                self._frequency, sample_rate, count, standard.spectrum.ripple / self._gain / 2
+                self.frequency, sample_rate, count, standard.spectrum.ripple / self._gain / 2
             )
         way = -1 if count % 2 == 0 else 1
-        if not self._has_mass:
-            return self._strong(way * self._frequency, int(count > 1)) if count < self._repeats else None
-        if count > 2 * self._repeats:
-            return None
+        if count > self._long_pairs:
+            done = self._has_mass or count >= self._long_pairs + self.repeats
+            return None if done else self._strong(way * self.frequency, int(count > 1))
         # The golden ratio keeps the speeds apart, however many there are.
-        frequency = way * self._frequency * _SLOWEST ** ((count - 1) * 0.618034 % 1)
-        if most_steps(frequency) < 3:
+        frequency = way * self.frequency * _SLOWEST ** ((count - 1) * 0.618034 % 1)
+        if (most := most_steps(frequency)) < 3 and self._has_mass:
             raise ValueError(
                 f"the stage has {self._model.response}. Measuring that takes trials of three steps at "
                 f"{abs(frequency):.3g} Hz, longer than the devices can walk or capture; "
                 "probe at a higher frequency"
             )
         seconds = np.clip(self._model.response.settling_time(frequency), *_RUN_UP)
-        run_up = min(math.ceil(seconds * abs(frequency)), most_steps(frequency) - 2)
+        run_up = max(min(math.ceil(seconds * abs(frequency)), most - 2), 0)
         probe = self._multisine(frequency, sample_rate, count, standard.spectrum.ripple / self._gain)
-        return probe._replace(steps=2, run_up=run_up)
+        return probe._replace(steps=max(min(self._steps, most - run_up), 1), run_up=run_up)
 
     def add(self, probe: Probe, measurement: Measurement) -> None:
         self._taken.append((probe, measurement))
         pairs = self._pairs
         if len(self._taken) == 3:
             self._model = self._fit(pairs, most_terms=2)
-            self._has_mass = bool(self._model.response.terms)
-        elif len(self._taken) % 2 and self._has_mass and len(pairs) in (2, 2 * self._repeats + 1):
+            blur = float(np.median(self._lines(pairs).error)) / _CLEAR
+            self._long_pairs = 2 * self.repeats if self._has_mass or blur > 1 else 0
+            self._steps = max(math.ceil(2 * blur**2), 2)
+        elif len(self._taken) % 2 and self._long_pairs and len(pairs) in (2, self._long_pairs + 1):
             self._model = self._fit(pairs[1:])  # the first pair began from rest
 
     def result(self) -> Identification:
         """Return what was found, or raise ValueError if the sensor's answer cannot be told from noise."""
         assert self._model is not None
         gain, gain_error, delay, delay_error, response = self._model
-        h0, h0_error = (value * self._gain * self._actuator.h0 for value in (gain, gain_error))
+        h0, h0_error = (value * self._gain * self.actuator.h0 for value in (gain, gain_error))
         if not self._has_mass:
-            h0, h0_error, delay, delay_error, match = fit_lag(self._pairs, self.gauge.space, delay)
+            short = self._pairs[:1] + self._pairs[self._long_pairs + 1 :]
+            h0, h0_error, delay, delay_error, match = fit_lag(short, self.gauge.space, delay)
         if h0 < 10 * h0_error or (not self._has_mass and match < 0.5):
             raise ValueError(
                 "the sensor's answer to the probe cannot be made out: the noise is too high, or the delay is "
-                f"past {_LONGEST_LAG / abs(self._frequency):g} s; probe at a lower frequency"
+                f"past {_LONGEST_LAG / abs(self.frequency):g} s; probe at a lower frequency"
             )
         first = self._taken[0][1]
         delay = delay if delay > (0 if response.terms else 3 * delay_error + 1e-7) else 0.0
         return Identification(
             actuator=replace(
-                self._actuator, h0=h0, sensor_sign=first.capture.sign, delay=delay, response=response
+                self.actuator, h0=h0, sensor_sign=first.capture.sign, delay=delay, response=response
             ),
             noise=float(np.median([measurement.result.noise for _, measurement in self._taken])),
             h0_error=h0_error,
@@ -155,25 +160,31 @@ class Probing:
         )
 
     @property
+    def _has_mass(self) -> bool:
+        return bool(self._model and self._model.response.terms)
+
+    @property
     def _gain(self) -> float:
         """The true gain over the guess, roughly: as the standard step's length showed it."""
-        return self._taken[0][1].result.step_length / self._actuator.step_length
+        return self._taken[0][1].result.step_length / self.actuator.step_length
 
     @property
     def _pairs(self) -> list[Pair]:
         halves = zip(self._taken[1::2], self._taken[2::2], strict=False)
         return [
-            Pair(probe.as_played(self._actuator.table_size), plus, minus)
+            Pair(probe.as_played(self.actuator.table_size), plus, minus)
             for (probe, plus), (_, minus) in halves
         ]
 
+    def _lines(self, pairs: list[Pair]) -> Lines:
+        lines = (pair.lines(self.gauge.space, self._gain * self.actuator.h0) for pair in pairs)
+        return Lines(*map(np.concatenate, zip(*lines, strict=True)))
+
     def _fit(self, pairs: list[Pair], **options: int) -> Model:
-        lines = (pair.lines(self.gauge.space, self._gain * self._actuator.h0) for pair in pairs)
-        joined = Lines(*map(np.concatenate, zip(*lines, strict=True)))
-        return fit_response(joined, _LONGEST_LAG / abs(self._frequency), **options)
+        return fit_response(self._lines(pairs), _LONGEST_LAG / abs(self.frequency), **options)
 
     def _multisine(self, frequency: float, rate: float, seed: int, ripple: float) -> Probe:
-        actuator = self._actuator
+        actuator = self.actuator
         highest = min(_HIGHEST, 0.45 * rate / abs(frequency), actuator.table_size / 4)
         orders = np.unique(np.exp(np.arange(0, math.log(highest), 0.025)).round())
         largest = np.clip(_OF_RIPPLE * ripple / actuator.step_length, _OF_STEP / 10, _OF_STEP) * TWO_PI
@@ -185,5 +196,5 @@ class Probing:
         """Return a probe of about 1% of a step. It changes the speed by 40% at most, so no shear reverses."""
         orders = np.array([2.0, 3.0])
         return Probe(
-            frequency, orders, -0.2j * self._actuator.slope / self._actuator.h0 / orders, run_up=run_up
+            frequency, orders, -0.2j * self.actuator.slope / self.actuator.h0 / orders, run_up=run_up
         )

@@ -69,7 +69,10 @@ class Pair(NamedTuple):
 
 
 class Lag(NamedTuple):
-    """A shear gain in m/V and a delay in s, their standard errors, and the share of the answer explained."""
+    """A shear gain in m/V and a delay in s, their standard errors, and how well they match.
+
+    ``match`` is the share that they explain of all in the answer that is not white noise.
+    """
 
     h0: float
     h0_error: float
@@ -111,10 +114,6 @@ def fit_lag(pairs: Sequence[Pair], space: Space, near: float) -> Lag:
     h0 = float(model @ answers / (model @ model))
     scatter = max(float(np.std(answers - h0 * model)), pairs[0].plus.spectrum.white)
     steepness = abs(h0) * float(np.linalg.norm(shape(delay + 1e-7) - model)) / 1e-7
-    return Lag(
-        h0,
-        scatter / float(np.linalg.norm(model)),
-        float(delay),
-        scatter / steepness,
-        max(-mismatch(delay), 0) ** 2,
-    )
+    explained = max(h0, 0.0) ** 2 * float(np.mean(model**2))
+    match = explained / (explained + scatter**2 - pairs[0].plus.spectrum.white ** 2 + 1e-300)
+    return Lag(h0, scatter / float(np.linalg.norm(model)), float(delay), scatter / steepness, match)

@@ -220,6 +220,7 @@ class Bench:
                 self.unmodelled |= bool(get(f"{name}Type") or not get(f"{name}Enable"))
                 points = self.db.get_array(f"{self.prefix}{name}UserWF")[:count]
                 table[: len(points)] = points * get(f"{name}Amplitude") + get(f"{name}Offset")
+            underrun *= underrun < count
             if underrun:
                 tables[:, underrun:] = tables[:, underrun - 1, None]
             self.scans[b] = Scan(dac(tables), self.noted[self.rows[b]].copy(), underrun or math.inf)

@@ -158,6 +158,21 @@ def test_a_load_that_the_hardware_refuses(ioc, rig, unmoved):
         rig[0].prepare(Walk(TABLES, 30, steps=1e5)).wait(30)
 
 
+@pytest.mark.parametrize("said", ["", "amplifier tripped"])
+def test_a_stop_does_not_hide_what_the_generator_says(ioc, rig, pv, play, said):
+    driver = rig[0]
+    driver.prepare(Walk(TABLES, 0.03, steps=0.99)).wait(30)
+    status = driver.trigger()
+    while not driver.busy.get():
+        time.sleep(0.01)
+    pv(f"{ioc.prefix}Gen:Error").put(said, wait=True)
+    driver.stop(success=True)
+    assert status.exception() is driver.fault
+    assert str(driver.fault or "") == (said and f"{ioc.prefix}Gen:Error says: {said}")
+    play(Walk(TABLES, -30, (angle := driver.angle.get()) / (2 * np.pi), angle), driver)
+    assert driver.fault is None
+
+
 def test_a_walk_from_the_wrong_angle(rig, unmoved):
     with pytest.raises(ValueError, match=r"starts at 1.0000 rad but driver rests at 0.0000"):
         rig[0].prepare(Walk(TABLES, 30, start=1.0)).wait(30)

@@ -370,7 +370,9 @@ def recover(sim, pv, bench, play, changed):
         driver.stop()
         sensor.stop()
         changed(f"{bench}Sim:{fault}", 0)
-        with pytest.raises(EpicsError, match=r"WaveGenRun is already running.* call reset\(\) on driver"):
+        with pytest.raises(
+            EpicsError, match=r"Run (is already running|has run since).* call reset\(\) on driver"
+        ):
             play(Walk(TABLES, 30), driver)
         assert sim("jump") <= GENTLE and not driver.clock.run.get()
         driver.reset()
@@ -392,6 +394,29 @@ def test_an_underrun_halts_both_boards_without_a_jump(bench, board, make_rig, pl
         play(Walk(TABLES, 0.1, steps=2.5), *rig)
     assert 150 < sim("travelled") - before < 25_000  # of 50,000
     rig[0].rate.put(50e3)
+    recover(*rig, f"{board}underrun")
+
+
+@pytest.mark.parametrize(
+    ("bench", "board", "user"), [("Broken", "A:", "plan"), ("Broken43", "B:", "motor")], indirect=["bench"]
+)
+def test_an_underrun_is_named_though_the_watch_trips_first(
+    RE, bench, board, user, make_rig, changed, recover
+):
+    driver, sensor = rig = make_rig(new=True, rate=10e3)
+    changed(f"{bench}Sim:{board}underrun", 1000)
+    with pytest.raises((EpicsError, FailedStatus), match=rf"{bench}{board} had an output underrun.* reset"):
+        if user == "plan":
+            RE(learn_waveforms(*rig, [30], AlphaILC(ACTUATOR), steps=15))
+        else:
+            motor = PiezoStepperMotor(*rig, AlphaILC(ACTUATOR), name="x")
+            motor.set(motor.position - 25e-6).wait(60)
+    if board == "B:":
+        with pytest.raises(
+            EpicsError, match=r"B: has stopped reading its inputs, as it does after an output"
+        ):
+            sensor.readback.get()
+    driver.rate.put(50e3)
     recover(*rig, f"{board}underrun")
 
 

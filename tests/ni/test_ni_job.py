@@ -12,7 +12,8 @@ from whole_job import SPEED, check_commission_move_and_fly
 
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import AlphaILC
-from alpha_ilc_bluesky.devices import PiezoStepperMotor
+from alpha_ilc_bluesky.devices import NIError, PiezoStepperMotor
+from alpha_ilc_bluesky.devices.ni.outputs import Stream
 from alpha_ilc_bluesky.motion import WatchError
 from alpha_ilc_bluesky.plans import fly_scan
 
@@ -49,6 +50,16 @@ def test_the_watch_ends_a_move_with_the_mover_held(make_board, connect, kind, se
     sensor.readback.get()
     assert stage.volts is held and not stage.dropped
     np.testing.assert_allclose(held, driver.outputs.get(), atol=0.005)
+
+
+def test_a_buffer_that_runs_dry_is_named_though_it_is_the_watch_that_stops_the_walk(
+    make_board, connect, monkeypatch
+):
+    driver, sensor = connect(make_board(SampledStage("paper", position=0)), buffer=0.1)
+    monkeypatch.setattr(Stream, "feed", lambda _: False)  # as if its thread were starved
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
+    with pytest.raises(NIError, match="ran out of samples"):
+        motor.set(1e-3).wait(30)
 
 
 @BOTH

@@ -31,7 +31,13 @@ class Stopped(RuntimeError):
 
 
 class EpicsDevice(Device):
-    """A device whose ``prepare`` and ``trigger`` run in turn on a thread of its own."""
+    """A device whose ``prepare`` and ``trigger`` run in turn on a thread of its own.
+
+    Attributes
+    ----------
+    fault
+        The error with which the hardware failed the last walk; None if it did not, or was only stopped.
+    """
 
     def __init__(
         self,
@@ -68,6 +74,7 @@ class EpicsDevice(Device):
         self._job_stops = self._stops
         self._lost: str | None = None
         self._prepared: Walk | None = None
+        self.fault: EpicsError | None = None
         self._due = False  # a prepare has been asked for, and not yet used up
         self._used = False  # since the last stop or staging
         for pv in self._channels:
@@ -78,7 +85,7 @@ class EpicsDevice(Device):
         """Get ready for a walk: a driver loads it and glides to its first voltages, a sensor arms."""
 
         def job() -> None:
-            self._prepared = None
+            self._prepared = self.fault = None
             self._prepare(walk)
             self._prepared = walk
 
@@ -161,6 +168,8 @@ class EpicsDevice(Device):
                 self._raise_if_stopped()
                 job()
             except Exception as error:
+                if isinstance(error, EpicsError):
+                    self.fault = error
                 if not (isinstance(error, Stopped) and stops[0]):
                     status.set_exception(error)
                     return

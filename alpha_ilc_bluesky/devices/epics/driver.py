@@ -126,7 +126,7 @@ class EpicsPiezoDriver(Generator):
             # Gen:Busy may not have risen yet, so only the count proves that this walk is over.
             self.run.send(0)
             self._wait(self.count, until=self._ended, to="count the stop", stoppable=False)
-            self._read_end(walk, before, whole=False)
+            _check_error(self._read_end(walk, before, whole=False)[0])
             raise
         except EpicsError:
             with contextlib.suppress(EpicsError):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Device
 
 from .meascomp_records import Module
-from .signals import EpicsError, Readback, Setpoint, ask, command
+from .signals import CACHE_LAG, EpicsError, Readback, Setpoint, ask, command
 
 _RAIL = 5e-4  # of the range, at each end
 _STILL_POLLS = 12
@@ -50,8 +50,9 @@ class Input(Device):
         # A cache shows itself by the old timestamp. The dropped mean is then still to come.
         seen, wanted = {dropped.timestamp}, 4 if dropped.timestamp == stale.timestamp else 2
         deadline, beats = time.monotonic() + self.mean.patience, set[float]()
+        pause, silent = float(np.clip(module.poll / 2, 0.001, 0.01)), 0.0
         while True:
-            time.sleep(min(module.poll / 2, 0.01))
+            time.sleep(pause)
             command({self.refresh: 1})
             mean, beat = ask(self.mean, module.heartbeat)
             if mean.alarm != "UDF" and mean.timestamp not in seen:
@@ -59,6 +60,13 @@ class Input(Device):
                 beats.clear()
             if len(seen) == wanted:
                 return self._volts(mean.valid())
+            # Counted, not timed, so that a busy IOC is not taken for a stalled one.
+            silent = silent + pause if beat.timestamp in beats else 0.0
+            if silent > CACHE_LAG + 3 * module.poll:
+                raise EpicsError(
+                    f"{module.prefix} has stopped reading its inputs, as it does after an output underrun "
+                    "until the driver's reset(); see its IOC's log"
+                )
             beats.add(beat.timestamp)
             if len(beats) > _STILL_POLLS:  # R4-3 reports only changes, and only at a rail is there no noise
                 return math.nan

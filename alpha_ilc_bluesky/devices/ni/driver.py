@@ -69,6 +69,8 @@ class NIDriver(BoardDevice):
     ----------
     started
         ``time.monotonic()`` when the present walk began; None once the next is prepared.
+    fault
+        The error with which the board failed the last walk; None if it did not, or was only stopped.
     """
 
     angle = Cpt(MeasuredSignal, value=0.0, units="rad", precision=4)
@@ -104,6 +106,7 @@ class NIDriver(BoardDevice):
         super().__init__(Board(device), name=name)
         self.drive_limits, self._gains, self._buffer = drive_limits, np.array(gains)[:, None], buffer
         self.started: float | None = None
+        self.fault: NIError | None = None
         self.followers: list[Follower] = []
         self._loaded: tuple[Samples, Stream] | None = None
         self._lost = ""
@@ -123,6 +126,7 @@ class NIDriver(BoardDevice):
             if self._pending is not None:
                 raise RuntimeError(f"{self.name} is still walking; wait for it or stop it")
             self._halt()
+            self.fault = None
             samples, count = self._checked(walk)
             path = limits.to_terminals(glide(limits.from_terminals(self.outputs.get()), walk, GLIDE_STEP / 2))
             if path.size:
@@ -158,7 +162,15 @@ class NIDriver(BoardDevice):
 
     def stop(self, *, success: bool = False) -> None:
         """Stop the clock. The outputs hold, and ``angle`` says where."""
-        self._halt(None if success else RuntimeError(f"{self.name} was stopped"))
+        with self.board.lock:
+            problem = None if success else RuntimeError(f"{self.name} was stopped")
+            if self._loaded is not None and self._pending is not None:
+                try:  # it may have run dry a moment ago, and that may be why it is being stopped
+                    with self.board.doing(f"{self.name} failed while walking"):
+                        self._loaded[1].played_out()
+                except NIError as error:
+                    problem = error
+            self._halt(problem)
 
     def destroy(self) -> None:
         """Stop, and free the board for another driver. The outputs hold."""
@@ -233,6 +245,8 @@ class NIDriver(BoardDevice):
                 angle = samples.angle_after(played)
                 self.angle.put(wrap(angle))
                 self.outputs.put(self.drive_limits.to_terminals(samples.walk.waveforms.at(angle)))
+            if isinstance(problem, NIError):
+                self.fault = problem
             if self._pending is not None:
                 for follower in self.followers:
                     follower.after_walk(whole, problem)

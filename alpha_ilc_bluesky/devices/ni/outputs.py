@@ -125,9 +125,13 @@ class Stream:
         self._first_edge = self._outputs.edges()
         self._task.start()
 
+    def played_out(self) -> bool:
+        """Tell whether all has been played. Raise if the buffer ran dry."""
+        return bool(self._task.is_task_done())
+
     def feed(self) -> bool:
         """Fill the buffer's free space, without ever waiting for more. Return whether all has been played."""
-        if self._task.is_task_done():  # raises if the buffer ran dry
+        if self.played_out():
             return True
         if self._written < self.count:
             self._write(self._task.out_stream.space_avail)

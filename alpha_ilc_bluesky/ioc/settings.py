@@ -2,14 +2,13 @@
 
 import importlib.util
 import ipaddress
-import math
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..sim import SimulatedStepper
-from ..values import MAX_SAMPLES, MAX_TABLE_SIZE, whole
+from ..values import MAX_SAMPLES, MAX_TABLE_SIZE, finite, positive, whole
 
 DATABASE = Path(__file__).with_name("piezo_stepper.db")
 LOOPBACK = "127.0.0.1"
@@ -69,12 +68,10 @@ class IocSettings:
         whole("table_size", self.table_size, 2, MAX_TABLE_SIZE)
         whole("capture_size", self.capture_size, 2, 2 * MAX_SAMPLES)
         for name in ("gain", "sample_rate", "clock"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise ValueError(f"{name} must be positive and finite, not {getattr(self, name)}")
-        if not 0 < abs(self.scale) < math.inf:
-            raise ValueError(f"scale must be finite and not zero, not {self.scale}")
-        if not 0 <= self.latency < math.inf:
-            raise ValueError(f"latency must be finite and not negative, not {self.latency}")
+            positive(name, getattr(self, name))
+        positive("latency", self.latency, or_zero=True)
+        if not finite("scale", self.scale):
+            raise ValueError("scale is 0; give the metres per raw unit")
         self.stepper()
 
     def stepper(self) -> SimulatedStepper:

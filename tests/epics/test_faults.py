@@ -105,9 +105,7 @@ def test_a_clamped_frequency(RE, ioc, rig, changed, unmoved):
 def test_a_capture_longer_than_nelm(RE, ioc, rig, unmoved):
     with pytest.raises(ValueError, match=r"sensor captures at most 0.495 s"):
         RE(learn(rig, steps=20))
-    with pytest.raises(
-        EpicsError, match=f"at most 0.495 s at 10000 Hz.*{ioc.prefix}Cap:Points holds 5000 after"
-    ):
+    with pytest.raises(EpicsError, match=f"{ioc.prefix}Cap:Data holds at most 0.495 s at 10000 Hz"):
         rig[1].prepare(Walk(TABLES, 30, steps=20)).wait(30)
 
 
@@ -266,7 +264,7 @@ def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, documents, 
     [
         ({"gain": 0}, "gain_clamp1 must be finite and not zero"),
         ({"gain": (15, 15)}, "gain must be one number, or four"),
-        ({"timeout": float("inf")}, "timeout must be positive and finite"),
+        ({"timeout": float("inf")}, "timeout is inf; give a finite number"),
         ({"pvs": {"go": "X:Go"}}, "pvs has no key 'go'; the keys are: angle, clamp1"),
         ({"drive_limits": None}, "drive_limits must be a DriveLimits"),
     ],

@@ -88,7 +88,7 @@ def test_an_ioc_that_cannot_start_says_why():
     [
         (["--rig", "rough"], "no preset 'rough'"),
         (["--prefix", "a b"], "prefix 'a b' must be"),
-        (["--gain", "0"], "gain must be positive"),
+        (["--gain", "0"], "gain is 0; it must be above zero"),
         (["--table-size", "1"], "table_size is 1"),
         (["--port", "80"], "a port from 5001 to 65535, not 80"),
         (["--interface", "everywhere"], "interface must be an IPv4 address"),

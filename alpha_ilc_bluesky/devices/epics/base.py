@@ -1,6 +1,5 @@
 """What the EPICS devices share: a worker thread, bounded waits, stopping, and PV names."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -10,6 +9,7 @@ from typing import Any
 from ophyd import Component, Device, DeviceStatus, get_cl
 
 from ...core import Walk
+from ...values import positive
 from ..signals import finished
 from .settings import Setting
 from .signals import EpicsError, Pv, Reply, ask, await_connection, disconnected
@@ -54,9 +54,7 @@ class EpicsDevice(Device):
                 f"{name} needs ophyd's pyepics control layer, but {layer} is in use; "
                 "unset OPHYD_CONTROL_LAYER, or set it to pyepics, and start Python again"
             )
-        if not 0 < timeout < math.inf:
-            raise ValueError(f"timeout must be positive and finite, not {timeout}")
-        self.timeout, self.pvs = timeout, dict(pvs or {})
+        self.timeout, self.pvs = positive("timeout", timeout), dict(pvs or {})
         known = [key for key in self.component_names if isinstance(getattr(type(self), key), Renamable)]
         if unknown := sorted(set(self.pvs) - set(known)):
             raise ValueError(f"pvs has no key {unknown[0]!r}; the keys are: {', '.join(known) or 'none'}")

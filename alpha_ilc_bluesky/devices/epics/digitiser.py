@@ -66,15 +66,12 @@ class Digitiser(EpicsDevice):
         """Ask for the samples that cover the walk, and prove that so many can be fetched."""
         seconds = walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()
         self._points = math.ceil(seconds * rate) + 1
-        try:
-            write({points: self._points})
-        except EpicsError as error:
-            if not self.data.connected or self._points <= self.data.capacity:
-                raise
+        if self._points > self.data.capacity:
             raise EpicsError(
-                f"{self.name} can capture at most {self.longest_capture:.3g} s at {rate:g} Hz, but the walk "
-                f"takes {walk.duration:.3g} s; shorten it, or lower the sample rate ({error})"
-            ) from None
+                f"{self.data.pvname} holds at most {self.longest_capture:.3g} s at {rate:g} Hz, but the walk "
+                f"takes {walk.duration:.3g} s; shorten it, or lower the sample rate"
+            )
+        write({points: self._points})
         if self._points > self._most_read:
             ask(self.data, count=self._points)
             self._most_read = self._points

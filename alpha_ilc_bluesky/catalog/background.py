@@ -20,6 +20,7 @@ from .store import Store
 
 _log = logging.getLogger(__package__)
 _LISTED = 5  # changes in one warning
+_NICER = 5  # the next run comes first, but on a busy machine a reader must not wait for minutes
 
 
 class Lane:
@@ -127,7 +128,7 @@ class _Courier:
             )
             if hasattr(os, "setpriority"):
                 with suppress(OSError):
-                    os.setpriority(os.PRIO_PROCESS, self._process.pid, min(os.nice(0) + 10, 19))
+                    os.setpriority(os.PRIO_PROCESS, self._process.pid, min(os.nice(0) + _NICER, 19))
         assert self._process.stdin and self._process.stdout
         print(json.dumps(store.options), file=self._process.stdin, flush=True)
         if not (reply := self._process.stdout.readline()):

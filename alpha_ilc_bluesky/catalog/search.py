@@ -103,8 +103,8 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
     """Return the learner of the newest finished run that taught one, as in ``latest_learner(c, stage="x")``.
 
     That is a learning run, or a fly scan with ``learn=True``. One that ``RE.stop()`` cut short serves, with
-    a warning, only if none was finished. Runs that failed or were aborted are passed over; `load_run` gives
-    their learners.
+    a warning, only if none was finished. Runs that failed or were aborted are passed over, and so is a
+    learner whose tables shook the stage when last verified; `load_run` gives their learners.
 
     Parameters
     ----------
@@ -126,9 +126,15 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
     store = _store(catalog)
     with explained(f"Cannot search {store.location}"):
         for status in [{}] if "status" in conditions else [{"status": "success"}, {"status": "stopped"}]:
-            entry = next(_search(store, replace(query, outcome={**query.outcome, **status})), None)
-            if entry is not None:
+            for entry in _search(store, replace(query, outcome={**query.outcome, **status})):
                 uid = entry["start"]["uid"]
+                if verification := _condemned(store, uid):
+                    message = (
+                        f"The learner of run {uid[:8]} is passed over: "
+                        f"its tables shook the stage in verification {verification[:8]}."
+                    )
+                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                    continue
                 if status.get("status") == "stopped":
                     message = f"This learner's run, {uid[:8]}, was stopped short. No such run was finished."
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -137,6 +143,18 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
     raise CatalogError(
         f"{store.location} holds no successful learning run{' with ' + asked if asked else ''}."
     )
+
+
+def _condemned(store: Store, uid: str) -> str | None:
+    """Return the verification in which a run's learner shook the stage, unless a later one has passed it."""
+    for entry in _search(store, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]})):
+        if entry[OUTCOME]["status"] == "success":
+            return None
+        if entry[OUTCOME]["status"] == "fail":
+            run = stored_run(store, entry["start"]["uid"])
+            if any(trial.learned and trial.cause == "resonance" for trial in run.trials):
+                return run.uid
+    return None
 
 
 def _store(catalog: Catalog) -> Store:

@@ -9,9 +9,9 @@ from homemade import Driver, Sensor
 from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner
-from alpha_ilc_bluesky.core import AlphaILC
+from alpha_ilc_bluesky.core import AlphaILC, CaptureError, DivergenceError
 from alpha_ilc_bluesky.devices import simulated_rig
-from alpha_ilc_bluesky.plans import learn_waveforms
+from alpha_ilc_bluesky.plans import learn_waveforms, verify_waveforms
 
 
 def stop_after(catalog, trials, stage):
@@ -62,3 +62,22 @@ def test_a_rehearsal_is_told_from_a_run_on_a_real_driver(catalog):
     assert latest_learner(catalog, stage="both").simulated
     learner = latest_learner(catalog, stage="both", simulated=False)
     assert (learner.source, learner.simulated, learner.driver) == (real, False, "generator")
+
+
+def test_a_learner_that_shook_the_stage_is_passed_over_until_it_is_verified(catalog):
+    def verify(rig):
+        return documents_of(verify_waveforms(*rig, [30], learner, repeats=2), lightly(catalog))
+
+    learner, rough = AlphaILC(ACTUATOR), {"preset": "ideal", "ripple": 2.5e-7}
+    older = learn_lightly(catalog, stage="shaken")[0][1]["uid"]
+    learn_lightly(catalog, learner=learner, rig=simulated_rig(**rough), schedule=[30] * 3, stage="shaken")
+    with pytest.raises(DivergenceError):
+        verify(simulated_rig("ideal", ripple=1e-8))
+    blind = simulated_rig(**rough)  # a failure that says nothing of the tables
+    blind[0].stepper.inject("empty", times=9)
+    with pytest.raises(CaptureError):
+        verify(blind)
+    with pytest.warns(RuntimeWarning, match=f"{learner.source[:8]} is passed over: its tables shook"):
+        assert latest_learner(catalog, stage="shaken").source == older
+    verify(simulated_rig(**rough))
+    assert latest_learner(catalog, stage="shaken").source == learner.source

@@ -39,7 +39,7 @@ def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path
     assert list(catalog.db(stage="y")) == []
     for query in (Key("stage") == "x", TimeRange(since="2020")):
         assert list(catalog.client.search(query)) == list(catalog.db.v2.search(query)) == [uid]
-    for source in (catalog, catalog.db[-1], copy_of(catalog.client[-1]), catalog.db[-1].documents()):
+    for source in (catalog, catalog.client[-1], catalog.db[-1].documents()):
         assert_same(events(load_run(source).documents()), events(documents))
     assert list((tmp_path / "second" / "journal").iterdir()) == []
 

@@ -74,9 +74,10 @@ def test_a_run_outlasts_the_server_and_the_key_leaves_no_trace(server, tmp_path,
     assert KEY not in str([said, catalog, later, caught.value, path, capfd.readouterr(), caplog.text])
 
 
-def test_a_site_writes_with_its_own_writer_into_its_own_container(server, tmp_path, monkeypatch, documents):
+def test_a_site_writes_with_its_own_writer_into_its_own_container(server, tmp_path, monkeypatch):
     from tiled.client import from_uri
 
+    documents = learn_lightly(stage="x")
     site = from_uri(server.url, api_key=KEY).create_container("beamline")
     feed(TiledWriter(site), documents)
     uid = documents[0][1]["uid"]

@@ -112,5 +112,6 @@ def report_healthy():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    logging.getLogger("alpha_ilc_bluesky").addHandler(logging.NullHandler())
     for part in sys.argv[1:] or ("faults", "healthy"):
         {"faults": report_faults, "healthy": report_healthy}[part]()

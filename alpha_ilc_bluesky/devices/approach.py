@@ -4,9 +4,8 @@ import math
 import time
 from dataclasses import dataclass
 
-from ..core import Walk
 from ..core.learn import quiet_waveforms
-from ..motion import NUDGE, WatchError
+from ..motion import WatchError
 from .legs import Legs
 
 _MOST_WALKS = 40
@@ -84,9 +83,7 @@ class Approach:
         )
         longest = 0.98 * getattr(legs.driver, "longest_walk", math.inf) * self.frequency
         room = legs.watch.room(frequency)
-        if room < NUDGE and wanted > 0.5:  # the sensor sees room, but dead reckoning has none
-            legs.watch.admit(Walk(tables, frequency, wanted))
-        steps = min(wanted, max(room, NUDGE), longest)
+        steps = min(wanted, room if room > 0.01 else math.inf, longest)  # with no room, the watch refuses it
         settle = self.settle + self.unrest.lag if self.unrest and wanted - steps < 1 else 0.0
         try:
             legs.play(legs.plan(tables, frequency, steps), settle)

@@ -15,6 +15,6 @@ from .contract import PiezoDriver, PositionSensor, require_pair
 from .diagnosis import WatchError
 from .line import Flown, Line
 from .origin import foreign_learner, is_simulated
-from .reckoning import MARGIN, NUDGE
+from .reckoning import MARGIN
 from .sharing import Claim, DriverBusyError, shared
 from .watch import Watch

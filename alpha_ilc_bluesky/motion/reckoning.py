@@ -12,8 +12,8 @@ from .readback import Look
 #: Unlearned tables may walk this much further than they are meant to.
 MARGIN = 1.35
 
-#: Steps that may be walked towards a limit however near it is, so that the mover can land on it.
-NUDGE = 0.1
+# Steps that may be walked where dead reckoning has no room: to land on a limit, and to try a doubted sensor.
+_NUDGE, _PROBE = 0.1, 0.5
 
 # Steps over which an honest reading must change.
 _BLIND = 0.25
@@ -73,8 +73,11 @@ class Reckoning:
         longest = max((gain for gain, _ in self._measured.values()), default=1.0)
         return steps * self._step * max(MARGIN, 1.1 * longest)
 
-    def to_limit(self, rising: bool) -> float:
-        return self.limits[1] - self.span[1] if rising else self.span[0] - self.limits[0]
+    def room(self, rising: bool, step: float) -> float:
+        """Return how many steps of this length may be walked. No span passes a limit by more than a probe."""
+        ahead = 1 if rising else -1
+        sure, seen = (ahead * (self.limits[rising] - at) / step for at in (self.span[rising], self.position))
+        return max(sure, min(sure + _PROBE, _PROBE if seen > _PROBE else _NUDGE))
 
     def usual_gain(self, step: float) -> float:
         return self._measured.get(step > 0, (1.0, 0.0))[0]
@@ -106,18 +109,26 @@ class Reckoning:
                 return Mismatch(ahead - behind, total, first=first)
         return None
 
-    def accept(self, stretch: Stretch, look: Look) -> None:
-        """Take a look that fits as the position. Unless it confirms the walk, the span keeps both stories."""
+    def accept(self, stretch: Stretch, look: Look, longest: Stretch) -> None:
+        """Take a look that fits as the position. The span keeps whatever else may have happened.
+
+        ``longest`` is the most that may have been walked.
+        """
         steps, seen, rising = stretch.steps, self._seen(stretch, look), stretch.step > 0
         self._blind = self._unchanged_for(stretch, look)
         self._rests.append(self._rest_after(stretch, look))
         ends = [look.position]
-        if seen < self.gain[0] * steps:  # ripple can do that to a short walk, but so can a faulty sensor
-            ends += [end + steps * stretch.step for end in self.span]
-        elif steps >= 2 and stretch.certain:
-            if self._steady and rising not in self._measured and seen < steps - SLACK:
+        if seen < self.gain[0] * steps / 2:  # ripple can do that to a short walk, but so can a faulty sensor
+            ends += self.doubt(longest)
+        elif self._steady:
+            self.span = self.position, self.position
+            expected = min(abs(seen - gain * steps) for gain in (1.0, self.usual_gain(stretch.step))) < _BLIND
+            if not (expected and stretch.certain):  # the sensor may have failed since the walk's last reading
+                ends.append(self.doubt(longest)[rising])
+            if rising not in self._measured and seen < steps - SLACK:
                 # Short steps, or a jump? Until another walk has told, the limits go by the wanted length.
                 ends.append(self.position + steps * stretch.step)
+        if steps >= 2 and stretch.certain:
             self._measured[rising] = seen / steps, steps
         self.position, self.span = look.position, (min(ends), max(ends))
 

@@ -24,7 +24,7 @@ from .diagnosis import (
 from .follower import Follower
 from .pace import SLACK, Pace
 from .readback import PERIOD, Look, Readback
-from .reckoning import NUDGE, Reckoning, Stretch
+from .reckoning import Reckoning, Stretch
 from .sharing import Whereabouts, shared
 
 logger = logging.getLogger(__name__)
@@ -145,14 +145,14 @@ class Watch:
 
     def room(self, frequency: float) -> float:
         """Return the most steps in this direction that stay inside the limits, even with no sensor."""
-        return self._account.to_limit(frequency * self._actuator.sensor_sign > 0) / self.reach(1.0)
+        return self._account.room(frequency * self._actuator.sensor_sign > 0, self.reach(1.0))
 
     def admit(self, walk: Walk, *, exact: bool = False) -> None:
         """Raise WatchError if the walk could pass a limit; if ``exact``, only if its wanted length does."""
         account, rising = self._account, self._step(walk) > 0
         step = self._actuator.step_length if exact else self.reach(1.0)
-        room, self._admitted = account.to_limit(rising) / step, time.monotonic()
-        if walk.steps > max(room, NUDGE) + 0.02 or room < -SLACK:
+        self._admitted = time.monotonic()
+        if walk.steps > account.room(rising, step) + 0.02:
             raise no_room(account.span, walk.steps * step, account.limits[rising])
 
     def follow(self, walk: Walk, status: Any, *, capturing: bool = False, since: float | None = None) -> None:
@@ -194,10 +194,9 @@ class Watch:
             timed = min(choices, key=lambda choice: abs(choice.steps - pace.walked(follower.elapsed)))
             error = self._diagnose(timed, look, mismatch)
             jumped = mismatch is not None and error.cause == "jump"
-            span = account.doubt(choices[-1])
-            self._note(span, look.position, suspect=error.cause != "end stop", jumped=jumped)
+            self._note(account.doubt(choices[-1]), look.position, suspect=True, jumped=jumped)
             raise error
-        account.accept(stretch, look)
+        account.accept(stretch, look, choices[-1])
         self._note_rest()
         if verdict == "limit":
             raise stopped_at_limit(self.position, account.limits)

@@ -179,6 +179,20 @@ def test_trying_again_and_again_does_not_creep_past_a_limit(fault, monkeypatch):
     assert abs(stepper.position - HOME) < 5e-9
 
 
+@pytest.mark.parametrize("fault", ["freeze", "reverse"])
+def test_the_limits_hold_when_no_reading_comes_during_any_walk(fault, monkeypatch):
+    """Walks that take no time are as good as a watch that is never scheduled."""
+    monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.002)
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        steps, gain = np.exp(rng.uniform(0, np.log(60))), rng.uniform(0.7, 1.3)
+        motor, stepper = rig(limits=(-1, steps), gain=gain, seed=seed)
+        stepper.fail(fault, after=rng.uniform(0.3, 0.9) * steps / gain / 30)
+        for _ in range(2):
+            assert isinstance(motor.set(motor.high_limit).exception(30), WatchError), seed
+        assert steps_past_the_limits(motor, stepper) < 1, seed
+
+
 @pytest.mark.parametrize("wild", [4.29, 0.0, np.nan])
 def test_no_single_reading_sets_a_moves_distance(wild):
     for spoiled in range(0, 20, 3):

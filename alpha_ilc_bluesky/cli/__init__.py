@@ -1,4 +1,8 @@
-"""The command ``alpha-ilc``. Sub-commands import what they need only when they run."""
+"""The command ``alpha-ilc``.
+
+A sub-command is a module with ``add_arguments`` and ``run``, whose docstring is its help. It imports what it
+needs only when it runs.
+"""
 
 import argparse
 import importlib
@@ -18,7 +22,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="alpha-ilc", description="Teach a piezo-stepper to walk straight.")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in _COMMANDS:
-        importlib.import_module(f".{command}", __name__).add_parser(subparsers)
+        module = importlib.import_module(f".{command}", __name__)
+        text = module.__doc__ or ""
+        subparser = subparsers.add_parser(command, help=text.partition("\n")[0], description=text)
+        subparser.set_defaults(func=module.run)
+        module.add_arguments(subparser)
     # argparse takes -4e-5 for an option, unless it holds a space; float ignores the space.
     words = sys.argv[1:] if argv is None else argv
     args = parser.parse_args(

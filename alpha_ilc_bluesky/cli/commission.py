@@ -1,4 +1,8 @@
-"""``alpha-ilc commission``: check a rig, teach its stage to walk straight, and write the report."""
+"""Check a rig, learn its waveforms, and write the report.
+
+It says how far the stage will walk, then identifies, learns both ways and verifies. On a terminal it asks
+before it moves real hardware.
+"""
 
 import argparse
 import io
@@ -19,14 +23,7 @@ if TYPE_CHECKING:
     from ..runs import Run
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "commission",
-        help="check a rig, learn its waveforms, and write the report",
-        description="Check the devices of a rig file, say how far the stage will walk, then identify, learn "
-        "both ways and verify. On a terminal it asks before it moves real hardware.",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("rig", metavar="RIG_FILE", help="Python that defines driver, sensor and actuator; see alpha-ilc init")
     add("--stage", metavar="NAME", help="stored with each run (default: the rig file's name)")
@@ -48,7 +45,6 @@ def add_parser(subparsers: Any) -> None:
     add_catalog_option(parser)
     add("-o", "--output", metavar="FILE", help="the report, a .html file (default: named after the run)")
     add("-y", "--yes", action="store_true", help="move real hardware without asking")
-    parser.set_defaults(func=run)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,8 @@
-"""``alpha-ilc demo``: the paper's experiment, or a whole commissioning, on the simulator."""
+"""Run the paper's experiment on the simulator.
+
+It learns for 24 steps at six frequencies, and stores the run. A stage with mass (resonant or mirror) is
+identified first, and with --learner adaptive it gets the whole job: identify, learn both ways, verify.
+"""
 
 import argparse
 import json
@@ -26,15 +30,7 @@ _MASSLESS, _WITH_MASS = ("ideal", "paper", "harsh"), ("resonant", "mirror")
 _QT_PROBE = "from matplotlib.backends.qt_compat import QtWidgets; QtWidgets.QApplication([])"
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "demo",
-        help="run the paper's experiment on the simulator",
-        description="Learn for 24 steps at six frequencies on a simulated piezo-stepper, and store the run. "
-        "A stage with mass (resonant or mirror) is identified first, and with --learner adaptive it gets the "
-        "whole job: identify, learn both ways, verify.",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--learner", choices=["paper", "adaptive"], default="paper", help="the law (default: paper)")
     add("--rig", choices=_MASSLESS + _WITH_MASS, default="paper", help="the simulator (default: paper)")
@@ -48,7 +44,6 @@ def add_parser(subparsers: Any) -> None:
         action="store_true",
         help="print one JSON object, with lengths in m; the table goes to stderr",
     )
-    parser.set_defaults(func=run)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,4 +1,4 @@
-"""``alpha-ilc export``: write a run's tables and learner to files."""
+"""Write a run's four tables for one frequency (CSV, NPZ), and its learner (JSON)."""
 
 import argparse
 import re
@@ -10,13 +10,7 @@ from ..files import check_target
 from .runs import add_catalog_option, printable, say
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "export",
-        help="write a run's tables (CSV, NPZ) and learner (JSON)",
-        description="Write the four learned tables for one frequency, and the learner.",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     which = "a uid, its beginning, or -1 (the newest; default)"
     parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=which)
     add_catalog_option(parser)
@@ -31,7 +25,6 @@ def add_parser(subparsers: Any) -> None:
     dac.add_argument("--dac-range", **span, help="volts at the actuator for the lowest and highest code")
     dac.add_argument("--dac-clamp-range", **span, help="the same for the clamps, if theirs differs")
     dac.add_argument("--dac-signed", action="store_true", help="codes run from -2^(N-1), not from 0")
-    parser.set_defaults(func=run)
 
 
 def run(args: argparse.Namespace) -> int:

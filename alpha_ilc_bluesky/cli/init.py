@@ -1,10 +1,13 @@
-"""``alpha-ilc init``: write the profile, which is the rig files and the plans, into a folder."""
+"""Write rig files and plans to start from.
+
+The folder gets devices/ (rig files and the EPICS database) and plans/ (experiments and the queue's start-up
+file). A file that is already there is left as it is.
+"""
 
 import argparse
 import os
 import shlex
 from pathlib import Path
-from typing import Any
 
 from ..files import write_whole
 from .runs import printable, say
@@ -12,16 +15,8 @@ from .runs import printable, say
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "init",
-        help="write rig files and plans to start from",
-        description="Write devices/ (rig files and the EPICS database) and plans/ (experiments and the "
-        "queue's start-up file) into a folder. A file that is already there is left as it is.",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="FOLDER", help="made if it is not there")
-    parser.set_defaults(func=run)
 
 
 def run(args: argparse.Namespace) -> int:

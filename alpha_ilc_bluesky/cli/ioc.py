@@ -1,18 +1,13 @@
-"""``alpha-ilc ioc``: serve the simulator on a real EPICS IOC."""
+"""Serve the reference EPICS database, with the simulator behind it, until Ctrl-C."""
 
 import argparse
 import ast
+from dataclasses import fields
 from typing import Any
 
 
-def add_parser(subparsers: Any) -> None:
-    """Add the command to the top-level parser."""
-    parser = subparsers.add_parser(
-        "ioc",
-        help="serve the simulator on a real EPICS IOC",
-        description="Serve the reference EPICS database, with the simulator behind it, until Ctrl-C.",
-        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.ArgumentDefaultsHelpFormatter
     add = parser.add_argument
     add("--prefix", default="ALPHA:", help="put before every PV name")
     add(
@@ -37,7 +32,6 @@ def add_parser(subparsers: Any) -> None:
     add("--capture-size", type=int, default=200_000, help="NELM of the capture")
     add("--float32", action="store_true", help="hold the tables in single precision")
     add("--print-database", action="store_true", help="print the reference database, and serve nothing")
-    parser.set_defaults(func=run)
 
 
 def _effect(text: str) -> tuple[str, Any]:
@@ -57,18 +51,7 @@ def run(args: argparse.Namespace) -> int:
     if args.print_database:
         print(DATABASE.read_text(), end="")
         return 0
-    settings = IocSettings(
-        prefix=args.prefix,
-        preset=args.rig,
-        seed=args.seed,
-        effects=dict(args.effect),
-        four_phase=args.four_phase,
-        gain=args.gain,
-        scale=args.scale,
-        sample_rate=args.sample_rate,
-        table_size=args.table_size,
-        capture_size=args.capture_size,
-        float32=args.float32,
-    )
-    serve(settings, interface=args.interface, port=args.port)
+    settings = {field.name: getattr(args, field.name) for field in fields(IocSettings) if field.name in args}
+    settings |= {"preset": args.rig, "effects": dict(args.effect)}
+    serve(IocSettings(**settings), interface=args.interface, port=args.port)
     return 0

@@ -1,26 +1,18 @@
-"""``alpha-ilc report``: write one HTML page about one or more runs."""
+"""Write one self-contained HTML page about a run, or compare several."""
 
 import argparse
 import re
 import sys
-from typing import Any
 
 from .runs import add_catalog_option, printable, say
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "report",
-        help="write an HTML page about a run, or compare several",
-        description="Write one self-contained HTML page: the verdict, the figures and the settings.",
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     which = "a uid, its beginning, or -1 (the newest; default); several are overlaid"
     parser.add_argument("runs", nargs="*", default=["-1"], metavar="RUN", help=which)
     add_catalog_option(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="a .html file (default: named after the runs)")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not a report")
-    parser.set_defaults(func=run)
 
 
 def run(args: argparse.Namespace) -> int:

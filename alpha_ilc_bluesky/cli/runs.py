@@ -1,4 +1,4 @@
-"""``alpha-ilc runs``: list and filter the stored runs."""
+"""List the stored runs that meet every condition."""
 
 import argparse
 import json
@@ -7,11 +7,7 @@ import sys
 from typing import Any
 
 
-def add_parser(subparsers: Any) -> None:
-    """Register the sub-command."""
-    parser = subparsers.add_parser(
-        "runs", help="list stored runs", description="List the stored runs that meet every condition."
-    )
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_catalog_option(parser)
     parser.add_argument(
         "--where",
@@ -34,7 +30,6 @@ def add_parser(subparsers: Any) -> None:
     )
     parser.add_argument("--limit", type=int, metavar="N", help="list only the newest N")
     parser.add_argument("--json", action="store_true", help="print a JSON list, with lengths in m")
-    parser.set_defaults(func=run)
 
 
 def add_catalog_option(parser: argparse.ArgumentParser) -> None:

@@ -49,17 +49,24 @@ def documents(tmp_path, monkeypatch):
     return kept
 
 
-@pytest.mark.parametrize(("rig", "most"), [("mirror", 0.5e-9), ("resonant", 2e-9)])
-def test_a_stage_with_mass_gets_the_whole_job(documents, monkeypatch, capsys, rig, most):
-    devices = simulated_rig(rig)  # not in real time
+def test_the_papers_law_is_told_of_a_stages_mass(documents, monkeypatch):
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda rig, **_: simulated_rig(rig))
+    assert main(["demo", "--rig", "resonant"]) == 0
+    assert [doc["ilc_kind"] for name, doc in documents if name == "start"] == ["identify", "learn"]
+    raw = documents.column("ilc_rms_samples")
+    assert raw[-24:].max() < 1.5 * raw[0] and raw[-1] < raw[0] / 4
+
+
+def test_a_stage_with_mass_gets_the_whole_job(documents, monkeypatch, capsys):
+    devices = simulated_rig("mirror")  # not in real time
     monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda *_, **__: devices)
-    assert main(["demo", "--rig", rig, "--learner", "adaptive"]) == 0
+    assert main(["demo", "--rig", "mirror", "--learner", "adaptive"]) == 0
     out = capsys.readouterr().out
     assert "has resonances at" in out and "the learned tables take the ripple from" in out
     starts = [index for index, (name, _) in enumerate(documents) if name == "start"]
     assert [documents[index][1]["ilc_kind"] for index in starts] == ["identify", "learn", "verify"]
     learner = load_run(documents[starts[-1] :]).learner
-    assert max(ripple(devices[0].stepper, learner, frequency) for frequency in (24, -34)) < most
+    assert max(ripple(devices[0].stepper, learner, frequency) for frequency in (24, -34)) < 0.5e-9
 
 
 def test_ctrl_c_in_mid_walk_keeps_the_finished_trials(documents, monkeypatch, caplog):

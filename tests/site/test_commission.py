@@ -78,12 +78,19 @@ def test_it_keeps_to_the_distance_that_it_states(commission, kept, capsys, monke
     assert "27.5 Hz, learned tables" in out
 
 
-def test_a_failed_run_keeps_to_the_travel_and_still_gets_a_report(commission, capsys):
+def test_a_failed_run_keeps_to_the_travel_and_still_gets_a_report(commission, capsys, monkeypatch):
+    pages = {}
+    monkeypatch.setattr(
+        "alpha_ilc_bluesky.report.write_report", lambda runs, path: pages.update({path: runs})
+    )
     more = "driver.stepper.fail('freeze', after=2.0)\ntravel = (-1, 1)"
     status, stepper = commission("--travel -4e-5 4e-5 -o page.html", "position=0", more)
     assert status == 1 and max(map(abs, stepper.extent)) < 4e-5
     assert "between the sensor positions -40.0 and 40.0 µm" in capsys.readouterr().err
-    assert "failed" in Path("page.html").read_text("utf-8")
+    assert [(run.kind, run.status) for run in pages["page.html"]] == [
+        ("learn", "fail"),
+        ("identify", "success"),
+    ]
 
 
 @pytest.mark.parametrize(("document", "ending"), [("start", "abort"), ("stop", "success")])

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from rigs import ACTUATOR, ROOT, SCHEDULE, Documents, ripple
 
+from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.devices import simulated_rig
 
 RIG = """\
-from alpha_ilc_bluesky.core import Actuator
 from alpha_ilc_bluesky.devices import simulated_rig
+from rigs import ACTUATOR as actuator
 
-actuator, travel = Actuator(h0=1e-8, slope=3e-7), (2.4e-3, 2.6e-3)
 driver, sensor = simulated_rig()
 """
 
@@ -39,23 +39,16 @@ def test_the_papers_experiment(RE):
     assert documents.column("ilc_rms")[0] >= 35 * documents.column("ilc_rms")[15]
 
 
-def test_commissioning_a_reversed_delayed_rig_of_unknown_gain(RE):
+def test_commissioning_a_reversed_delayed_rig_of_unknown_gain(script, kept, monkeypatch):
     driver, sensor = simulated_rig("harsh", delay=1e-3, sensor_scale=-1)
-    places = []
-    driver.angle.subscribe(lambda **_: places.append(driver.stepper.position), run=False)
-    plan = runpy.run_path(str(ROOT / "plans/commission.py"))["commission"]
-    learner = RE(plan(driver, sensor, ACTUATOR)).plan_result
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda *_, **__: (driver, sensor))
+    script("commission.py", "--stage", "y")
+    assert kept.plans() == ["identify_actuator", "learn_waveforms", "verify_waveforms"]
+    starts = [index for index, (name, doc) in enumerate(kept) if name == "start" and doc["stage"] == "y"]
+    learner = load_run(kept[starts[2] :]).learner
     for frequency in (24, 34, -24, -34):
         assert ripple(driver.stepper, learner, frequency) < 1e-9
-    assert np.ptp(places) <= 31 * ACTUATOR.step_length
-
-
-def test_the_script_commissions_within_the_rig_files_travel(script, kept):
-    Path("rig.py").write_text(RIG)
-    script("commission.py", "rig.py", "--stage", "y")
-    assert kept.plans() == ["identify_actuator", "learn_waveforms", "verify_waveforms"]
-    starts = [doc for name, doc in kept if name == "start"]
-    assert {(doc["stage"], *doc["plan_args"]["travel"]) for doc in starts} == {("y", 2.4e-3, 2.6e-3)}
+    assert np.ptp(driver.stepper.extent) <= 31 * ACTUATOR.step_length
 
 
 def test_unplugged_walks_say_what_to_expect_and_end_if_the_stage_moves(RE, capsys):
@@ -70,7 +63,14 @@ def test_unplugged_walks_say_what_to_expect_and_end_if_the_stage_moves(RE, capsy
     assert driver.stepper.walked == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize(("text", "message"), [(None, "No such file"), ("driver = 1", "defines no sensor")])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "No such file"),
+        ("driver = 1", "defines no sensor"),
+        (f"{RIG}travel = (0, 1e-3)", "outside the travel"),
+    ],
+)
 def test_a_bad_rig_file_gets_one_line(script, capsys, text, message):
     if text:
         Path("rig.py").write_text(text)

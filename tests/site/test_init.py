@@ -63,6 +63,7 @@ def build_wheel(folder):
     return next(folder.glob("*.whl"))
 
 
+@pytest.mark.filterwarnings("ignore:.* is outside the 29 to 29 Hz learned")
 def test_from_the_wheel_to_a_report_and_the_manuals_straight_scan(tmp_path, monkeypatch):
     installed, empty = tmp_path / "installed", tmp_path / "empty"
     with zipfile.ZipFile(build_wheel(tmp_path)) as wheel:

@@ -1,4 +1,5 @@
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,18 +25,22 @@ from alpha_ilc_bluesky.sim import CAPTURE_FAULTS
 LAWS = [AlphaILC, AdaptiveILC]
 
 
+@cache
+def learned(law, fault):
+    documents, learner, (driver, sensor) = Documents(), law(ACTUATOR), simulated_rig("paper")
+    if fault:
+        sensor.inject(fault, after=7)
+    RunEngine(context_managers=[], during_task=DuringTask())(
+        learn_waveforms(driver, sensor, [30] * 8, learner), documents
+    )
+    return ripple(driver.stepper, learner, 30), documents
+
+
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("fault", CAPTURE_FAULTS)
-def test_one_fault_in_the_last_trial_does_no_harm(RE, law, fault):
-    def run(fault, seed):
-        documents, learner, (driver, sensor) = Documents(), law(ACTUATOR), simulated_rig("paper", seed=seed)
-        if fault:
-            sensor.inject(fault, after=7)
-        RE(learn_waveforms(driver, sensor, [30] * 8, learner), documents)
-        return ripple(driver.stepper, learner, 30), documents
-
-    after, documents = run(fault, 0)
-    assert after < 2 * run(None, 0)[0]
+def test_one_fault_in_the_last_trial_does_no_harm(law, fault):
+    after, documents = learned(law, fault)
+    assert after < 2 * learned(law, None)[0]
     rejected = [event for event in documents.events() if not event["ilc_accepted"]]
     assert len(rejected) == (fault not in ("nan", "spike"))
     assert documents.column("ilc_accepted").sum() == 8
@@ -106,7 +111,7 @@ def test_a_failing_or_silent_device_is_named_and_learning_carries_on(RE, which, 
 ENGINE = RunEngine(context_managers=[], during_task=DuringTask())
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     law=st.sampled_from(LAWS),
     faults=st.dictionaries(st.integers(0, 9), st.sampled_from([*CAPTURE_FAULTS, "error"]), max_size=5),

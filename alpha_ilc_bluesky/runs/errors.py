@@ -23,4 +23,4 @@ def explained(what: str) -> Iterator[None]:
     except CatalogError:
         raise
     except Exception as error:
-        raise CatalogError(f"{what}: {cause(error)}.") from error
+        raise CatalogError(f"{what}: {cause(error)}.".replace("?.", "?")) from error

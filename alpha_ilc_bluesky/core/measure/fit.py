@@ -95,11 +95,11 @@ class Fitter:
         design, centred = np.ones((count, size + 1)), alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI)
         for rows in (slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)):
             design[rows, 1:] = self._space(centred[rows])[:, :size]
-        q, mix, r = _orthogonalise(design)
+        q, mix, r = _orthogonalise(design, np.ptp(alpha) / TWO_PI)
         np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
         with np.errstate(over="ignore", invalid="ignore"):
             # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
-            inverse = np.linalg.inv(r)[1:]
+            inverse = np.linalg.inv(r)[1:].astype(float)
             # The factors are nested: gains[m] belongs to the fit of the first m coordinates.
             gains = np.nan_to_num(np.sqrt(np.cumsum((inverse**2).sum(axis=0))), nan=np.inf)
         even = np.sqrt(np.arange(size + 1) / count)
@@ -112,13 +112,16 @@ class Fitter:
         return _Factors(q, mix[:, : size + 1], inverse, variance, harmonic, float(gains[size]))
 
 
-def _orthogonalise(design: Array) -> tuple[Array, Array, Array]:
-    """Return ``design`` as ``q @ mix @ r``, by Cholesky's much cheaper factor where that loses few digits."""
+def _orthogonalise(design: Array, steps: float) -> tuple[Array, Array, Array]:
+    """Return ``design`` as ``q @ mix @ r``, by Cholesky's much cheaper factor where that loses few digits.
+
+    The ramp grows with the ``steps``, which inflates the columns' variance but does little harm.
+    """
     with suppress(np.linalg.LinAlgError):
         gram = design.T @ design
-        r = np.linalg.cholesky(gram).T
-        mix = np.linalg.inv(r)
-        if np.diag(gram) @ (mix**2).sum(axis=1) < 1e4 * len(r):  # the columns' mean variance inflation
+        r: Array = np.linalg.cholesky(gram).T.astype(float)
+        mix = np.linalg.inv(r).astype(float)
+        if np.diag(gram) @ (mix**2).sum(axis=1) < max(1e4, 10 * steps**2) * len(r):
             return design, mix, r
     q, r = np.linalg.qr(design)
     return q, np.eye(len(r)), r

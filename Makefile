@@ -20,7 +20,10 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python benchmarks/learning.py docs/learning.png
-	for name in accuracy update speed live; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	$(BIN)/python benchmarks/grating.py docs/grating.png
+	for name in mass fly watch nidaq meascomp accuracy limits update speed live runs simulator; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
+	release=$$(mktemp -d) && git archive 4e4c5aa | tar -x -C $$release && $(BIN)/python benchmarks/storage.py $$release
 
 # Older pips cannot reconcile the extras of Tiled that we and databroker ask for.
 $(VENV)/.pip:

@@ -65,9 +65,11 @@ class Approach:
                     "directions"
                 )
             if error / before < -0.6:  # steep ripple here would make the trim swing
-                gain /= 2
-            elif error / before > 0.5:  # and flat ripple would make it crawl
-                gain = min(1.5 * gain, 2.0 if abs(before) < step / 8 else 1.0)
+                gain = min(gain / 2, 1.0)
+            elif error / before > 0.85 and abs(before) < step / 8:  # flat ripple would make it crawl
+                gain = min(1.5 * gain, 2.0)
+            else:
+                gain = min(1.5 * gain if error / before > 0.5 else gain, 1.0)
             walks += self._walk(gain * error, warn=walks == 0 and self.unrest is not None)
             before = error
 
@@ -90,7 +92,7 @@ class Approach:
         except WatchError as error:
             if error.cause != "slow":
                 raise
-        return steps != longest
+        return steps == wanted
 
     def _creeps(self, unrest: Unrest) -> bool:
         """Tell whether a quiet reading was only passing the target, as a filtered one may. If so, wait."""

@@ -241,6 +241,13 @@ def test_a_move_waits_for_the_ringing_that_was_measured():
     assert left < 1e-9 and abs(driver.stepper.true_position() - driver.stepper.position) < 1e-9
 
 
+@pytest.mark.parametrize("distance", [30e-9, 45e-9])
+def test_it_lands_where_unlearned_ripple_runs_backward(distance):
+    motor, driver = untaught(seed=4, gain=0.7)
+    motor.move(2.5e-3 + distance)
+    assert abs(driver.stepper.position - 2.5e-3 - distance) < 5e-9
+
+
 def test_a_move_that_times_out_is_stopped():
     motor, driver = untaught(real_time=True)
     with pytest.raises(TimeoutError):

@@ -12,8 +12,6 @@ from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.devices import simulated_rig
 
-COMMAND = [sys.executable, "-m", "alpha_ilc_bluesky"]
-
 
 def loaded_by(code):
     script = f"import contextlib, sys\nwith contextlib.suppress(SystemExit):\n    {code}\nprint(*sys.modules)"
@@ -28,25 +26,27 @@ def test_help_and_the_core_load_nothing_heavy(code):
     assert "alpha_ilc_bluesky" in modules and not modules & {"tiled", "matplotlib", "bluesky", "ophyd"}
 
 
-def test_json_is_all_of_standard_output_and_agrees_with_the_stored_run(tmp_path):
-    arguments = ["demo", "--json", "--learner", "adaptive", "--rig", "harsh"]
-    demo = subprocess.run([*COMMAND, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
-    result = json.loads(demo.stdout)
-    run = load_run(tmp_path / "alpha-ilc-runs", result["uid"])
-    assert result["rms"] == run.history["ilc_rms"].tolist() and len(result["rms"]) == 24
-    assert result["rms"][0] >= 35 * result["rms"][15]
-    assert "(simulated)" in demo.stderr
-    assert (tmp_path / "alpha-ilc-demo.png").read_bytes().startswith(b"\x89PNG")
-
-
 @pytest.fixture
 def documents(tmp_path, monkeypatch):
-    """Work in an empty folder, and keep the documents in place of a catalog, which costs seconds."""
+    """Work in an empty folder, and keep the documents in place of a catalog, which costs seconds.
+
+    tests/site/test_init.py takes a command's runs into a real one.
+    """
     kept = Documents()
     kept.location, kept.flush = "here", lambda: None
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("alpha_ilc_bluesky.catalog.open_catalog", lambda *_, **__: kept)
     return kept
+
+
+def test_json_is_all_of_standard_output_and_agrees_with_the_run(documents, capsys):
+    assert main(["demo", "--json", "--learner", "adaptive", "--rig", "harsh"]) == 0
+    out, err = capsys.readouterr()
+    result, run = json.loads(out), load_run(iter(documents))
+    assert result["uid"] == run.uid and "(simulated)" in err
+    assert result["rms"] == run.history["ilc_rms"].tolist() and len(result["rms"]) == 24
+    assert result["rms"][0] >= 35 * result["rms"][15]
+    assert Path("alpha-ilc-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_papers_law_is_told_of_a_stages_mass(documents, monkeypatch):

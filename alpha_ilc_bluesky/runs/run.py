@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core import Actuator, Identification, Learner, Ripple, load_learner
 from ..core.drive import Response
-from ..core.learn import as_actuator, encode_actuator
+from ..core.learn import as_actuator, encode
 from ..values import Array, ramp, settle
 from .documents import Document, RunDocuments, restored
 from .errors import CatalogError, explained
@@ -182,7 +182,7 @@ class Run(RunDocuments):
         with explained(f"Cannot restore the learner of run {self.uid[:8]}"):
             description = json.loads(self.start["ilc_learner_json"])
             if self.found and self.start["ilc_format"] > 1:
-                description |= {"actuator": encode_actuator(self.found.actuator), "state": None}
+                description |= {"actuator": encode(self.found.actuator), "state": None}
             learner = load_learner(description)
             if self._state is not None:
                 learner.state = np.array(self._state)

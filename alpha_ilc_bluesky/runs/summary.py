@@ -7,7 +7,7 @@ from dataclasses import asdict, fields, replace
 from typing import Any
 
 from ..core import Actuator, Identification, Ripple
-from ..core.learn import as_actuator, encode_actuator
+from ..core.learn import as_actuator, encode
 from .record import Record
 
 _FOUND = ("h0", "sign", "delay", "noise", "h0_error", "delay_error")
@@ -23,7 +23,7 @@ def read_ripple(values: Mapping[str, Any]) -> Ripple:
 
 def identification_record(found: Identification) -> Record:
     values = {key: getattr(found, key) for key in _FOUND}
-    return Record("summary", {**values, "actuator": json.dumps(encode_actuator(found.actuator))}, "h0")
+    return Record("summary", {**values, "actuator": json.dumps(encode(found.actuator))}, "h0")
 
 
 def read_identification(values: Mapping[str, Any], guess: Actuator, uid: str) -> Identification:

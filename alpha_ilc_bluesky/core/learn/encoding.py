@@ -37,17 +37,12 @@ def decode_array(text: str) -> Array:
         raise ValueError(f"the learner's encoded numbers are damaged ({error})") from error
 
 
-def encode_settings(**settings: Any) -> dict[str, Any]:
-    return {name: _encode(value) for name, value in settings.items()}
-
-
-def encode_actuator(actuator: Actuator) -> dict[str, Any]:
-    return _encode(actuator)
-
-
-def _encode(value: Any) -> Any:
+def encode(value: Any) -> Any:
+    """Return a setting, or a dict of them, as plain JSON."""
+    if isinstance(value, dict):
+        return {name: encode(item) for name, item in value.items()}
     if isinstance(value, tuple):
-        return [_encode(item) for item in value]
+        return [encode(item) for item in value]
     if isinstance(value, Sampled):
         return {"at_nodes": encode_array(value.values)}
     if isinstance(value, TabulatedBasis):
@@ -55,7 +50,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, InverseQuadraticBasis | FourierBasis | BSplineBasis):
         return {"kind": type(value).__name__, **asdict(value)}
     if isinstance(value, Actuator | DriveLimits | Response | Weights):
-        return {field.name: _encode(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: encode(getattr(value, field.name)) for field in fields(value)}
     return value
 
 

@@ -21,7 +21,7 @@ from ..drive import (
 from ..errors import DivergenceError
 from ..measure import Basis, Gauge, Measurement, Update, storable
 from .constraints import constrain
-from .encoding import encode_array, encode_settings
+from .encoding import encode, encode_array
 from .growth import Growth
 from .guard import Guard, Look, Trouble
 from .state import pack, unpack
@@ -175,7 +175,7 @@ class Learner(ABC):
         return {
             "format": 2,
             "kind": self._KIND,
-            **encode_settings(actuator=self._actuator, limits=self.limits, **self._settings()),
+            **encode({"actuator": self._actuator, "limits": self.limits, **self._settings()}),
             "source": self.source,
             "driver": self.driver,
             "simulated": self.simulated,

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
 
-from ...values import MAX_SAMPLES, TWO_PI, Array, positive
+from ...values import MAX_SAMPLES, TWO_PI, Array, Mask, positive
 from ..drive import Actuator, frequency_along
 from ..errors import CaptureError, TravelError
 
@@ -63,7 +63,7 @@ def clean(
         alpha, position, ramp = _after_run_up(alpha, position, ramp, run_up)
     dropped: list[str] = []
 
-    def keep(good: NDArray[np.bool_], what: str, isolated: bool = True) -> None:
+    def keep(good: Mask, what: str, isolated: bool = True) -> None:
         nonlocal alpha, position
         if bad := len(good) - np.count_nonzero(good):
             dropped.append(f"{bad} of {len(good)} samples are {what}")
@@ -135,7 +135,7 @@ def check_travel(measured: float, wanted: float, tolerance: float) -> None:
     )
 
 
-def _before_tail(good: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _before_tail(good: Mask) -> Mask:
     """Mark every sample up to the last good one."""
     return good | True if good[-1] else np.logical_or.accumulate(good[::-1])[::-1]
 
@@ -170,7 +170,7 @@ def _resolution(position: Array) -> float:
     return float(levels[levels > 0].min()) if levels.any() else 0.0
 
 
-def _unstuck(alpha: Array, position: Array, slope: float) -> NDArray[np.bool_]:
+def _unstuck(alpha: Array, position: Array, slope: float) -> Mask:
     """Mark the samples outside runs of one value that the sensor's resolution cannot explain."""
     good = np.ones(len(alpha), dtype=bool)
     changes = np.diff(position) != 0

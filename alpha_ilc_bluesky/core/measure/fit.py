@@ -1,7 +1,5 @@
 """Least-squares fit of a sampled error, judged by how much it amplifies noise."""
 
-import hashlib
-from collections import OrderedDict
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -62,7 +60,7 @@ class Fitter:
     def __init__(self, space: Space, fewest: int | None = None) -> None:
         self._space = space
         self._fewest = min(fewest or space.size, space.size)
-        self._cache: OrderedDict[bytes, _Factors] = OrderedDict()
+        self._cache: dict[bytes, _Factors] = {}
 
     def __call__(self, alpha: Array, error: Array) -> Fit:
         factors = self.factors(alpha)
@@ -78,14 +76,12 @@ class Fitter:
 
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
-        key = hashlib.sha1(alpha.tobytes(), usedforsecurity=False).digest()
-        if key not in self._cache:
-            self._cache[key] = self._factorise(alpha)
-            held = sum(factors.q.nbytes + factors.inverse.nbytes for factors in self._cache.values())
-            while len(self._cache) > 1 and (held > _CACHE_BYTES or len(self._cache) > 32):
-                held -= self._cache.popitem(last=False)[1].q.nbytes
-        self._cache.move_to_end(key)
-        return self._cache[key]
+        key = alpha.tobytes()
+        factors = self._cache[key] = self._cache.pop(key, None) or self._factorise(alpha)  # newest last
+        room = max(_CACHE_BYTES, factors.q.nbytes)
+        while len(self._cache) > 32 or sum(held.q.nbytes for held in self._cache.values()) > room:
+            del self._cache[next(iter(self._cache))]
+        return factors
 
     def _factorise(self, alpha: Array) -> _Factors:
         count, fewest = len(alpha), self._fewest

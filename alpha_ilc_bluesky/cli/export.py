@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
     dac = parser.add_argument_group("DAC codes in place of volts")
     dac.add_argument("--dac-bits", type=int, metavar="N", help="the converter's resolution")
-    span = {"type": float, "nargs": 2, "metavar": ("FIRST", "LAST")}
+    span: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("FIRST", "LAST")}
     dac.add_argument("--dac-range", **span, help="volts at the actuator for the lowest and highest code")
     dac.add_argument("--dac-clamp-range", **span, help="the same for the clamps, if theirs differs")
     dac.add_argument("--dac-signed", action="store_true", help="codes run from -2^(N-1), not from 0")

@@ -5,6 +5,7 @@ import pytest
 from bluesky import plan_stubs as bps
 from rigs import ACTUATOR, Documents, ripple
 
+from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import standard_waveforms
 from alpha_ilc_bluesky.devices import PiezoStepperMotor
@@ -22,10 +23,11 @@ def check_commission_move_and_fly(RE, driver, sensor, judge, true_position):
     """
     RE(check_devices(driver, sensor, ACTUATOR, move=True, timeout=30))
 
-    learner = RE(commission(driver, sensor, ACTUATOR, travel=TRAVEL, timeout=30)).plan_result
+    plan = commission(driver, sensor, ACTUATOR, travel=TRAVEL, timeout=30)
+    learner = RE(plan, LiveTrials()).plan_result  # the table is shown if the test fails
     for untrained in (24, 33, -24, -33):
         assert judge.true_ripple(standard_waveforms(ACTUATOR), untrained) > 50e-9
-        assert ripple(judge, learner, untrained) < 1e-9
+        assert (left := ripple(judge, learner, untrained)) < 1e-9, f"{left:.3g} m at {untrained} Hz"
 
     motor = PiezoStepperMotor(driver, sensor, learner, name="x", limits=TRAVEL, timeout=30)
     RE(bps.mv(motor, -7.3e-6))

@@ -56,7 +56,7 @@ def healthy(case):
 
 def healthy_batch(cases):
     logging.getLogger("alpha_ilc_bluesky").addHandler(late := Lateness())
-    with ThreadPoolExecutor(len(cases)) as pool:
+    with ThreadPoolExecutor(3) as pool:
         return list(pool.map(healthy, cases)), late.count
 
 
@@ -86,7 +86,7 @@ def report_faults():
     print("| readback | fault | steps past the limit, worst | blind walking / allowed, worst | named as |")
     print("|---|---|---|---|---|")
     for rate, draws in ((0, 20), (10, 10)):
-        with ProcessPoolExecutor(PROCESSES) as pool:
+        with ProcessPoolExecutor(6) as pool:
             rows = list(pool.map(partial(faulty, rate=rate), range(draws * len(FAULTS))))
         for fault in FAULTS:
             _, causes, past, blind = zip(*(row for row in rows if row[0] == fault), strict=True)
@@ -96,7 +96,7 @@ def report_faults():
 
 
 def report_healthy():
-    kinds = [(preset, rate, gain) for preset in PRESETS for rate in (0, 10) for gain in (0.7, 0.9, 1.1, 1.3)]
+    kinds = [(preset, rate, gain) for rate in (10, 0) for preset in PRESETS for gain in (0.7, 0.9, 1.1, 1.3)]
     cases = [(seed, *kind) for seed, kind in enumerate(kinds)]
     with ProcessPoolExecutor(PROCESSES) as pool:
         batches = list(pool.map(healthy_batch, [cases[start::PROCESSES] for start in range(PROCESSES)]))

@@ -57,6 +57,8 @@ class Approach:
                 if walks and self.unrest and self._creeps(self.unrest):
                     gain, before = 1.0, math.nan
                     continue
+                if walks:
+                    watch.arrive()
                 return
             if walks >= _MOST_WALKS:
                 raise RuntimeError(

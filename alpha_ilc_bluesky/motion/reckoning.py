@@ -122,9 +122,9 @@ class Reckoning:
             ends += self.doubt(longest)
         elif self._steady:
             self.span = self.position, self.position
-            expected = min(abs(seen - gain * steps) for gain in (1.0, self.usual_gain(stretch.step))) < _BLIND
-            if not (expected and stretch.certain):  # the sensor may have failed since the walk's last reading
-                ends.append(self.doubt(longest)[rising])
+            # The sensor may have failed since the walk's last reading; but the walk was admitted as fitting.
+            furthest, limit = self.doubt(longest)[rising], self.limits[rising]
+            ends.append(min(furthest, limit) if rising else max(furthest, limit))
             if rising not in self._measured and seen < steps - SLACK:
                 # Short steps, or a jump? Until another walk has told, the limits go by the wanted length.
                 ends.append(self.position + steps * stretch.step)

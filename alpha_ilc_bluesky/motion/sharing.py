@@ -31,7 +31,7 @@ class Whereabouts:
     low, high
         The stretch that the mover is in, in m: a point, unless its last walk was not confirmed.
     reading, suspect, jumped
-        What the sensor last read; whether it had a fault; and whether that reading is known to be wrong.
+        What the sensor last read; whether it is in doubt; and whether that reading is known to be wrong.
     """
 
     sensor: int
@@ -43,6 +43,11 @@ class Whereabouts:
     suspect: bool = False
     jumped: bool = False
     when: float = field(default_factory=time.monotonic)
+
+    def rests_at(self, position: float, step: float) -> bool:
+        """Tell whether the mover was last read at rest, and about here."""
+        at_rest = self.suspect or self.low == self.high
+        return at_rest and abs(position - self.reading) < step / 2 and self.allows(position, step)
 
     def allows(self, position: float, step: float) -> bool:
         """Tell whether a reading fits. A stage at rest may drift by a step a minute, up to ten."""

@@ -107,7 +107,7 @@ class Watch:
         self.close()
         known, step = self._known(), self._actuator.step_length
         look = self.readback.glance()
-        as_left = known is not None and known.low == known.high and known.allows(look.position, step)
+        as_left = known is not None and known.rests_at(look.position, step)
         if not as_left and (known is not None or not look.live):
             look = self.readback.still(SLACK * step)
         if math.isnan(position := look.position):
@@ -138,6 +138,11 @@ class Watch:
             raise explain(self._sensor.name, look.position, step, 0.0, Mismatch(0.0, change))
         self._account.shift(look.position)
         self.look = look
+
+    def arrive(self) -> None:
+        """Drop all doubt: walks have brought the reading to their target, as no dead sensor's would."""
+        self._account.span = self.position, self.position
+        self._note_rest()
 
     def reach(self, steps: float) -> float:
         """Return the furthest that so many steps may carry the mover, in m."""

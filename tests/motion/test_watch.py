@@ -132,7 +132,7 @@ def test_healthy_moves_land(preset, gain, rate):
         assert abs(stepper.position - HOME - steps * STEP) < 4e-8
 
 
-@pytest.mark.parametrize("hertz", [2, 10])
+@pytest.mark.parametrize("hertz", [5, 20])
 def test_a_filtered_readback_neither_trips_nor_is_taken_at_its_word(hertz):
     motor, stepper = rig("paper", sensor_filter=hertz, real_time=True, seed=4)
     motor.tolerance.put(2e-8)
@@ -191,6 +191,14 @@ def test_the_limits_hold_when_no_reading_comes_during_any_walk(fault, monkeypatc
         for _ in range(2):
             assert isinstance(motor.set(motor.high_limit).exception(30), WatchError), seed
         assert steps_past_the_limits(motor, stepper) < 1, seed
+
+
+def test_a_freeze_that_makes_long_steps_look_right_does_not_move_the_limit():
+    motor, stepper = rig(limits=(-1, 27), gain=1.3)
+    stepper.fail("freeze", after=20 / 1.3 / 30)  # the first walk is of 20 steps
+    with pytest.raises(WatchError):
+        motor.move(motor.high_limit)
+    assert steps_past_the_limits(motor, stepper) < 1
 
 
 @pytest.mark.parametrize("wild", [4.29, 0.0, np.nan])

@@ -58,6 +58,12 @@ def test_verification_leaves_out_the_ringing_of_the_start(RE):
     assert measured(ACTUATOR) > 2e-9
 
 
+def test_the_two_parts_of_a_long_trials_ripple_add_up(RE):
+    rig = simulated_rig("ideal", modes=MODES, gain=0.9)
+    found = RE(verify_waveforms(*rig, [30], AlphaILC(RINGING), repeats=2)).plan_result.ripples[0]
+    assert np.hypot(found.repeating, found.not_repeating) == pytest.approx(found.ripple, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("device", "limit", "value", "message"),
     [

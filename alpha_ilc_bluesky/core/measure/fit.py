@@ -77,10 +77,10 @@ class Fitter:
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
         key = alpha.tobytes()
-        factors = self._cache[key] = self._cache.pop(key, None) or self._factorise(alpha)  # newest last
+        factors = self._cache[key] = self._cache.pop(key) if key in self._cache else self._factorise(alpha)
         room = max(_CACHE_BYTES, factors.q.nbytes)
         while len(self._cache) > 32 or sum(held.q.nbytes for held in self._cache.values()) > room:
-            del self._cache[next(iter(self._cache))]
+            del self._cache[next(iter(self._cache))]  # the one that was used longest ago
         return factors
 
     def _factorise(self, alpha: Array) -> _Factors:

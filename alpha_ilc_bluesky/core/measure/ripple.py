@@ -22,7 +22,7 @@ class Ripple:
     learned
         Whether these were the learned tables or the standard ones.
     ripple
-        RMS of the raw error about its mean, in m.
+        RMS of the raw error about its mean over a whole trial, in m. A wrong step length adds to it.
     repeating, not_repeating
         The two parts of ``ripple``, which add in squares. The second is noise and vibration, and no
         learning can remove it.
@@ -54,6 +54,9 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
     mean = coefficients.mean(axis=0)
     repeating = max(float(mean @ mean - (noise.sum() + slow) / count), 0.0)
     error = gauge.space.within_step(_FINE) @ gauge.significant(mean, noise / count)
+    # What the error gains in one step adds up over a trial of several.
+    gained = np.mean([measurement.spectrum.values[0].real for measurement in measurements])
+    repeating += float(gained) ** 2 * (measurements[0].spectrum.steps ** 2 - 1) / 12
     return Ripple(
         frequency=frequency,
         learned=learned,

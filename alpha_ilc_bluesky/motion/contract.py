@@ -66,17 +66,11 @@ class PositionSensor(Readable, Protocol):
         """Disarm."""
 
 
-_COMMON = ("name", "read", "describe", "prepare", "trigger", "stop")
-_MEMBERS = {
-    "driver": (*_COMMON, "angle", "drive_limits"),
-    "sensor": (*_COMMON, "positions", "times", "sample_rate", "readback"),
-}
-
-
 def require_pair(driver: Any, sensor: Any) -> None:
     """Raise TypeError, naming what is missing, unless the two devices have the contract's members."""
-    for role, device in (("driver", driver), ("sensor", sensor)):
-        if missing := [member for member in _MEMBERS[role] if not hasattr(device, member)]:
+    for role, device, protocol in (("driver", driver, PiezoDriver), ("sensor", sensor, PositionSensor)):
+        members = ["name", "read", "describe", *(name for name in vars(protocol) if name[0] != "_")]
+        if missing := [member for member in members if not hasattr(device, member)]:
             raise TypeError(
                 f"{getattr(device, 'name', device)!r} cannot be the {role}: it has no {', '.join(missing)} "
                 "(the driver comes first, then the sensor)"

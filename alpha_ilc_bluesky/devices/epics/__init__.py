@@ -5,5 +5,3 @@ from .meascomp_driver import MeasCompDriver
 from .meascomp_sensor import MeasCompSensor
 from .sensor import EpicsPositionSensor
 from .signals import EpicsError
-
-__all__ = ["EpicsError", "EpicsPiezoDriver", "EpicsPositionSensor", "MeasCompDriver", "MeasCompSensor"]

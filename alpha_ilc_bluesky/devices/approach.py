@@ -12,6 +12,10 @@ _MOST_WALKS = 40
 # Seconds for which a stage that was seen to be quiet is taken to be so.
 _QUIET_FOR = 60.0
 _LONGEST_LAG = 1.0
+# Ripple grows with speed, so after this many tries at landing the trims are made at no more than this Hz.
+_PATIENT, _SLOW = 8, 30.0
+# Steps by which the last walk must have advanced the reading for the motor to back off, and how often it may.
+_ALIVE, _BACK_OFFS = 0.005, 4
 
 
 @dataclass
@@ -45,7 +49,7 @@ class Approach:
     def run(self) -> None:
         """Go from where the watch has located the mover."""
         watch, step = self.legs.watch, self.legs.learner.actuator.step_length
-        gain, trims, walks, before = 1.0, 0, 0, math.nan
+        gain, trims, walks, before, back_offs = 1.0, 0, 0, math.nan, 0
         while True:
             allowed = self.tolerance / 2  # the other half is for the reading's own noise
             if self.unrest and abs(self.target - watch.position) < step / 4:
@@ -72,20 +76,31 @@ class Approach:
                 gain = min(1.5 * gain, 2.0)
             else:
                 gain = min(1.5 * gain if error / before > 0.5 else gain, 1.0)
-            walks += self._walk(gain * error, warn=walks == 0 and self.unrest is not None)
+            speed = self.frequency if walks < _PATIENT else min(self.frequency, _SLOW)
+            frequency = math.copysign(speed, error * self.legs.learner.actuator.sensor_sign)
+            alive = abs(before) - abs(error) > _ALIVE * step
+            if alive and back_offs < _BACK_OFFS and self._is_cornered(frequency, abs(error) / step):
+                # Ripple can hide a short walk, but not a whole step; and there is room for one only behind.
+                self._walk(step, -frequency, warn=False)
+                before, back_offs = math.nan, back_offs + 1
+                continue
+            walks += self._walk(gain * abs(error), frequency, warn=walks == 0 and self.unrest is not None)
             before = error
 
-    def _walk(self, distance: float, warn: bool) -> bool:
+    def _is_cornered(self, frequency: float, steps: float) -> bool:
+        """Tell whether doubt of the sensor has used up the room ahead, while there is some behind."""
+        return self.legs.watch.room(frequency) < min(steps, 0.09) and self.legs.watch.room(-frequency) >= 1
+
+    def _walk(self, distance: float, frequency: float, warn: bool) -> bool:
         """Walk as much of the distance as is safe. Tell whether that was a try at landing."""
         legs, learner = self.legs, self.legs.learner
-        frequency = math.copysign(self.frequency, distance * learner.actuator.sensor_sign)
-        limits, wanted = legs.driver.drive_limits, abs(distance) / learner.actuator.step_length
+        limits, wanted = legs.driver.drive_limits, distance / learner.actuator.step_length
         tables = (
             learner.waveforms(frequency, limits=limits)
             if warn
             else quiet_waveforms(learner, frequency, limits)
         )
-        longest = 0.98 * getattr(legs.driver, "longest_walk", math.inf) * self.frequency
+        longest = 0.98 * getattr(legs.driver, "longest_walk", math.inf) * abs(frequency)
         room = legs.watch.room(frequency)
         steps = min(wanted, room if room > 0.01 else math.inf, longest)  # with no room, the watch refuses it
         settle = self.settle + self.unrest.lag if self.unrest and wanted - steps < 1 else 0.0

@@ -156,6 +156,15 @@ def test_unlearned_tables_land_on_a_limit(gain):
     assert steps_past_the_limits(motor, stepper) < 0.2
 
 
+@pytest.mark.parametrize("frequency", [133, 187])
+def test_ripple_that_hides_half_a_step_does_not_corner_the_mover_at_a_limit(frequency):
+    motor, stepper = rig("harsh", (-30, 10.6), frequency, gain=0.7, seed=24, readback_rate=10, real_time=True)
+    motor.tolerance.put(5e-8)
+    for back in (8.7, 0, 10.6, 0):
+        motor.move(motor.high_limit - back * STEP)
+    assert abs(stepper.position - motor.high_limit) < 6e-8 and steps_past_the_limits(motor, stepper) < 1
+
+
 def test_a_frozen_reading_ends_even_a_move_of_under_a_step():
     motor, stepper = rig(limits=(-2.5, 2.5))
     motor.sensor.readback.source = lambda: HOME

@@ -9,16 +9,18 @@ import numpy as np
 from ...values import Array, Complex, Frequency, Mask, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
-from ..measure import ORDERS, Basis, Measurement, gains
+from ..measure import ORDERS, ROOM, Basis, Measurement, gains
 from .answers import FAINT, Advice, Answers, Reading
 from .coordinates import Coordinates
-from .evidence import Evidence, pool
+from .evidence import Evidence, Variances, pool
 from .guard import Trouble
 from .learner import Learner
 from .state import unpack
 
 # A trial's measurement is doubted by this share of its own error, so early trials fade when a gain is wrong.
 _DOUBT = 0.3
+# With a response the doubts are cautious, and the uncertainty is scaled by this to agree with simulations.
+_CALIBRATION = 0.8
 # However much ripple there is, it is tried as gently as if it were this share of a step.
 _MOST_RIPPLE = 0.04
 # A resonance that was not measured is left alone from this share of its frequency up.
@@ -139,6 +141,7 @@ class AdaptiveILC(Learner):
         passed = np.abs(gain) ** 2 + np.where(np.isfinite(doubt), doubt, 0.0) ** 2
         passed *= self._allowed(law, ends)
         volts = math.sqrt(self._coordinates.each(passed) @ (evidence.variance(features) + held_back**2))
+        volts *= _CALIBRATION if self._actuator.dynamics else 1.0
         return math.hypot(law.gain * (1 + law.stretch) * volts, way.left)
 
     def _learn(
@@ -209,7 +212,10 @@ class AdaptiveILC(Learner):
         noise = coordinates.noise(measured, scale, advice.variance, 100 * now.white)
         doubt = _DOUBT**2 * np.maximum(pool(change**2 - np.where(np.isfinite(noise), noise, 0.0)), 0.0)
         doubt += coordinates.spread(unknown * advice.untrusted)
-        return evidence.after(ideal, noise, doubt, coordinates.spread(unknown * advice.misled), ends)
+        room = max(measured.fit.residual**2 - measured.spectrum.white**2, 0.0) / scale**2
+        slow = bool(self._actuator.dynamics) & (ORDERS > 0) & (abs(ends[0]) * ORDERS < ROOM)
+        shaky, wrong = coordinates.spread(room * slow), coordinates.spread(unknown * advice.misled)
+        return evidence.after(ideal, Variances(noise, shaky, doubt, wrong), ends)
 
     def _stretch(self, law: Law, measured: Measurement, stroke: float) -> float:
         """Follow a change of gain, which shows as a ``stroke`` for a whole step that was not expected."""

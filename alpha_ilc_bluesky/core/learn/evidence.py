@@ -37,6 +37,15 @@ def pool(values: Array) -> Array:
     return _pooling(len(values))[0] @ values
 
 
+class Variances(NamedTuple):
+    """How far a measurement of the ideal correction may be off."""
+
+    noise: Array  # infinite where it was not measured
+    shaky: Array  # what a line of vibration may add to several trials alike, without any change of ripple
+    doubt: Array  # from having extrapolated to it with an uncertain gain
+    wrong: Array  # by which earlier measurements have turned out to be off
+
+
 class Evidence(NamedTuple):
     """All that one direction's trials have shown. The last axis of each array is the coordinate."""
 
@@ -73,22 +82,16 @@ class Evidence(NamedTuple):
         """Return the effective number of coordinates that the data determine."""
         return float(np.sum(1 - self.variance(_EYE[0]) / self.prior[0]))
 
-    def after(
-        self, ideal: Array, noise: Array, doubt: Array, wrong: Array, ends: tuple[float, float]
-    ) -> "Evidence":
-        """Take in a measurement of the ideal correction.
-
-        ``noise`` is its variance from the sensor, infinite where it was not measured. ``doubt`` is the
-        further variance from having extrapolated to it with an uncertain gain. ``wrong`` is the variance by
-        which earlier measurements have turned out to be off.
-        """
+    def after(self, ideal: Array, variances: Variances, ends: tuple[float, float]) -> "Evidence":
+        """Take in a measurement of the ideal correction."""
+        noise, shaky, doubt, wrong = variances
         f = abs(sum(ends) / 2)
         new = self._replace(
             first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f)
         )
         features, information, vector = new.features(f), self.information.T[:, _FULL], self.vector.T
         noise = noise + self.prior[1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
-        new, change = new._surprised(ideal, noise, features) if self.first else (new, np.zeros(1))
+        new, change = new._surprised(ideal, noise, shaky, features) if self.first else (new, np.zeros(1))
         if (change := change + wrong).any():
             # The time update of a Kalman filter in information form, for a change that may depend on f.
             spread = np.outer(features, features) / (features @ features) ** 2 + np.diag(_RATE_SHARE)
@@ -104,7 +107,9 @@ class Evidence(NamedTuple):
         )
         return new._replace(information=information, vector=vector, mean=mean, prior=prior)
 
-    def _surprised(self, ideal: Array, noise: Array, features: Array) -> tuple["Evidence", Array]:
+    def _surprised(
+        self, ideal: Array, noise: Array, shaky: Array, features: Array
+    ) -> tuple["Evidence", Array]:
         """Note the innovations, and return the variance by which the ripple itself seems to have changed.
 
         A sudden change shows as two large innovations that agree, and a drift as many small ones that do.
@@ -125,6 +130,7 @@ class Evidence(NamedTuple):
         unrepeated = np.minimum((now + before) / 2 - agreement, 6.0) - 1
         scatter = np.maximum(self.scatter + _MEMORY * unrepeated * floor * measured, 0.0)
         change = np.where(sudden, power, 0.0) + np.where(drifting, drift * usual, 0.0)
+        change *= power > 2 * pool(shaky)
         return self._replace(score=score, trend=trend, scatter=scatter), change
 
 

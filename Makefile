@@ -8,9 +8,9 @@ demo: $(VENV)/.demo
 	$(BIN)/alpha-ilc demo $(ARGS)
 	@echo "To put alpha-ilc on your path: . $(BIN)/activate" >&2
 
-# Three workers suit two cores: many tests wait on a server or a walk.
+# Four workers suit two cores: many tests wait on a server or a walk.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before anything loads Channel Access, a plotting backend or BLAS.
@@ -23,6 +24,14 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+SLOW = ("test_meascomp", "test_docs", "test_interruptions", "test_init", "test_server", "test_queue")
+
+
+def pytest_collection_modifyitems(items):
+    """Start the slow files first, so that no worker is left with one at the end."""
+    items.sort(key=lambda item: item.path.stem not in SLOW)
+    gc.freeze()  # no later collection need go through all that was imported
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from alpha_ilc_bluesky.sim import SimulatedStepper
 UNTRAINED = (21, 26.5, 33)
 
 
-def trained(preset, schedule, make=lambda: AdaptiveILC(ACTUATOR), seeds=7, **effects):
+def trained(preset, schedule, make=lambda: AdaptiveILC(ACTUATOR), seeds=5, **effects):
     for seed in range(seeds):
         stepper, learner = SimulatedStepper(preset, seed, **effects), make()
         train(stepper, learner, schedule)

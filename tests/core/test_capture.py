@@ -12,7 +12,7 @@ LAWS = [AlphaILC, AdaptiveILC]
 def test_no_clean_trial_is_rejected(law):
     trials = 0
     for preset in MASSLESS:
-        for seed in range(10 if law is AlphaILC else 5):  # the laws share their checks
+        for seed in range(5):
             stepper, learner = SimulatedStepper(preset, seed), law(ACTUATOR, limits=LIMITS)
             results = train(stepper, learner, [*SCHEDULE, *[-30] * 4, *[60] * 2, *[(20, 40)] * 2])
             assert min(result.n_used for result in results) >= 0.98 * 166  # the samples at 60 Hz

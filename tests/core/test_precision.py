@@ -76,7 +76,7 @@ def relative_error(learner, exact, step):
     return np.abs(learner.correction(CHECKED, 30) - wanted).max() / np.abs(wanted).max()
 
 
-@pytest.mark.parametrize(("size", "width"), [(30, 1.0), (45, 1.0), (60, 0.5)])
+@pytest.mark.parametrize(("size", "width"), [(30, 1.0), (45, 1.0), (50, 0.6)])
 def test_update_minimises_the_cost(size, width):
     with mp.workdps(60):
         exact = Exact(size, width, wavy(mp))

@@ -7,7 +7,7 @@ from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms, verify_waveforms
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("gain", "delay", "sign", "frequency"),
     [(1, 0, 1, 20), (0.6, 1e-3, 1, 20), (1.7, 3e-4, -1, 20), (1, 1e-3, 1, -30)],

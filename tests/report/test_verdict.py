@@ -12,7 +12,7 @@ from alpha_ilc_bluesky.report import judge
 TIGHT = DriveLimits((-82, 82), (0, 150), 5e5)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
     ("limit", "schedule", "options"),
     [

@@ -87,8 +87,7 @@ def motor(seed: int) -> Figures:
             axis.move(target := stepper.position + distance)
             errors.append(abs(stepper.position - target))
         motions: list[Any] = []
-        walk = stepper.walk
-        stepper.walk = lambda *arguments: motions.append(walk(*arguments)) or motions[-1]
+        driver.on_motion = motions.append
         axis.move(axis.position + 10e-6)
         main = max(motions, key=lambda motion: motion.walk.steps)
         return errors, float(np.std(main.positions - ACTUATOR.slope * main.angles))

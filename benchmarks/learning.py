@@ -63,7 +63,7 @@ def draw(ripples: dict[tuple[str, str], Array], path: str) -> None:
     for ax, preset in zip(figure.subplots(1, 3, sharey=True), MASSLESS, strict=True):
         style.dress(ax, preset, "iteration", "true ripple (nm RMS)" * (preset == "ideal"))
         style.log_axis(ax)
-        style.mark_simulated(ax, True)
+        ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75")
         ax.set_xticks(range(0, 24, 4), [f"{k}\n{SCHEDULE[k]} Hz" for k in range(0, 24, 4)])
         for name, (_, colour, dashes) in METHODS.items():
             values = ripples[preset, name]

@@ -214,7 +214,8 @@ class AdaptiveILC(Learner):
         doubt += coordinates.spread(unknown * advice.untrusted)
         room = max(measured.fit.residual**2 - measured.spectrum.white**2, 0.0) / scale**2
         slow = bool(self._actuator.dynamics) & (ORDERS > 0) & (abs(ends[0]) * ORDERS < ROOM)
-        shaky, wrong = coordinates.spread(room * slow), coordinates.spread(unknown * advice.misled)
+        shaky = coordinates.spread(np.where(slow, room, 0.0))
+        wrong = coordinates.spread(unknown * advice.misled)
         return evidence.after(ideal, Variances(noise, shaky, doubt, wrong), ends)
 
     def _stretch(self, law: Law, measured: Measurement, stroke: float) -> float:

@@ -20,7 +20,7 @@ ACTUATOR = Actuator(h0=1e-8, slope=3e-7)
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
 PRESETS = ("ideal", "paper", "harsh", "resonant", "mirror")
 FAULTS = ("freeze", "jump", "wrap", "reverse", "zero", "nan", "end stop")
-PROCESSES = 10  # a move mostly waits
+PROCESSES = 5  # a move mostly waits, but more of them at once starve each other of readings
 
 
 class Lateness(logging.Handler):

@@ -117,12 +117,7 @@ class AdaptiveILC(Learner):
         way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
         ideal = self._estimate(way.evidence, frequency) + way.tries
         wanted = (1 + law.stretch) * ideal * self._allowed(law, ends) + law.stretch * self._stroke
-        return self._changed(self._coordinates.back @ way.evidence.cautious(frequency), wanted)
-
-    def _changed(self, coefficients: Array, harmonics: Complex) -> Array:
-        """Return the coefficients of a function once its harmonics are these, as far as the basis can go."""
-        space = self._space
-        return coefficients + (space.from_harmonics @ (harmonics - space.to_harmonics @ coefficients)).real
+        return self._space.with_harmonics(self._coordinates.back @ way.evidence.cautious(frequency), wanted)
 
     def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
@@ -205,8 +200,8 @@ class AdaptiveILC(Learner):
         # What is dropped or untrusted enters as the estimate itself, with too much doubt to count.
         left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
         change = np.where(left_out, estimate - now.input, advice.change)
-        change = coordinates.of @ self._changed(measured.fit.coefficients / scale, change)
-        ideal = coordinates.of @ self._changed(played, now.input) + change
+        change = coordinates.of @ self._space.with_harmonics(measured.fit.coefficients / scale, change)
+        ideal = coordinates.of @ self._space.with_harmonics(played, now.input) + change
 
         unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
         noise = coordinates.noise(measured, scale, advice.variance, 100 * now.white)

@@ -34,7 +34,8 @@ def _pooling(size: int) -> tuple[Array, Array]:
 
 
 def pool(values: Array) -> Array:
-    return _pooling(len(values))[0] @ values
+    """Average over neighbours along the last axis."""
+    return values @ _pooling(values.shape[-1])[0].T
 
 
 class Variances(NamedTuple):
@@ -76,7 +77,7 @@ class Evidence(NamedTuple):
 
     def variance(self, features: Array) -> Array:
         """Return each coordinate's posterior variance at the frequency with these features."""
-        return _posterior(self.information.T[:, _FULL], self.prior.T) @ features @ features
+        return features @ (features @ _posterior(self.information, self.prior))
 
     def resolved(self) -> float:
         """Return the effective number of coordinates that the data determine."""
@@ -89,22 +90,20 @@ class Evidence(NamedTuple):
         new = self._replace(
             first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f)
         )
-        features, information, vector = new.features(f), self.information.T[:, _FULL], self.vector.T
+        features, information, vector = new.features(f), self.information, self.vector
         noise = noise + self.prior[1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
         new, change = new._surprised(ideal, noise, shaky, features) if self.first else (new, np.zeros(1))
         if (change := change + wrong).any():
             # The time update of a Kalman filter in information form, for a change that may depend on f.
             spread = np.outer(features, features) / (features @ features) ** 2 + np.diag(_RATE_SHARE)
-            blur = _EYE + information @ spread * change[:, None, None]
-            solved = np.linalg.solve(blur, np.concatenate([information, vector[:, :, None]], axis=2))
-            information, vector = solved[:, :, :3], solved[:, :, 3]
+            matrices = information.T[:, _FULL]
+            blur = _EYE + matrices @ spread * change[:, None, None]
+            solved = np.linalg.solve(blur, np.concatenate([matrices, vector.T[:, :, None]], axis=2))
+            information, vector = solved[:, *_UPPER].T.copy(), solved[:, :, 3].T.copy()
         weight = 1 / (noise + doubt + new.scatter)
-        information = information + weight[:, None, None] * np.outer(features, features)
-        vector = vector + np.outer(weight * ideal, features)
+        information = information + np.outer(np.outer(features, features)[_UPPER], weight)
+        vector = vector + np.outer(features, weight * ideal)
         mean, prior = _shrunk(information, vector)
-        information, vector, mean, prior = (
-            np.ascontiguousarray(columns.T) for columns in (information[:, *_UPPER], vector, mean, prior)
-        )
         return new._replace(information=information, vector=vector, mean=mean, prior=prior)
 
     def _surprised(
@@ -123,8 +122,8 @@ class Evidence(NamedTuple):
         score, previous = innovation / np.sqrt(expected), self.score
         trend = self.trend + _MEMORY * (np.clip(score, -2, 2) - self.trend)
         now, before, agreement, drift, power, usual = pool(
-            np.column_stack([score**2, previous**2, score * previous, trend**2, innovation**2, expected])
-        ).T
+            np.array([score**2, previous**2, score * previous, trend**2, innovation**2, expected])
+        )
         sudden = (np.minimum(now, before) > rare) & (agreement > 0.7 * np.sqrt(now * before))
         drifting = drift > rare * _MEMORY / (2 - _MEMORY)
         unrepeated = np.minimum((now + before) / 2 - agreement, 6.0) - 1
@@ -139,18 +138,28 @@ def _shrunk(information: Array, vector: Array) -> tuple[Array, Array]:
 
     Where neighbours show nothing but noise their prior falls to zero: this is what picks the resolution.
     """
-    total = information[:, 0, 0]
-    measured = total > 0
-    total = np.where(measured, total, np.inf)
-    power = pool((vector[:, 0] / total) ** 2 + 1 / total)
-    better = guess = np.outer(np.where(measured, power, power[measured].min()), _RATE_SHARE)
+    measured = information[0] > 0
+    total = np.where(measured, information[0], np.inf)
+    power = pool((vector[0] / total) ** 2 + 1 / total)
+    better = guess = np.outer(_RATE_SHARE, np.where(measured, power, power[measured].min()))
     for _ in range(4):
         prior, covariance = better, _posterior(information, better)
-        mean = np.einsum("kij,kj->ki", covariance, vector)
-        determined = np.maximum(1 - np.einsum("kii->ki", covariance) / prior, 0.0)
+        mean = (covariance * vector).sum(axis=1)
+        determined = np.maximum(1 - covariance.diagonal().T / prior, 0.0)
         better = (pool(mean**2) + 1e-3 * guess) / (pool(determined) + 1e-3)
     return mean, prior
 
 
 def _posterior(information: Array, prior: Array) -> Array:
-    return np.asarray(np.linalg.inv(information + _EYE / prior[:, None, :]))
+    """Return each coordinate's 3×3 covariance, by an LDLᵀ factorisation: a fifth of the cost of LAPACK's."""
+    a00, a01, a02, a11, a12, a22 = information
+    d0 = a00 + 1 / prior[0]
+    l10, l20 = a01 / d0, a02 / d0
+    d1 = a11 - l10 * a01 + 1 / prior[1]
+    l21 = (a12 - l10 * a02) / d1
+    p22 = 1 / (a22 - l20 * a02 - l21**2 * d1 + 1 / prior[2])
+    p12 = -l21 * p22
+    p11, p02 = 1 / d1 - l21 * p12, -l10 * p12 - l20 * p22
+    p01 = -l10 * p11 - l20 * p12
+    p00 = 1 / d0 - l10 * p01 - l20 * p02
+    return np.array([[p00, p01, p02], [p01, p11, p12], [p02, p12, p22]])

@@ -140,10 +140,10 @@ class AlphaILC(Learner):
     def _learn(
         self, law: Array, measured: Measurement, played: Array, unlearned: float
     ) -> tuple[Array, dict[str, Any]]:
-        error, space = measured.fit.coefficients, self._space
+        error = measured.fit.coefficients
         if self._actuator.dynamics:
             undone = self._undoing(measured.capture.ramp) * measured.spectrum.values
-            error = error + (space.from_harmonics @ (undone - space.to_harmonics @ error)).real
+            error = self._space.with_harmonics(error, undone)
         return played - self._forget @ played + self._gain @ error, {}
 
 

@@ -1,5 +1,6 @@
 """A learner's named state as the one vector that runs store, and back."""
 
+from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,11 +12,21 @@ T = TypeVar("T")
 
 def pack(state: Any) -> Array:
     """Lay nested tuples of numbers and arrays end to end, in the order of their fields."""
-    if isinstance(state, np.ndarray):
-        return state.ravel().view(float)  # a complex number becomes two
-    if isinstance(state, tuple) and not all(isinstance(item, int | float) for item in state):
-        return np.concatenate([pack(item) for item in state])
-    return np.array(state, dtype=float).ravel()
+    parts: list[Array] = []
+    for are_arrays, run in groupby(_leaves((state,), []), key=lambda leaf: isinstance(leaf, np.ndarray)):
+        leaves = list(run)
+        # A complex number becomes two.
+        parts += [leaf.ravel().view(float) for leaf in leaves] if are_arrays else [np.array(leaves, float)]
+    return np.concatenate(parts)
+
+
+def _leaves(state: tuple[Any, ...], found: list[Any]) -> list[Any]:
+    for item in state:
+        if isinstance(item, tuple):
+            _leaves(item, found)
+        else:
+            found.append(item)
+    return found
 
 
 def unpack(template: T, numbers: Array) -> T:

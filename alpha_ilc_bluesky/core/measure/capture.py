@@ -15,7 +15,7 @@ FEWEST_SAMPLES = 10
 MAX_BAD_FRACTION = 0.1
 
 _STUCK_RUN = 8
-_PREDICTORS = 12
+_PREDICTORS, _MOST_WINDOWS = 12, 4000
 
 
 @dataclass(frozen=True)
@@ -223,15 +223,16 @@ def _beyond_ringing(alpha: Array, position: Array, jumps: Array) -> Array | None
     even = np.abs(spacing) < 1.5 * abs(_middle(spacing))
     if order < 2:
         return None
-    windows = sliding_window_view(moves - _middle(moves), order + 1)
+    moves = moves - _middle(moves)
+    sound = np.correlate(~even, np.ones(order + 1)) == 0
+    windows = sliding_window_view(moves, order + 1)[np.flatnonzero(sound)[:: len(sound) // _MOST_WINDOWS + 1]]
+    windows = windows[np.abs(windows).max(axis=1) <= 4 * np.quantile(np.abs(moves), 0.9)]
     windows = np.concatenate([windows, windows[:, ::-1]])
-    sound = np.tile(sliding_window_view(even, order + 1).all(axis=1), 2)
-    known, wanted = np.column_stack([windows[:, :-1], np.ones(len(windows))]), windows[:, -1]
-    used = sound & (np.abs(windows).max(axis=1) <= 4 * np.quantile(np.abs(wanted), 0.9))
-    misses = np.abs(wanted - known @ np.linalg.lstsq(known[used], wanted[used])[0]) * sound
-    if np.quantile(misses, 0.95) > np.quantile(np.abs(jumps), 0.95) / 2:
+    *weights, offset = np.linalg.lstsq(np.insert(windows[:, :-1], order, 1, axis=1), windows[:, -1])[0]
+    taps = np.append(weights, -1)
+    ahead, behind = (np.abs(np.correlate(moves, way) + offset) * sound for way in (taps, taps[::-1]))
+    if np.quantile([ahead, behind], 0.95) > np.quantile(np.abs(jumps), 0.95) / 2:
         return None
-    ahead, behind = np.split(misses, 2)
     return np.concatenate([behind[:order], ahead])
 
 

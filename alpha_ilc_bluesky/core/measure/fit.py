@@ -4,16 +4,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...values import TWO_PI, Array
 from ..errors import CaptureError
+from .basis import FourierBasis
+from .design import Design, Table, Waves
 from .space import Space
 
 MAX_NOISE_GAIN = 2.0
 
 _CACHE_BYTES = 64 << 20
-# Samples at which the functions are worked out at once, so that the work stays in the processor's cache.
-_BLOCK = 512
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,9 @@ class Fit:
 
 @dataclass(frozen=True)
 class _Factors:
-    """The orthonormal factor is ``q @ mix``."""
+    """The orthonormal factor is the design times ``mix``."""
 
-    q: Array
+    design: Design
     mix: Array
     inverse: Array
     variance: Array
@@ -64,11 +65,11 @@ class Fitter:
 
     def __call__(self, alpha: Array, error: Array) -> Fit:
         factors = self.factors(alpha)
-        projection = error @ factors.q @ factors.mix
+        projection = factors.design.project(error) @ factors.mix
         coefficients = np.zeros(self._space.size)
         coefficients[: len(factors.inverse)] = factors.inverse @ projection
         spare = max(len(error) - len(projection), 1)
-        left = error - factors.q @ (factors.mix @ projection)
+        left = error - factors.design.evaluate(factors.mix @ projection)
         residual = float(np.linalg.norm(left) / np.sqrt(spare))
         return Fit(
             coefficients, factors.variance, factors.harmonic_variance, left, residual, factors.noise_gain
@@ -78,8 +79,8 @@ class Fitter:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
         key = alpha.tobytes()
         factors = self._cache[key] = self._cache.pop(key) if key in self._cache else self._factorise(alpha)
-        room = max(_CACHE_BYTES, factors.q.nbytes)
-        while len(self._cache) > 32 or sum(held.q.nbytes for held in self._cache.values()) > room:
+        room = max(_CACHE_BYTES, factors.design.nbytes)
+        while len(self._cache) > 32 or sum(held.design.nbytes for held in self._cache.values()) > room:
             del self._cache[next(iter(self._cache))]  # the one that was used longest ago
         return factors
 
@@ -88,14 +89,10 @@ class Fitter:
         if count <= fewest:
             raise CaptureError(f"{count} samples are too few to fit {fewest + 1} functions")
         size = min(self._space.size, max(fewest, int(0.7 * count)))
-        design, centred = np.ones((count, size + 1)), alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI)
-        for rows in (slice(first, first + _BLOCK) for first in range(0, count, _BLOCK)):
-            design[rows, 1:] = self._space(centred[rows])[:, :size]
-        q, mix, r = _orthogonalise(design, np.ptp(alpha) / TWO_PI)
-        np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
+        centred = alpha - TWO_PI * np.floor(np.median(alpha) / TWO_PI)
         with np.errstate(over="ignore", invalid="ignore"):
-            # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
-            inverse = np.linalg.inv(r)[1:].astype(float)
+            design, mix, inverse = _orthogonalise(self._space, centred, size)
+            inverse = inverse[1:]
             # The factors are nested: gains[m] belongs to the fit of the first m coordinates.
             gains = np.nan_to_num(np.sqrt(np.cumsum((inverse**2).sum(axis=0))), nan=np.inf)
         even = np.sqrt(np.arange(size + 1) / count)
@@ -105,22 +102,29 @@ class Fitter:
         variance = np.full(self._space.size, np.inf)
         variance[:size] = (inverse**2).sum(axis=1)
         harmonic = (np.abs(self._space.to_harmonics[:, :size] @ inverse) ** 2).sum(axis=1)
-        return _Factors(q, mix[:, : size + 1], inverse, variance, harmonic, float(gains[size]))
+        return _Factors(design, mix[:, : size + 1], inverse, variance, harmonic, float(gains[size]))
 
 
-def _orthogonalise(design: Array, steps: float) -> tuple[Array, Array, Array]:
-    """Return ``design`` as ``q @ mix @ r``, by Cholesky's much cheaper factor where that loses few digits.
+def _orthogonalise(space: Space, alpha: Array, size: int) -> tuple[Design, Array, Array]:
+    """Return a design, the ``mix`` that makes it orthonormal, and the inverse of the QR factorisation's R.
 
-    The ramp grows with the ``steps``, which inflates the columns' variance but does little harm.
+    Cholesky's factor is much cheaper, and is taken where that loses few digits. The ramp grows with the
+    steps, which inflates the columns' variance but does little harm.
     """
+    design: Design = (Waves if isinstance(space.basis, FourierBasis) else Table.of)(space, alpha, size)
     with suppress(np.linalg.LinAlgError):
-        gram = design.T @ design
-        r: Array = np.linalg.cholesky(gram).T.astype(float)
-        mix = np.linalg.inv(r).astype(float)
-        if np.diag(gram) @ (mix**2).sum(axis=1) < max(1e4, 10 * steps**2) * len(r):
-            return design, mix, r
-    q, r = np.linalg.qr(design)
-    return q, np.eye(len(r)), r
+        gram = design.gram()
+        mix = _inverse(np.linalg.cholesky(gram).T)
+        if np.diag(gram) @ (mix**2).sum(axis=1) < max(1e4, 10 * (np.ptp(alpha) / TWO_PI) ** 2) * len(mix):
+            return design, mix, mix
+    q, r = np.linalg.qr((design if isinstance(design, Table) else Table.of(space, alpha, size)).matrix)
+    np.fill_diagonal(r, np.where(np.abs(np.diag(r)) > 1e-12, np.diag(r), 1e-12))
+    return Table(q), np.eye(len(r)), _inverse(r)
+
+
+def _inverse(triangle: ArrayLike) -> Array:
+    # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
+    return np.linalg.inv(np.asarray(triangle)).astype(float)
 
 
 def _judge(alpha: Array, size: int, gain: float, even: float) -> None:

@@ -38,10 +38,15 @@ class Space:
     Only changes of voltage move the mover, so errors and corrections both start from zero. The coordinates
     are orthonormal about the mean: their 2-norm is a function's standard deviation over a step. They are
     nested, so that the first few span the first few functions of the basis.
+
+    Attributes
+    ----------
+    in_basis
+        The matrix from coordinates to the weights of the basis's own functions.
     """
 
     def __init__(self, basis: Basis) -> None:
-        self._basis = basis
+        self.basis = basis
         origin = basis(np.zeros(1))[0]
         pivot = int(np.abs(origin).argmax())
         vanishing = np.eye(len(origin))
@@ -59,7 +64,7 @@ class Space:
             )
         r *= np.sign(np.diag(r))[:, None]
         self.size = len(r)
-        self._transform = solve_triangular(r, vanishing.T, trans="T").T
+        self.in_basis = solve_triangular(r, vanishing.T, trans="T").T
         self._origin = origin
         self._full_step = self.within_step(np.array([TWO_PI]))[0]
         self.mean = NODE_WEIGHTS @ self.within_step(NODES)
@@ -67,7 +72,7 @@ class Space:
 
     def within_step(self, alpha: Array) -> Array:
         """Return each coordinate's function at angles in [0, 2π], one row an angle."""
-        return (self._basis(alpha) - self._origin) @ self._transform
+        return (self.basis(alpha) - self._origin) @ self.in_basis
 
     def __call__(self, alpha: Array) -> Array:
         """Return the same at unwrapped angles: each whole step adds the value at 2π."""
@@ -89,6 +94,10 @@ class Space:
     def from_harmonics(self) -> Complex:
         """The matrix whose product with such cₖ has, as its real part, the nearest function's coordinates."""
         return (NODE_WEIGHTS[:, None] * (self.within_step(NODES) - self.mean)).T @ _waves()
+
+    def with_harmonics(self, coefficients: Array, harmonics: Complex) -> Array:
+        """Return the coordinates of a function once its harmonics are these, as far as the basis can go."""
+        return coefficients + (self.from_harmonics @ (harmonics - self.to_harmonics @ coefficients)).real
 
     def rms(self, coefficients: Array) -> float:
         """Return a function's RMS over a step."""

@@ -1,11 +1,12 @@
 """An error as harmonics of the step, which is how a stage with mass answers, each with its own noise."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from ...values import TWO_PI, Array, Complex, Mask
+from ...values import TWO_PI, Array, Complex, Mask, frozen
 from ..drive import Response, frequency_along
 from . import vibration
 from .fit import Fit
@@ -87,11 +88,14 @@ def spectrum(
     return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps)
 
 
+@lru_cache(maxsize=8)
 def gains(response: Response | None, ramp: tuple[float, float]) -> tuple[Complex, Array]:
-    """Return the stage's gain at each harmonic of a walk, and its standard error."""
-    if response is None or not response.terms:
-        return np.ones(len(ORDERS), complex), np.zeros(len(ORDERS))
-    along = frequency_along(ramp, np.linspace(0, 1, 1 if ramp[0] == ramp[1] else 64))
-    hertz = np.outer(along, ORDERS)
-    each = response(hertz)
-    return each.mean(axis=0), np.hypot(response.error(hertz).mean(axis=0), each.std(axis=0) / 2)
+    """Return the stage's gain at each harmonic of a walk, and its standard error. Both are read-only."""
+    gain, error = np.ones(len(ORDERS), complex), np.zeros(len(ORDERS))
+    if response is not None and response.terms:
+        along = frequency_along(ramp, np.linspace(0, 1, 1 if ramp[0] == ramp[1] else 64))
+        hertz = np.outer(along, ORDERS)
+        each = response(hertz)
+        gain, error = each.mean(axis=0), np.hypot(response.error(hertz).mean(axis=0), each.std(axis=0) / 2)
+    gain.flags.writeable = False
+    return gain, frozen(error)

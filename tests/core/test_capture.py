@@ -82,6 +82,17 @@ def test_coarse_noisy_and_perfect_sensors_are_no_fault(effects, rate):
     assert ripple(stepper, learner, 30) < 15e-9
 
 
+def test_a_mover_that_stalls_gradually_is_not_a_stuck_sensor():
+    alpha = even_angles(2000)
+    # The speed touches zero at α = π, where a 1 nm encoder then shows one value for a third of a radian.
+    position = 1e-3 + np.round(ACTUATOR.slope * (alpha + np.sin(alpha)) / 1e-9) * 1e-9
+    assert np.unique(position, return_counts=True)[1].max() > 80
+    assert AlphaILC(ACTUATOR).update(alpha, position, 5).n_used == 2000
+    position[200:300] = position[200]
+    with pytest.raises(CaptureError, match="stuck"):
+        AlphaILC(ACTUATOR).update(alpha, position, 5)
+
+
 def test_noise_gain_is_what_noise_really_does():
     rng, alpha = np.random.default_rng(0), even_angles(60)
     results = [

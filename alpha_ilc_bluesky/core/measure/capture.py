@@ -179,8 +179,12 @@ def _unstuck(alpha: Array, position: Array, slope: float) -> Mask:
     edges = np.flatnonzero(np.concatenate([[True], changes, [True]]))
     first, length = edges[:-1], np.diff(edges)
     span = np.abs(alpha[edges[1:] - 1] - alpha[first])
-    suspect = (length >= 3) & (slope * span > 30 * _resolution(position))
+    quantum, advance = _resolution(position), slope * abs(_middle(np.diff(alpha)))
+    suspect = (length >= 3) & (slope * span > 30 * quantum)
     suspect[0] &= span[0] > 0.5  # a delayed sensor shows the mover at rest for a moment
+    # Ripple that stalls the mover slows it first, and lets it go gradually. A freeze does neither.
+    border = np.abs(np.diff(position, prepend=np.inf, append=np.inf))[edges]
+    suspect &= np.maximum(border[:-1], border[1:]) > max(advance / 3, 1.5 * quantum)
     for start, count, angle in zip(first[suspect], length[suspect], span[suspect], strict=True):
         if count >= _STUCK_RUN and angle > 0.1:  # ripple can stall the mover for less than that
             raise CaptureError(

@@ -72,3 +72,10 @@ def test_commissioning_probes_as_far_as_its_fastest_speed_reaches(RE, capsys):
 def test_a_stage_without_mass_is_given_no_run_up(RE):
     actuator = RE(identify_actuator(*simulated_rig("harsh"), ACTUATOR)).plan_result.actuator
     assert (actuator.response.terms, actuator.run_up(40), actuator.settling_time) == ((), 0, 0)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.3])
+def test_a_weak_narrow_mode_is_not_overlooked(RE, share):
+    rig = simulated_rig(**QUIET, modes=[(200, 0.01, share)])
+    modes = RE(identify_actuator(*rig, ACTUATOR)).plan_result.actuator.response.modes
+    assert any(abs(mode.frequency - 200) < 4 for mode in modes)

@@ -11,6 +11,7 @@ from ..drive import Actuator
 from .gauge import Gauge, Measurement
 from .modal import Lines, Model, fit_response
 from .probe import Pair, Probe, fit_lag
+from .vibration import ROOM
 
 _LONGEST_LAG = 0.25  # of a step
 # A multisine has every harmonic up to about 40, then one each 2.5% up to this, if the samples resolve it.
@@ -24,6 +25,8 @@ _SLOWEST = 0.55
 _RUN_UP = 0.15, 0.6
 # Gains with a larger standard error than this could hide a resonance, so they are measured for longer.
 _CLEAR = 0.8
+# So are they if one misses a gain and a delay by this many standard errors, and by this much.
+_STANDS_OUT, _MISSES = 3.7, 0.2
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Probing:
     One standard step and a pair with a faint multisine show whether the stage is more than a gain and a
     delay. If not, stronger pairs on two low harmonics measure those closely. If so, pairs of longer trials
     measure the response in steady walking, back and forth at several speeds. So they do if the sensor is too
-    noisy to tell.
+    noisy to tell, or if a line stands out.
 
     Attributes
     ----------
@@ -129,8 +132,10 @@ class Probing:
         pairs = self._pairs
         if len(self._taken) == 3:
             self._model = self._fit(pairs, most_terms=2)
-            blur = float(np.median(self._lines(pairs).error)) / _CLEAR
-            self._long_pairs = 2 * self.repeats if self._has_mass or blur > 1 else 0
+            lines = self._lines(pairs)
+            blur = float(np.median(lines.error)) / _CLEAR
+            doubtful = blur > 1 or _stands_out(lines, self._model)
+            self._long_pairs = 2 * self.repeats if self._has_mass or doubtful else 0
             self._steps = max(math.ceil(2 * blur**2), 2)
         elif len(self._taken) % 2 and self._long_pairs and len(pairs) in (2, self._long_pairs + 1):
             self._model = self._fit(pairs[1:])  # the first pair began from rest
@@ -198,3 +203,9 @@ class Probing:
         return Probe(
             frequency, orders, -0.2j * self.actuator.slope / self.actuator.h0 / orders, run_up=run_up
         )
+
+
+def _stands_out(lines: Lines, model: Model) -> bool:
+    """Tell whether there may be a weak, narrow mode. It reaches too few lines of one pair to be fitted."""
+    miss = np.abs(lines.gain - model.gain * np.exp(-1j * TWO_PI * lines.hertz * model.delay))
+    return bool((miss > np.maximum(_STANDS_OUT * lines.error, _MISSES))[lines.hertz > ROOM].any())

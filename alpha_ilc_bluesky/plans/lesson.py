@@ -54,7 +54,8 @@ def learn_from(learner: Learner, flown: Flown) -> FlyLine:
     try:
         if flown.fault:
             raise CaptureError(flown.fault)
-        learner.update(flown.angles[flown.inside], flown.positions[flown.inside], flown.frequency)
+        angles, positions = flown.angles[: flown.inside.stop], flown.positions[: flown.inside.stop]
+        learner.update(angles, positions, flown.frequency, run_up=flown.run_up)
     except (CaptureError, DivergenceError) as fault:
         logger.warning("%s has stopped learning, and flies on: %s", line.motor, fault)
         state = learner.state if isinstance(fault, DivergenceError) else None

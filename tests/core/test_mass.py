@@ -83,6 +83,31 @@ def test_modes_that_have_moved_stop_the_learning_and_are_named(factor, seed):
     assert walks.max() < 1.5 and share(stepper, learner, 20) < 1
 
 
+@pytest.mark.parametrize("factor", [0.85, 1.15])
+def test_a_mode_that_moves_under_good_tables_is_heard_in_the_run_up(factor):
+    stepper, learner = stage([(900, 0.02, 0.5)]), AdaptiveILC(knowing([(900, 0.02, 0.5)]))
+    train(stepper, learner, [30] * 6)
+    stepper.adjust(modes=[(900 * factor, 0.02, 0.5)])
+    walks, error = walk_through(stepper, learner, [30] * 4)
+    assert "no longer answers" in str(error) and named_hertz(error) == pytest.approx(900 * factor, rel=0.02)
+    assert walks.max() < 0.01
+
+
+def test_a_learner_that_stops_for_a_moved_mode_claims_no_less_ripple_than_it_saw():
+    stepper, learner = stage([(500, 0.02, 0.2)]), AdaptiveILC(knowing([(500, 0.02, 0.2)]))
+    train(stepper, learner, [30] * 6)
+    stepper.adjust(modes=[(575, 0.02, 0.2)])
+    assert walk_through(stepper, learner, [30] * 4)[1]
+    assert learner.uncertainty(30) == pytest.approx(ripple(stepper, learner, 30), rel=0.3, abs=0)
+
+
+def test_a_harmonic_that_is_small_at_one_speed_and_not_at_the_next_is_no_new_resonance():
+    modes = [(250, 0.01, 1)]
+    stepper, learner = stage(modes, 17), AdaptiveILC(knowing(modes))
+    train(stepper, learner, [-f for f in SCHEDULE])
+    assert ripple(stepper, learner, -34) < 0.5e-9
+
+
 @pytest.mark.parametrize(
     "effects",
     [

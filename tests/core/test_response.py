@@ -1,12 +1,10 @@
-"""A stage's response: its closed form, its fit, and the harmonics that it is applied to."""
+"""A stage's response: its closed form and its fit."""
 
 import numpy as np
 import pytest
-from rigs import ACTUATOR, even_angles
 from scipy.signal import freqs
 
 from alpha_ilc_bluesky.core import Response
-from alpha_ilc_bluesky.core.measure import Gauge
 from alpha_ilc_bluesky.core.measure.modal import Lines, fit_response
 
 HERTZ = np.unique(np.outer([11, 14.3, 17, 20], np.arange(1, 121)))
@@ -55,14 +53,3 @@ def test_modes_narrower_than_the_spacing_of_the_lines_are_found(seed):
 def test_noise_alone_is_given_no_mode():
     noise = np.random.default_rng(0).normal(0, 0.3 / np.sqrt(2), (2, len(HERTZ)))
     assert not fit_response(Lines(HERTZ, 1 + [1, 1j] @ noise, np.full(len(HERTZ), 0.3)), 0.01).response.terms
-
-
-@pytest.mark.parametrize("order", [1.3, 2.2, 3.85, 4.3])
-def test_a_line_of_vibration_beside_a_harmonic_is_not_taken_for_ripple(order):
-    alpha = even_angles(steps=4)
-    error = 3e-9 * np.cos(2 * alpha) + 7e-9 * np.cos(order * alpha + 1)
-    error += np.random.default_rng(0).normal(0, 1e-9, len(alpha))
-    seen = Gauge(ACTUATOR).measure(alpha, 1e-3 + ACTUATOR.slope * alpha - error, 30, np.zeros(257)).spectrum
-    caught = np.abs(np.mean(14e-9 * np.cos(order * alpha + 1) * np.exp(-1j * round(order) * alpha)))
-    off = np.abs(seen.values[1:7] - 3e-9 * (np.arange(1, 7) == 2))
-    assert off.max() < caught / 3 and (off**2 < 9 * seen.variance[1:7]).all()

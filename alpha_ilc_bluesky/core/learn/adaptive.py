@@ -9,7 +9,7 @@ import numpy as np
 from ...values import Array, Complex, Frequency, Mask, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
-from ..measure import ORDERS, ROOM, Basis, Measurement, gains
+from ..measure import LOWEST_SHARE, ORDERS, ROOM, Basis, Measurement, Room, gains
 from .answers import FAINT, Advice, Answers, Reading
 from .coordinates import Coordinates
 from .evidence import Evidence, Variances, pool
@@ -27,8 +27,10 @@ _MOST_RIPPLE = 0.04
 _BELOW = 0.75
 # Learning stops if that leaves more than this share of the ripple.
 _TOO_MUCH = 0.15
-# No new load is taken to bring a resonance below this many Hz and this share of the lowest that was measured.
-_STIFF, _STIFF_SHARE = 150.0, 0.6
+# No new load is taken to bring a resonance below this many Hz, unless one was measured near there.
+_STIFF = 150.0
+# The count of run-ups that rang at a strange frequency fades by this factor a trial. Three of them pass this.
+_FADES, _CONVINCED = 0.8, 2.0
 # Captures of this many steps measure the step length well enough to follow the gain, in steps of this share.
 _LONG, _LEAST_STRETCH = 3, 2e-4
 
@@ -46,8 +48,14 @@ class Way(NamedTuple):
 class Law(NamedTuple):
     gain: float  # the true shear gain in m/V, as the last step's length showed it
     stretch: float  # the share by which the whole drive has grown, to make up for a change of that gain
-    resonance: float  # the Hz of a resonance that the actuator does not declare, or 0
+    resonance: float  # the lowest Hz at which a stage with no measured modes has resonated, or 0
+    moved: float  # the Hz at which the last trial contradicted the measured response, or 0
+    strays: float  # the fading count of run-ups that rang where no mode was measured
+    room: Room
     ways: tuple[Way, ...]  # forward, backward
+
+    def with_way(self, frequency: float, way: Way) -> "Law":
+        return self._replace(ways=(self.ways[0], way) if frequency < 0 else (way, self.ways[1]))
 
 
 class AdaptiveILC(Learner):
@@ -95,11 +103,14 @@ class AdaptiveILC(Learner):
     def _settings(self) -> dict[str, Any]:
         return {"basis": self.basis}
 
+    def _room(self) -> Room:
+        return self._law.room
+
     def _fresh_law(self) -> Law:
         way = Way(
             Evidence.empty(self._space.size), Answers.untried(), np.zeros(len(ORDERS), complex), 0.0, 0.0
         )
-        return Law(self._actuator.h0, 0.0, 0.0, (way, way))
+        return Law(self._actuator.h0, 0.0, 0.0, 0.0, 0.0, Room.unseen(), (way, way))
 
     def _old_law_size(self) -> int:
         return 2 + 2 * (4 + 20 * self._space.size)
@@ -123,7 +134,7 @@ class AdaptiveILC(Learner):
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
 
     def _allowed(self, law: Law, ends: tuple[float, float]) -> Mask:
-        ceiling = _BELOW * law.resonance if law.resonance and not self._actuator.dynamics else np.inf
+        ceiling = _BELOW * law.resonance if law.resonance else np.inf
         return max(map(abs, ends)) * ORDERS < ceiling
 
     def _uncertainty(self, law: Law, ends: tuple[float, float]) -> float:
@@ -149,9 +160,12 @@ class AdaptiveILC(Learner):
         ripple = min(unlearned, _MOST_RIPPLE * self._actuator.step_length) / law.gain
         if self._actuator.dynamics:
             promised = np.abs(gains(self._actuator.response, ends)[0])
-            if hertz := way.answers.contradiction(frequency, now, promised, ripple, self._lowest):
-                return before._replace(resonance=hertz), {}
-            law = law._replace(resonance=0.0)
+            moved = way.answers.contradiction(frequency, now, promised, ripple, self._lowest)
+            strays = _FADES * law.strays + bool(measured.stray)
+            if moved := (measured.stray if strays > _CONVINCED else 0.0) or moved:
+                way = way._replace(left=measured.spectrum.rms_of(ORDERS > 0))
+                return before._replace(moved=moved, strays=strays).with_way(frequency, way), {}
+            law = law._replace(moved=0.0, strays=strays)
 
         answers = way.answers.after(frequency, now, other_way.answers)
         advice = answers.advice(way.answers, now, estimate, ripple, min(self._lowest, _STIFF))
@@ -162,13 +176,14 @@ class AdaptiveILC(Learner):
         advice = advice._replace(
             variance=np.where(allowed, advice.variance, np.inf), untrusted=advice.untrusted & allowed
         )
+        law = law._replace(room=measured.spectrum.room or law.room)
         evidence = self._weigh(law, measured, played, now, advice)
 
         tries = now.input + advice.step - self._estimate(evidence, frequency)
         tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
         left = measured.spectrum.rms_of(advice.untrusted | np.isinf(advice.variance))
         taught = Way(evidence, answers, tries, left, measured.spectrum.rms_of(~allowed))
-        law = law._replace(ways=(other_way, taught) if frequency < 0 else (taught, other_way))
+        law = law.with_way(frequency, taught)
         return law, {
             "uncertainty": self._uncertainty(law, ends),
             "extrapolated": not _covers(way.evidence, ends),
@@ -204,6 +219,10 @@ class AdaptiveILC(Learner):
         ideal = coordinates.of @ self._space.with_harmonics(played, now.input) + change
 
         unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
+        if 0 < evidence.lowest == evidence.highest != abs(ends[0]):
+            # The second speed is the first to show the lines that lay on the harmonics of the first.
+            hidden = law.room.on_harmonics(evidence.first) / scale**2
+            evidence = evidence.doubted(coordinates.spread(hidden))
         noise = coordinates.noise(measured, scale, advice.variance, 100 * now.white)
         doubt = _DOUBT**2 * np.maximum(pool(change**2 - np.where(np.isfinite(noise), noise, 0.0)), 0.0)
         doubt += coordinates.spread(unknown * advice.untrusted)
@@ -229,9 +248,9 @@ class AdaptiveILC(Learner):
 
     def _impasse(self, law: Law, ends: tuple[float, float], unlearned: float) -> Trouble | None:
         way = law.ways[ends[0] < 0]
-        if law.resonance and self._actuator.dynamics:
+        if law.moved:
             what = f"at {sum(ends) / 2:g} Hz the stage no longer answers as it did when it was identified"
-            return Trouble(what, law.resonance, "resonance")
+            return Trouble(what, law.moved, "resonance")
         # First learn most of what can be learned.
         if way.barred <= max(_TOO_MUCH * unlearned, 0.9 * way.left):
             return None
@@ -257,7 +276,7 @@ def _lowest_resonance(actuator: Actuator) -> float:
     """Return the Hz to which a new load might bring a resonance down: 0 if the stage was never measured."""
     if actuator.response is None:
         return 0.0
-    return min((_STIFF_SHARE * mode.frequency for mode in actuator.response.modes), default=_STIFF)
+    return min((LOWEST_SHARE * mode.frequency for mode in actuator.response.modes), default=_STIFF)
 
 
 def _covers(evidence: Evidence, ends: tuple[float, float]) -> bool:

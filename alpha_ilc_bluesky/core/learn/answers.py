@@ -5,6 +5,7 @@ Its *answer* is the ratio of the two: 1 if the promise holds, up to 50 on a reso
 and negative beyond one. Arrays run over `ORDERS`, and are in volts.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -157,6 +158,8 @@ class Answers(NamedTuple):
         A knock or a change of gain would show most in the slow harmonics, and hum keeps its size.
         """
         rise, fall, noise = self._compared(frequency, now)
+        # A harmonic that happens to be small at one speed need not be at the next.
+        noise = np.hypot(noise, self._drift(frequency) * ripple / (2 * np.maximum(ORDERS, 1)))
         # Where little gain is promised, an ordinary answer only looks loud.
         beyond = np.clip(promised, FAINT, 1) * (np.abs(fall - rise) - _CERTAIN * noise) - 1.5 * np.abs(rise)
         worst = int(beyond[1:].argmax()) + 1
@@ -164,11 +167,15 @@ class Answers(NamedTuple):
         telling = beyond[worst] > 0 and grown > max(_FELT * ripple, abs(rise[worst]))
         return hertz if telling and hertz > max(lowest, ROOM) else 0.0
 
+    def _drift(self, frequency: float) -> float:
+        """Return the share by which the ripple may differ at another frequency."""
+        return _RATE * abs(math.log(frequency / (self.frequency or frequency)))
+
     def _compared(self, frequency: float, now: Reading) -> tuple[Complex, Complex, Array]:
         """Return how far each input has risen and each error has fallen, and the noise in the latter."""
         then = self.earlier
         rise, fall = now.input - then.input, then.error - now.error
-        rate = _RATE * np.log(frequency / (self.frequency or frequency)) * np.abs(now.input + now.error)
+        rate = self._drift(frequency) * np.abs(now.input + now.error)
         leak = _LEAK * np.linalg.norm(rise[1:]) / np.maximum(ORDERS, 5)
         variance = now.variance + then.variance + 2 * self.jitter + rate**2 + leak**2
         return rise, fall, np.sqrt(np.where(then.variance > 0, variance, np.inf))

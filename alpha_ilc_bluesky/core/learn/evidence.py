@@ -83,6 +83,11 @@ class Evidence(NamedTuple):
         """Return the effective number of coordinates that the data determine."""
         return float(np.sum(1 - self.variance(_EYE[0]) / self.prior[0]))
 
+    def doubted(self, variance: Array) -> "Evidence":
+        """Allow for an error that all trials so far share. They must all be at the first frequency."""
+        keep = 1 / (1 + variance * self.information[0])
+        return self._replace(information=keep * self.information, vector=keep * self.vector)
+
     def after(self, ideal: Array, variances: Variances, ends: tuple[float, float]) -> "Evidence":
         """Take in a measurement of the ideal correction."""
         noise, shaky, doubt, wrong = variances

@@ -19,7 +19,7 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, Gauge, Measurement, Update, storable
+from ..measure import Basis, Gauge, Measurement, Room, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .growth import Growth
@@ -148,7 +148,7 @@ class Learner(ABC):
         ends = ramp(frequency)
         played = self._input(ends).coefficients
         measured = self._gauge.measure(
-            alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up
+            alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up, room=self._room()
         )
         state, harmonics = self._state, self._space.to_harmonics
         look = Look.at(measured, harmonics @ played, self._actuator)
@@ -222,6 +222,10 @@ class Learner(ABC):
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
+
+    def _room(self) -> Room | None:
+        """Return what earlier trials have shown of the room, if the law wants its vibration taken out."""
+        return None
 
     def _impasse(self, law: Any, ends: tuple[float, float], unlearned: float) -> Trouble | None:
         """Tell why the law, although it does no harm, can get no further."""

@@ -14,7 +14,8 @@ from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
 from .identification import Identification, Probing
 from .result import RESULT_ANGLES, Update
+from .ringing import LOWEST_SHARE
 from .ripple import Ripple, summarise
 from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
 from .spectrum import Spectrum, gains
-from .vibration import ROOM
+from .vibration import ROOM, Room

@@ -12,8 +12,10 @@ from .basis import Basis, FourierBasis
 from .capture import Capture, check_travel, clean
 from .fit import Fit, Fitter
 from .result import RESULT_ANGLES, Update
+from .ringing import stray_ringing
 from .space import space_of
 from .spectrum import Spectrum, spectrum
+from .vibration import Room
 
 MOST_HARMONICS = 96
 FEWEST_HARMONICS = 8
@@ -30,6 +32,7 @@ class Measurement:
     fit: Fit
     spectrum: Spectrum
     result: Update
+    stray: float  # the Hz at which the run-up rang although no mode is known there, or 0
 
 
 def sampled_error(
@@ -72,11 +75,13 @@ class Gauge:
         *,
         known: bool = True,
         run_up: float = 0,
+        room: Room | None = None,
     ) -> Measurement:
         """Check and fit one capture.
 
         ``applied`` is the correction that was played, at `RESULT_ANGLES`. Unless the actuator is ``known``,
         either sign will do and the travel may be further off. The first ``run_up`` steps are left out.
+        Given a ``room``, its vibration is taken out of the spectrum.
         """
         actuator, space = self.actuator, self.space
         capture, error = sampled_error(
@@ -91,7 +96,7 @@ class Gauge:
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
-        harmonics = spectrum(space, fit, capture.alpha, capture.ramp, finest, complete=self._automatic)
+        harmonics = spectrum(space, fit, capture.alpha, capture.ramp, finest, room, complete=self._automatic)
         result = Update(
             rms=space.rms(shown),
             rms_samples=float(np.sqrt(error @ error / len(error))),
@@ -102,7 +107,8 @@ class Gauge:
             error=frozen(fitted),
             input=frozen(applied),
         )
-        return Measurement(capture, fit, harmonics, result)
+        stray = stray_ringing(actuator, alpha, position, ramp(frequency), run_up, harmonics.white)
+        return Measurement(capture, fit, harmonics, result, stray)
 
     def significant(self, coefficients: Array, variance: Array) -> Array:
         """Cut an automatic fit off where its coordinates stop standing out of the noise."""

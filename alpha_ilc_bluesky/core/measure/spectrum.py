@@ -8,13 +8,15 @@ from scipy.ndimage import median_filter
 
 from ...values import TWO_PI, Array, Complex, Mask, frozen
 from ..drive import Response, frequency_along
-from . import vibration
 from .fit import Fit
 from .space import ORDERS, Space
+from .vibration import STEPS, Room, find_vibration
 
 _BINS = 1024  # a step
 # Noise beside a harmonic counts as its own once its power is this many times that of the wider neighbourhood.
 _STANDS_OUT = 3.0
+# Above the room's band, this share of that noise is kept once the room's vibration is taken out.
+_LEFT = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -32,6 +34,8 @@ class Spectrum(NamedTuple):
         The noise that is spread over all frequencies, in m RMS.
     steps
         The whole steps that it was measured over.
+    room
+        What is known of the room with this capture, or None if no vibration was taken out.
     """
 
     values: Complex
@@ -39,6 +43,7 @@ class Spectrum(NamedTuple):
     least: Array
     white: float
     steps: int
+    room: Room | None
 
     @property
     def ripple(self) -> float:
@@ -46,19 +51,28 @@ class Spectrum(NamedTuple):
         return float(np.linalg.norm(self.values[1:]) / np.sqrt(2))
 
     def rms_of(self, chosen: Mask) -> float:
-        """Return the RMS of some of the harmonics, less that of their white noise."""
-        power = (np.abs(self.values) ** 2 - self.least)[chosen & np.isfinite(self.variance)]
-        return float(np.sqrt(max(power.sum(), 0.0) / 2))
+        """Return the RMS of some of the harmonics, less what white noise may well account for."""
+        chosen = chosen & np.isfinite(self.variance)
+        noise = self.least[chosen]
+        power = np.sum(np.abs(self.values[chosen]) ** 2 - noise) - 3 * np.linalg.norm(noise)
+        return float(np.sqrt(max(power, 0.0) / 2))
 
 
 def spectrum(
-    space: Space, fit: Fit, alpha: Array, ramp: tuple[float, float], finest: float, *, complete: bool
+    space: Space,
+    fit: Fit,
+    alpha: Array,
+    ramp: tuple[float, float],
+    finest: float,
+    room: Room | None,
+    *,
+    complete: bool,
 ) -> Spectrum:
     """Return the harmonics of a fitted error, and of what the fit left unless its space is ``complete``.
 
     What repeats from step to step falls on the harmonics. What lies between them does not repeat, so two
     steps or more show how much vibration each harmonic has caught. No noise is taken as below ``finest``.
-    At a constant frequency, the lines of that vibration are taken out.
+    At a constant frequency, and given a ``room``, the lines of that vibration are taken out.
     """
     turns = np.abs(alpha - alpha[0]) / TWO_PI
     steps = max(int(turns.max() + 0.1), 1)
@@ -81,11 +95,13 @@ def spectrum(
         white = max(min(float(np.sqrt(usual * count) / 2), white), finest)
         caught[1:] = np.where(near > _STANDS_OUT * floor, near, floor) - usual
         caught[0] = np.sum(np.abs(left[1:steps]) ** 2) * 3 / steps**2  # slow motion tilts the line
-    if ramp[0] == ramp[1] and steps in vibration.STEPS:
-        lines, doubt = vibration.caught(alpha[whole], fit.left[whole], steps, white, ramp[0])
-        values, caught = values - lines, 0.1 * caught + doubt
     least = white**2 * np.maximum(fit.harmonic_variance, 4 / count * (ORDERS > 0))
-    return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps)
+    known = None
+    if room and ramp[0] == ramp[1] and steps in STEPS:
+        lines = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], room)
+        values, caught = values - lines.caught, _LEFT * caught * ~lines.covered + lines.variance
+        known = lines.room
+    return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps, known)
 
 
 @lru_cache(maxsize=8)

@@ -1,14 +1,18 @@
-"""Take the narrow lines of room vibration out of a capture's harmonics.
+"""Take room vibration out of a capture's harmonics.
 
-A line close to a harmonic of the step looks much like ripple. But it slips in phase from step to step, and
-that slip, which no ripple has, gives its frequency and its size.
+A line of vibration close to a harmonic of the step looks much like ripple. But it slips in phase from step to
+step, which no ripple does. What slips gives the room's spectrum, and with that spectrum, generalised least
+squares gives the vibration's likeliest share of each harmonic. The spectrum is kept from trial to trial,
+because a line that falls right on a harmonic at one speed is plain to see at most others.
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import inv, toeplitz
 
-from ...values import TWO_PI, Array, Complex
+from ...values import TWO_PI, Array, Complex, Mask
 from .space import ORDERS
 
 #: Fewer steps cannot tell several lines apart, and with more they hardly reach the harmonics.
@@ -16,80 +20,109 @@ STEPS = range(4, 13)
 #: The vibration of a room reaches this many Hz. Resonances are looked for above it.
 ROOM = 145.0
 
+# The spectrum's bands. Without those above the room's, huge slow lines would be made up to explain a fast one.
+_HERTZ = np.concatenate([np.arange(160.0), np.geomspace(160, 1000, 140)])
+_WIDTH = np.gradient(_HERTZ)
 _CELLS = 32  # a step: samples are averaged into these
-_HIGHEST = 10  # harmonic
-_MOST_LINES = 8
-# A line must explain this many times a cell's noise variance, and is taken to be no more than this many
-# times the size of all that does not repeat.
-_PRICE, _LARGEST = 20.0, 2.0
-# What is taken out is doubted by this share, and in full if it slips by less than this many turns in all.
-_DOUBT, _LEAST_SLIP = 0.2, 0.3
-# A line that does not slip at all is not seen. In a room that vibrates, each harmonic is doubted by this
-# share of the vibration for that.
-_HIDDEN = 0.18
+# Rounds of refining the spectrum with a trial, and with the first.
+_ROUNDS, _FIRST_ROUNDS = 2, 12
+# The weight that a trial keeps when the next comes.
+_MEMORY = 0.85
+# Where no trial could see, the spectrum is taken to be flat. That guess weighs this much of a trial.
+_GUESS = 1e-3
 
 
-def caught(alpha: Array, left: Array, steps: int, noise: float, frequency: float) -> tuple[Complex, Array]:
-    """Return what lines of vibration have added to each harmonic, and the variance of that."""
-    turns = np.abs(alpha - alpha[0]) / TWO_PI
-    cell = np.minimum(turns * _CELLS, steps * _CELLS - 1).astype(int)
-    counts = np.bincount(cell, minlength=steps * _CELLS)
-    time, repeating, candidates, atoms = _grid(steps)
+class Room(NamedTuple):
+    """Fading sums over trials, for each band. Their quotient is the power there, in m².
 
-    def slipping(values: Array) -> Array:
-        return values - repeating @ (repeating.T @ values)
+    Lines are taken to be a band wide, so a pure tone shows with little over half of its mean square.
+    """
 
-    signal, variance = (
-        slipping(np.bincount(cell, left, len(time)) / np.maximum(counts, 1)),
-        noise**2 / counts.mean(),
-    )
-    cycles, sizes, rest = np.zeros(0), np.zeros(0), signal
-    for _ in range(_MOST_LINES):
-        explained = ((rest @ atoms) ** 2).sum(axis=0)
-        if explained.max() < _PRICE * variance:
-            break
-        cycles = np.append(cycles, candidates[explained.argmax()])
-        for final in (False, False, True):  # Gauss-Newton on the frequencies
-            waves = slipping(plain := _waves(time, cycles))
-            ridge = max(np.mean(rest**2) / 10, variance) / (_LARGEST**2 * np.mean(signal**2))
-            sizes = np.linalg.solve(waves.T @ waves + ridge * np.eye(2 * len(cycles)), waves.T @ signal)
-            rest = signal - waves @ sizes
-            if not final:
-                cosines, sines = np.split(plain, 2, axis=1)
-                a, b = np.split(sizes, 2)
-                turning = slipping(TWO_PI * time[:, None] * (b * cosines - a * sines))
-                shift = np.linalg.lstsq(np.hstack([turning, waves]), rest)[0][: len(cycles)]
-                cycles = cycles + np.clip(shift, -0.25 / steps, 0.25 / steps)
+    found: Array
+    seen: Array
 
-    harmonics = np.zeros(len(ORDERS), complex)
-    if not len(cycles):
-        return harmonics, np.zeros(len(ORDERS))
-    lines = _waves(time, cycles) @ sizes
-    by_step = lines.reshape(steps, -1).mean(axis=1)
-    tilt = np.polyfit(np.arange(steps), by_step, 1)[0]
-    way, orders = np.sign(alpha[-1] - alpha[0]), ORDERS[1 : _CELLS // 2]
-    harmonics[0] = way * tilt
-    harmonics[orders] = (
-        (lines - tilt * time) @ np.exp(-1j * np.outer(alpha[0] + way * TWO_PI * time, orders)) * 2 / len(time)
-    )
-    # A line that hardly slips may be of any size.
-    slip = np.abs(np.subtract.outer(ORDERS, cycles)) * steps
-    power = np.maximum((sizes.reshape(2, -1) ** 2).sum(axis=0), 2 * np.mean(signal**2))
-    hidden = _HIDDEN**2 * np.mean(signal**2) * (ORDERS > 0) * (abs(frequency) * ORDERS < ROOM)
-    return harmonics, (_DOUBT * np.abs(harmonics)) ** 2 + 1 / (1 + (slip / _LEAST_SLIP) ** 6) @ power + hidden
+    @classmethod
+    def unseen(cls) -> "Room":
+        return cls(*np.zeros((2, len(_HERTZ))))
+
+    def power(self, guess: float = 0.0) -> Array:
+        return (self.found + _GUESS * guess) / (self.seen + _GUESS)
+
+    def on_harmonics(self, frequency: float) -> Array:
+        """Return the squared amplitude of the lines that lie right on each harmonic."""
+        return 2 * np.interp(abs(frequency) * ORDERS, _HERTZ, self.power(), right=0.0)
 
 
-def _waves(time: Array, cycles: Array) -> Array:
-    phase = TWO_PI * np.outer(time, cycles)
-    return np.hstack([np.cos(phase), np.sin(phase)])
+class Vibration(NamedTuple):
+    """The room's part in one capture."""
+
+    caught: Complex  # what it has added to each harmonic, in m
+    variance: Array  # of that
+    covered: Mask  # the harmonics for which that is all the doubt about vibration
+    room: Room  # with this capture in it
+
+
+class _Grid(NamedTuple):
+    repeating: Array  # an orthonormal basis of the cells' values that ripple can make
+    harmonics: Complex  # the matrix from the cells' values to harmonics
+    lags: Array  # how many cells apart each pair of cells is, flattened
+
+
+def find_vibration(
+    alpha: Array, left: Array, steps: int, noise: float, frequency: float, room: Room
+) -> Vibration:
+    """Find the vibration in what a fit has ``left`` of the samples, whose white ``noise`` is known."""
+    size, (repeating, harmonics, lags) = steps * _CELLS, _grid(steps)
+    cell = np.minimum(np.abs(alpha - alpha[0]) / TWO_PI * _CELLS, size - 1).astype(int)
+    counts = np.bincount(cell, minlength=size)
+    signal = np.bincount(cell, left, size) / np.maximum(counts, 1)
+    signal -= repeating @ (signal @ repeating)
+    white = least = noise**2 / counts.mean()
+    kernels = _kernels(steps, abs(frequency))
+    guess = max(signal @ signal / (size - repeating.shape[1]) - white, _GUESS * white) / len(_HERTZ)
+
+    # MacKay's iteration for the likeliest spectrum. It gathers the power into the few lines that there are.
+    past = room = Room(_MEMORY * room.found, _MEMORY * room.seen)
+    for _ in range(_ROUNDS if past.seen.any() else _FIRST_ROUNDS):
+        power = room.power(guess)
+        covariance = toeplitz(power @ kernels)
+        inverse = inv(covariance + white * np.eye(size), overwrite_a=True, check_finite=False)
+        ripple = inverse @ repeating
+        inverse -= ripple @ np.linalg.solve(repeating.T @ ripple, ripple.T)  # ripple may be of any size
+        weights = inverse @ signal
+        found = kernels @ np.bincount(lags, np.outer(weights, weights).ravel())
+        seen = kernels @ np.bincount(lags, inverse.ravel())
+        # What fits no band counts as white noise.
+        white = max(white * (weights @ weights) / np.trace(inverse), least)
+        room = Room(past.found + power**2 * found, past.seen + power * seen)
+
+    share, count = harmonics @ covariance, len(harmonics)
+    caught, variance = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS))
+    caught[:count] = share @ weights
+    variance[:count] = np.sum((harmonics - share @ inverse) * share.conj(), axis=1).real
+    if frequency < 0:  # the cells run in time, against the angle
+        caught = caught.conj() * np.where(ORDERS, 1, -1)
+    covered = (count > ORDERS) & (abs(frequency) * ORDERS < ROOM)
+    return Vibration(caught * np.exp(-1j * ORDERS * alpha[0]), np.maximum(variance, 0.0), covered, room)
+
+
+@lru_cache(maxsize=8)
+def _kernels(steps: int, frequency: float) -> Array:
+    """Return the covariance of two cells at each lag, for unit power in each band."""
+    interval = 1 / (_CELLS * frequency)
+    lag = np.arange(steps * _CELLS) * interval
+    fading = np.sinc(_HERTZ * interval)[:, None] * np.sinc(np.outer(_WIDTH, lag))
+    return np.cos(TWO_PI * np.outer(_HERTZ, lag)) * fading**2
 
 
 @lru_cache(maxsize=len(STEPS))
-def _grid(steps: int) -> tuple[Array, Array, Array, Array]:
-    """Return the cells' times in steps, a basis of all that ripple can be, and lines to try with theirs."""
-    time = (np.arange(steps * _CELLS) + 0.5) / _CELLS
+def _grid(steps: int) -> _Grid:
+    index = np.arange(steps * _CELLS)
+    time = (index + 0.5) / _CELLS
     repeating = np.linalg.qr(np.column_stack([np.tile(np.eye(_CELLS), (steps, 1)), time]))[0]
-    candidates = (np.arange(_HIGHEST * steps * 6) + 0.5) / (steps * 6)
-    waves = _waves(time, candidates)
-    waves = (waves - repeating @ (repeating.T @ waves)).reshape(len(time), 2, -1)
-    return time, repeating, candidates, np.linalg.qr(waves.transpose(2, 0, 1))[0].transpose(2, 1, 0)
+    step = index // _CELLS - (steps - 1) / 2
+    tilt, orders = step / (step @ step), ORDERS[: _CELLS // 2]
+    waves = np.exp(-1j * TWO_PI * np.outer(orders, time)) * 2 / len(time) / np.sinc(orders / _CELLS)[:, None]
+    harmonics = waves - np.outer(waves @ time, tilt)
+    harmonics[0] = tilt
+    return _Grid(repeating, harmonics, np.abs(np.subtract.outer(index, index)).ravel())

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from bluesky import RunEngine
 from bluesky.utils import Msg, MsgGenerator
-from common import ACTUATOR, SCHEDULE, capture, table
+from common import ACTUATOR, SCHEDULE, SEEDS, capture, spread, table
 
 from alpha_ilc_bluesky.catalog import open_catalog
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Walk, standard_waveforms
@@ -59,18 +59,23 @@ def milliseconds(engine: RunEngine, plan: MsgGenerator[Any]) -> list[float]:
 
 
 def iteration() -> None:
-    engine, schedule = RunEngine(), SCHEDULE * 4
-    plans: dict[str, Callable[[], MsgGenerator[Any]]] = {
-        "bare loop": lambda: bpp.run_wrapper(bare_loop(*simulated_rig(), schedule)),
-        "bare loop of raw messages": lambda: bpp.run_wrapper(bare_messages(*simulated_rig(), schedule)),
+    """Time the plans in many short turns, so that a change of the machine's pace meets them all alike."""
+    engine = RunEngine()
+    plans: dict[str, Callable[[Any, Any], MsgGenerator[Any]]] = {
+        "bare loop": lambda *rig: bpp.run_wrapper(bare_loop(*rig, SCHEDULE)),
+        "bare loop of raw messages": lambda *rig: bpp.run_wrapper(bare_messages(*rig, SCHEDULE)),
         **{
-            name: lambda law=law: learn_waveforms(*simulated_rig(), schedule, law(ACTUATOR))
+            name: lambda *rig, law=law: learn_waveforms(*rig, SCHEDULE, law(ACTUATOR))
             for name, law in LAWS.items()
         },
     }
-    rounds = [[np.median(milliseconds(engine, plan())) for plan in plans.values()] for _ in range(9)]
-    times = np.median(rounds, axis=0)
-    rows = [(name, f"{ms:.2f}", f"{ms / times[0]:.2f}") for name, ms in zip(plans, times, strict=True)]
+
+    def turn(seed: int) -> list[float]:
+        return [np.median(milliseconds(engine, plan(*simulated_rig(seed=seed)))) for plan in plans.values()]
+
+    times = np.array([[turn(seed) for seed in SEEDS] for _ in range(9)])
+    ms, ratios = np.median(times, axis=0), np.median(times / times[..., :1], axis=0)
+    rows = zip(plans, map(spread, ms.T), map(spread, ratios.T), strict=True)
     table("One iteration, without the walk's own time", ["plan", "ms", "× bare"], rows)
 
 

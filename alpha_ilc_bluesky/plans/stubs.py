@@ -57,12 +57,9 @@ def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
     """Read into a new event, which `save` then emits."""
     for _ in range(_TRIES):
         yield Msg("create", name=stream)
-        for readable in readables:
-            if (yield Msg("read", readable)) is None:
-                yield Msg("drop")
-                break
-        else:
+        if (yield Msg("read", *readables)) is not None:
             return
+        yield Msg("drop")
     raise RuntimeError(_NO_ENGINE)
 
 

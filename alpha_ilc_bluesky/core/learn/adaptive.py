@@ -125,10 +125,11 @@ class AdaptiveILC(Learner):
         return law._replace(gain=law.gain * np.clip(gain, 0.4, 2.5), ways=tuple(ways))
 
     def _wanted(self, law: Law, ends: tuple[float, float]) -> Array:
-        way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
-        ideal = self._estimate(way.evidence, frequency) + way.tries
+        way = law.ways[ends[0] < 0]
+        estimate = way.evidence.cautious(sum(ends) / 2)
+        ideal = self._coordinates.to_harmonics @ estimate + way.tries
         wanted = (1 + law.stretch) * ideal * self._allowed(law, ends) + law.stretch * self._stroke
-        return self._space.with_harmonics(self._coordinates.back @ way.evidence.cautious(frequency), wanted)
+        return self._space.with_harmonics(self._coordinates.back(estimate), wanted)
 
     def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
@@ -177,7 +178,7 @@ class AdaptiveILC(Learner):
             variance=np.where(allowed, advice.variance, np.inf), untrusted=advice.untrusted & allowed
         )
         law = law._replace(room=measured.spectrum.room or law.room)
-        evidence = self._weigh(law, measured, played, now, advice)
+        evidence = self._weigh(law, measured, played, now, advice, estimate)
 
         tries = now.input + advice.step - self._estimate(evidence, frequency)
         tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
@@ -203,20 +204,19 @@ class AdaptiveILC(Learner):
         return law, Reading(drive / (1 + law.stretch) - self._stroke, seen.values / promised, variance, white)
 
     def _weigh(
-        self, law: Law, measured: Measurement, played: Array, now: Reading, advice: Advice
+        self, law: Law, measured: Measurement, played: Array, now: Reading, advice: Advice, estimate: Complex
     ) -> Evidence:
-        """Return the evidence with this trial in it."""
+        """Return the evidence with this trial in it. ``estimate`` is what it gave before."""
         ends, coordinates, scale = measured.capture.ramp, self._coordinates, law.gain * (1 + law.stretch)
         evidence, answers, *_ = law.ways[ends[0] < 0]
         if self._actuator.dynamics and answers.frequency != sum(ends) / 2:
             # These trials measure their own scatter, but for lines that fall on one speed's harmonics.
             evidence = evidence._replace(scatter=0 * evidence.scatter)
-        estimate = self._estimate(evidence, sum(ends) / 2)
         # What is dropped or untrusted enters as the estimate itself, with too much doubt to count.
         left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
         change = np.where(left_out, estimate - now.input, advice.change)
-        change = coordinates.of @ self._space.with_harmonics(measured.fit.coefficients / scale, change)
-        ideal = coordinates.of @ self._space.with_harmonics(played, now.input) + change
+        change = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / scale, change))
+        ideal = coordinates.of(self._space.with_harmonics(played, now.input)) + change
 
         unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
         if 0 < evidence.lowest == evidence.highest != abs(ends[0]):

@@ -104,8 +104,8 @@ class Answers(NamedTuple):
         return Answers(
             frequency,
             ratio=np.where(promised | erratic, 1.0, np.where(repeated | odd, answer, ratio)),
-            standing=np.select(
-                [promised | repeated, odd, surprise], np.array([SURE, ODD, UNTRIED]), standing
+            standing=np.where(
+                promised | repeated, SURE, np.where(surprise, np.where(odd, ODD, UNTRIED), standing)
             ),
             jitter=np.where(erratic, unexplained, jitter),
             earlier=Reading(

@@ -10,27 +10,33 @@ class Coordinates:
     """A space's own orthonormal coordinates or, if ``harmonic``, its ramp, cosines and sines themselves.
 
     The first suit a stage without mass, where one step is enough for a trial. With mass each harmonic has a
-    noise of its own, which the ramp's part in the orthonormal functions would spread over all.
+    noise of its own, which the ramp's part in the orthonormal functions would spread over all. Each is an RMS.
 
     Attributes
     ----------
-    of, back
-        The matrices from the space's coordinates to these, and back. Each coordinate is an RMS.
     to_harmonics
         The matrix from these to harmonics.
     """
 
     def __init__(self, space: Space, *, harmonic: bool) -> None:
-        self._harmonic, self.of = harmonic, np.eye(space.size)
+        self._harmonic, self._of = harmonic, np.eye(space.size)
         self._order = (np.arange(space.size) + 1) // 2
         self._share = np.where(self._order, 1 / 4, 1 / 12)  # of a harmonic's variance
         if harmonic:
             rows = space.to_harmonics[self._order]
-            self.of = np.where(np.arange(space.size)[:, None] % 2, rows.real, -rows.imag) / np.sqrt(2)
-            self.of[0] = rows[0].real / np.sqrt(12)
-        self.back = np.linalg.inv(self.of)
-        self.to_harmonics = space.to_harmonics @ self.back
-        self._spread = np.abs(self.of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
+            self._of = np.where(np.arange(space.size)[:, None] % 2, rows.real, -rows.imag) / np.sqrt(2)
+            self._of[0] = rows[0].real / np.sqrt(12)
+        self._back = np.linalg.inv(self._of)
+        self.to_harmonics = space.to_harmonics @ self._back
+        self._spread = np.abs(self._of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
+        self._whole = self.spread(np.ones(len(ORDERS)))
+
+    def of(self, coefficients: Array) -> Array:
+        """Return the space's coordinates in these."""
+        return self._of @ coefficients if self._harmonic else coefficients
+
+    def back(self, values: Array) -> Array:
+        return self._back @ values if self._harmonic else values
 
     def spread(self, variance: Array) -> Array:
         """Return each coordinate's variance, given each harmonic's."""
@@ -38,7 +44,7 @@ class Coordinates:
 
     def each(self, values: Array) -> Array:
         """Return, for each coordinate, the mean of a value over the harmonics that it holds."""
-        return self.spread(values) / self.spread(np.ones(len(ORDERS)))
+        return self.spread(values) / self._whole
 
     def noise(self, measured: Measurement, gain: float, variance: Array, dropped: Array) -> Array:
         """Return each coordinate's variance in V², given each harmonic's, which is infinite if left out.

@@ -126,15 +126,15 @@ class Evidence(NamedTuple):
         innovation = np.where(measured, ideal - features @ self.mean, 0.0)
         score, previous = innovation / np.sqrt(expected), self.score
         trend = self.trend + _MEMORY * (np.clip(score, -2, 2) - self.trend)
-        now, before, agreement, drift, power, usual = pool(
-            np.array([score**2, previous**2, score * previous, trend**2, innovation**2, expected])
+        now, before, agreement, drift, power, usual, shaky = pool(
+            np.array([score**2, previous**2, score * previous, trend**2, innovation**2, expected, shaky])
         )
         sudden = (np.minimum(now, before) > rare) & (agreement > 0.7 * np.sqrt(now * before))
         drifting = drift > rare * _MEMORY / (2 - _MEMORY)
         unrepeated = np.minimum((now + before) / 2 - agreement, 6.0) - 1
         scatter = np.maximum(self.scatter + _MEMORY * unrepeated * floor * measured, 0.0)
         change = np.where(sudden, power, 0.0) + np.where(drifting, drift * usual, 0.0)
-        change *= power > 2 * pool(shaky)
+        change *= power > 2 * shaky
         return self._replace(score=score, trend=trend, scatter=scatter), change
 
 
@@ -151,7 +151,8 @@ def _shrunk(information: Array, vector: Array) -> tuple[Array, Array]:
         prior, covariance = better, _posterior(information, better)
         mean = (covariance * vector).sum(axis=1)
         determined = np.maximum(1 - covariance.diagonal().T / prior, 0.0)
-        better = (pool(mean**2) + 1e-3 * guess) / (pool(determined) + 1e-3)
+        power, share = pool(np.concatenate([mean**2, determined])).reshape(2, 3, -1)
+        better = (power + 1e-3 * guess) / (share + 1e-3)
     return mean, prior
 
 

@@ -19,6 +19,8 @@ _MATTERS = 0.35
 _NEGLIGIBLE = 1e-7
 
 _NOTHING = np.zeros(len(ORDERS), complex)
+# The share of each harmonic (a column) that a change may pass on to each other one.
+_DEALT = np.minimum(ORDERS[1:] / ORDERS[1:, None], 1) ** 2
 
 
 class Look(NamedTuple):
@@ -123,7 +125,7 @@ class Guard(NamedTuple):
         size *= size < 2 * LOUDEST * np.abs(look.input - self.best.input)[1:]
         # Another direction, or a knock, deals the ripple out anew, more to low harmonics than to high.
         orders, ripple = ORDERS[1:], self.unlearned_ripple * math.sqrt(2)
-        usual = (self.unlearned[1:] * np.minimum(orders / orders[:, None], 1) ** 2).max(axis=1)
+        usual = (self.unlearned[1:] * _DEALT).max(axis=1)
         usual = np.maximum(usual, 1.5 * ripple / orders)
         if np.linalg.norm(size) > _SHAKES * ripple:
             return True

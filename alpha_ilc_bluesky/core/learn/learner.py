@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import Array, Frequency, frozen, ramp
+from ...values import TWO_PI, Array, Frequency, frozen, ramp
 from ..drive import (
     Actuator,
     DriveLimits,
@@ -19,7 +19,7 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, Gauge, Measurement, Room, Update, storable
+from ..measure import Basis, FourierBasis, Gauge, Measurement, Room, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .growth import Growth
@@ -213,12 +213,21 @@ class Learner(ABC):
 
     def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
         actuator, theta = self._actuator, self._wanted(law, ends)
-        waveforms = enhanced_waveforms(actuator, self._at_table @ theta)
+        waveforms = self._tables(theta)
         if limits is None or not violation(limits, waveforms, ends):
             return _Input(theta, waveforms, constrained=False)
         limits.check(standard_waveforms(actuator), ends)
         theta = constrain(theta, self._metric, self._at_table, actuator, limits, ends)
-        return _Input(theta, enhanced_waveforms(actuator, self._at_table @ theta), constrained=True)
+        return _Input(theta, self._tables(theta), constrained=True)
+
+    def _tables(self, theta: Array) -> Waveforms:
+        if not isinstance(self._space.basis, FourierBasis):
+            return enhanced_waveforms(self._actuator, self._at_table @ theta)
+        # The same by FFT, which is ten times quicker for the adaptive law's many harmonics.
+        own, size = self._space.in_basis @ theta, self._actuator.table_size
+        waves = np.fft.irfft(np.append(0, own[2:].view(complex).conj()), size) * (size / 2)
+        correction = own[1] / TWO_PI * table_angles(size) + np.append(waves - waves[0], 0)
+        return enhanced_waveforms(self._actuator, correction)
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""

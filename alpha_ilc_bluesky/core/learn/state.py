@@ -1,6 +1,5 @@
 """A learner's named state as the one vector that runs store, and back."""
 
-from itertools import groupby
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,20 +11,19 @@ T = TypeVar("T")
 
 def pack(state: Any) -> Array:
     """Lay nested tuples of numbers and arrays end to end, in the order of their fields."""
-    parts: list[Array] = []
-    for are_arrays, run in groupby(_leaves((state,), []), key=lambda leaf: isinstance(leaf, np.ndarray)):
-        leaves = list(run)
-        # A complex number becomes two.
-        parts += [leaf.ravel().view(float) for leaf in leaves] if are_arrays else [np.array(leaves, float)]
-    return np.concatenate(parts)
+    return np.concatenate(_parts((state,), []), dtype=float)
 
 
-def _leaves(state: tuple[Any, ...], found: list[Any]) -> list[Any]:
+def _parts(state: tuple[Any, ...], found: list[Any]) -> list[Any]:
     for item in state:
         if isinstance(item, tuple):
-            _leaves(item, found)
+            _parts(item, found)
+        elif isinstance(item, np.ndarray):
+            found.append(item.ravel().view(float))  # a complex number becomes two
+        elif found and isinstance(found[-1], list):
+            found[-1].append(item)
         else:
-            found.append(item)
+            found.append([item])
     return found
 
 

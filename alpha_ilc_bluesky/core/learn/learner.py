@@ -157,7 +157,7 @@ class Learner(ABC):
         if not trouble:
             law, details = self._learn(state.law, measured, played, guard.unlearned_ripple)
             following = self._solve(law, ends, self.limits)
-            trouble = guard.objection(self._actuator.h0 * harmonics @ following.coefficients)
+            trouble = guard.objection(self._actuator.h0 * (harmonics @ following.coefficients))
         if trouble:
             self._go_back(state, trouble, measured.result)
         # A noiseless rig that has converged may rightly give the same samples twice.

@@ -55,14 +55,17 @@ def named_hertz(error):
     return float(re.search(r"near (\d+) Hz", str(error))[1])
 
 
-@pytest.mark.parametrize("law", [AdaptiveILC, AlphaILC])
-@pytest.mark.parametrize("seed", range(20))
-def test_an_unidentified_stage_comes_to_no_harm(law, seed):
+def drawn(seed):
     draw = np.random.default_rng(seed)
     count = draw.integers(1, 5)
     hertz, damping = 150 * (4000 / 150) ** draw.random(count), draw.uniform(0.01, 0.05, count)
-    stepper = stage(list(zip(hertz, damping, draw.dirichlet(np.ones(count)), strict=True)), seed)
-    learner = law(ACTUATOR)
+    return stage(list(zip(hertz, damping, draw.dirichlet(np.ones(count)), strict=True)), seed), hertz
+
+
+@pytest.mark.parametrize("law", [AdaptiveILC, AlphaILC])
+@pytest.mark.parametrize("seed", range(20))
+def test_an_unidentified_stage_comes_to_no_harm(law, seed):
+    (stepper, hertz), learner = drawn(seed), law(ACTUATOR)
     walks, error = walk_through(stepper, learner, SCHEDULE)
     assert np.count_nonzero(walks > 3) <= (law is AlphaILC)
     left = max(share(stepper, learner, f) for f in set(SCHEDULE[: len(walks)]))
@@ -70,6 +73,29 @@ def test_an_unidentified_stage_comes_to_no_harm(law, seed):
         assert left <= 1 and 0.75 * hertz.min() < named_hertz(error) < 1.5 * hertz.max()
     else:
         assert left < 0.5
+
+
+@pytest.mark.parametrize("seed", [8, 34, 147])
+def test_a_small_error_that_grows_on_a_high_mode_is_left_alone(seed):
+    stepper, learner = drawn(seed)[0], AdaptiveILC(ACTUATOR)
+    train(stepper, learner, SCHEDULE, steps=2)
+    assert ripple(stepper, learner, 40) < 5e-9
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["faster", "slower"])
+@pytest.mark.parametrize("hertz", [1350, 1750])
+def test_the_uncertainty_follows_what_a_resonance_bars_at_each_speed(hertz, order):
+    stepper, learner = stage([(hertz, 0.03, 1)]), AdaptiveILC(ACTUATOR)
+    train(stepper, learner, SCHEDULE[::order], steps=2)
+    true = {frequency: ripple(stepper, learner, frequency) for frequency in (20, 24, 28, 34, 40)}
+    assert true[40] > 5 * true[20]
+    assert all(1 / 3 < learner.uncertainty(frequency) / true[frequency] < 3 for frequency in true)
+
+
+def test_the_uncertainty_counts_an_error_that_is_still_growing_when_the_run_ends():
+    stepper, learner = drawn(544)[0], AdaptiveILC(ACTUATOR)
+    train(stepper, learner, SCHEDULE, steps=2)
+    assert 1.5e-9 < ripple(stepper, learner, 40) < 3 * learner.uncertainty(40)
 
 
 @pytest.mark.parametrize("factor", [0.85, 1.15])

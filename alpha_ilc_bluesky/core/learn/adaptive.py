@@ -2,11 +2,11 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ...values import Array, Complex, Frequency, Mask, ramp
+from ...values import Array, Complex, Frequency, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
 from ..measure import LOWEST_SHARE, ORDERS, ROOM, Basis, Measurement, Room, gains
@@ -14,7 +14,10 @@ from .answers import FAINT, Advice, Answers, Reading
 from .coordinates import Coordinates
 from .evidence import Evidence, Variances, pool
 from .guard import Trouble
+from .knock import Departures
+from .knowledge import Law, Way
 from .learner import Learner
+from .leftover import End, Leftover
 from .state import unpack
 
 # A trial's measurement is doubted by this share of its own error, so early trials fade when a gain is wrong.
@@ -23,39 +26,16 @@ _DOUBT = 0.3
 _CALIBRATION = 0.8
 # However much ripple there is, it is tried as gently as if it were this share of a step.
 _MOST_RIPPLE = 0.04
-# A resonance that was not measured is left alone from this share of its frequency up.
-_BELOW = 0.75
 # Learning stops if that leaves more than this share of the ripple.
 _TOO_MUCH = 0.15
+# An error that learning has made worse is expected to grow by this factor.
+_AGAIN = 2.0
 # No new load is taken to bring a resonance below this many Hz, unless one was measured near there.
 _STIFF = 150.0
 # The count of run-ups that rang at a strange frequency fades by this factor a trial. Three of them pass this.
 _FADES, _CONVINCED = 0.8, 2.0
 # Captures of this many steps measure the step length well enough to follow the gain, in steps of this share.
 _LONG, _LEAST_STRETCH = 3, 2e-4
-
-
-class Way(NamedTuple):
-    """What the law knows of one direction."""
-
-    evidence: Evidence
-    answers: Answers
-    tries: Complex  # played on top of the estimate, in V, at harmonics that are not yet trusted
-    left: float  # the RMS error in m, in the last trial, of those and of the harmonics that it dropped
-    barred: float  # the part of that which lies too near a resonance to be learned
-
-
-class Law(NamedTuple):
-    gain: float  # the true shear gain in m/V, as the last step's length showed it
-    stretch: float  # the share by which the whole drive has grown, to make up for a change of that gain
-    resonance: float  # the lowest Hz at which a stage with no measured modes has resonated, or 0
-    moved: float  # the Hz at which the last trial contradicted the measured response, or 0
-    strays: float  # the fading count of run-ups that rang where no mode was measured
-    room: Room
-    ways: tuple[Way, ...]  # forward, backward
-
-    def with_way(self, frequency: float, way: Way) -> "Law":
-        return self._replace(ways=(self.ways[0], way) if frequency < 0 else (way, self.ways[1]))
 
 
 class AdaptiveILC(Learner):
@@ -89,7 +69,7 @@ class AdaptiveILC(Learner):
     def covers(self, frequency: Frequency) -> bool:
         """Tell whether a frequency lies among those that it has learned at, in that direction."""
         ends = ramp(frequency)
-        return _covers(self._law.ways[ends[0] < 0].evidence, ends)
+        return self._law.ways[ends[0] < 0].covers(ends)
 
     def uncertainty(self, frequency: Frequency) -> float:
         """Return the RMS ripple in m that it expects to leave; NaN before any trial in that direction."""
@@ -106,11 +86,11 @@ class AdaptiveILC(Learner):
     def _room(self) -> Room:
         return self._law.room
 
+    def _knocks(self, law: Law) -> int:
+        return law.knocks
+
     def _fresh_law(self) -> Law:
-        way = Way(
-            Evidence.empty(self._space.size), Answers.untried(), np.zeros(len(ORDERS), complex), 0.0, 0.0
-        )
-        return Law(self._actuator.h0, 0.0, 0.0, 0.0, 0.0, Room.unseen(), (way, way))
+        return Law(self._actuator.h0, (Way.unwalked(self._space.size),) * 2, Room.unseen())
 
     def _old_law_size(self) -> int:
         return 2 + 2 * (4 + 20 * self._space.size)
@@ -128,15 +108,11 @@ class AdaptiveILC(Learner):
         way = law.ways[ends[0] < 0]
         estimate = way.evidence.cautious(sum(ends) / 2)
         ideal = self._coordinates.to_harmonics @ estimate + way.tries
-        wanted = (1 + law.stretch) * ideal * self._allowed(law, ends) + law.stretch * self._stroke
+        wanted = (1 + law.stretch) * ideal * law.allowed(ends) + law.stretch * self._stroke
         return self._space.with_harmonics(self._coordinates.back(estimate), wanted)
 
     def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
-
-    def _allowed(self, law: Law, ends: tuple[float, float]) -> Mask:
-        ceiling = _BELOW * law.resonance if law.resonance else np.inf
-        return max(map(abs, ends)) * ORDERS < ceiling
 
     def _uncertainty(self, law: Law, ends: tuple[float, float]) -> float:
         way, frequency = law.ways[ends[0] < 0], sum(ends) / 2
@@ -146,14 +122,21 @@ class AdaptiveILC(Learner):
         held_back = features @ evidence.mean - evidence.cautious(frequency)
         gain, doubt = gains(self._actuator.response, ends)
         passed = np.abs(gain) ** 2 + np.where(np.isfinite(doubt), doubt, 0.0) ** 2
-        passed *= self._allowed(law, ends)
+        passed *= law.allowed(ends)
         volts = math.sqrt(self._coordinates.each(passed) @ (evidence.variance(features) + held_back**2))
         volts *= _CALIBRATION if self._actuator.dynamics else 1.0
-        return math.hypot(law.gain * (1 + law.stretch) * volts, way.left)
+        return math.hypot(law.gain * (1 + law.stretch) * volts, way.left.rms(frequency, law.ceiling))
 
     def _learn(
         self, law: Law, measured: Measurement, played: Array, unlearned: float
     ) -> tuple[Law, dict[str, Any]]:
+        ends, taught = measured.capture.ramp, self._taught(law, measured, played, unlearned)
+        return taught, {
+            "uncertainty": self._uncertainty(taught, ends),
+            "extrapolated": not law.ways[ends[0] < 0].covers(ends),
+        }
+
+    def _taught(self, law: Law, measured: Measurement, played: Array, unlearned: float) -> Law:
         ends, frequency = measured.capture.ramp, sum(measured.capture.ramp) / 2
         way, other_way = law.ways[frequency < 0], law.ways[frequency > 0]
         before, (law, now) = law, self._read(law, measured, played)
@@ -164,16 +147,25 @@ class AdaptiveILC(Learner):
             moved = way.answers.contradiction(frequency, now, promised, ripple, self._lowest)
             strays = _FADES * law.strays + bool(measured.stray)
             if moved := (measured.stray if strays > _CONVINCED else 0.0) or moved:
-                way = way._replace(left=measured.spectrum.rms_of(ORDERS > 0))
-                return before._replace(moved=moved, strays=strays).with_way(frequency, way), {}
+                way = way._replace(left=way.left._replace(unsure=measured.spectrum.rms_of(ORDERS > 0)))
+                return before._replace(moved=moved, strays=strays).with_way(frequency, way)
             law = law._replace(moved=0.0, strays=strays)
+
+        if self._knocked(way, now, estimate, ripple, frequency):
+            if not way.suspect:  # learn nothing until the next trial shows whether it lasts
+                answers = way.answers.noting(frequency, now, other_way.answers)
+                left = way.left._replace(unsure=measured.spectrum.rms_of(ORDERS > 0))
+                way = way._replace(answers=answers, left=left, suspect=True)
+                return before._replace(moved=0.0).with_way(frequency, way)
+            way = way._replace(evidence=Evidence.empty(self._space.size), left=Leftover.none())
+            law, estimate = law._replace(knocks=law.knocks + 1).with_way(frequency, way), now.input
 
         answers = way.answers.after(frequency, now, other_way.answers)
         advice = answers.advice(way.answers, now, estimate, ripple, min(self._lowest, _STIFF))
         # Without a run-up, ringing spoils what is measured near a resonance, whatever its answer.
         if advice.resonance and not self._actuator.dynamics:
             law = law._replace(resonance=min(advice.resonance, law.resonance or np.inf))
-        allowed = self._allowed(law, ends)
+        allowed = law.allowed(ends)
         advice = advice._replace(
             variance=np.where(allowed, advice.variance, np.inf), untrusted=advice.untrusted & allowed
         )
@@ -182,13 +174,17 @@ class AdaptiveILC(Learner):
 
         tries = now.input + advice.step - self._estimate(evidence, frequency)
         tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
-        left = measured.spectrum.rms_of(advice.untrusted | np.isinf(advice.variance))
-        taught = Way(evidence, answers, tries, left, measured.spectrum.rms_of(~allowed))
-        law = law.with_way(frequency, taught)
-        return law, {
-            "uncertainty": self._uncertainty(law, ends),
-            "extrapolated": not _covers(way.evidence, ends),
-        }
+        left = self._left(law, measured, now, answers, advice)
+        return law.with_way(frequency, Way(evidence, answers, tries, left))
+
+    def _knocked(self, way: Way, now: Reading, estimate: Complex, ripple: float, frequency: float) -> bool:
+        """Tell whether a trial is the first to look like a knock or, if the last did, bears it out."""
+        if not (evidence := way.evidence).first:
+            return False
+        variance = evidence.variance(evidence.features(frequency)) + evidence.scatter
+        variance = self._coordinates.in_harmonics(variance) + now.variance
+        trials = Departures.of(now, way.answers.earlier, estimate, variance)
+        return trials.agree() if way.suspect else trials.look_knocked(ripple, way.answers.drift(frequency))
 
     def _read(self, law: Law, measured: Measurement, played: Array) -> tuple[Law, Reading]:
         """Follow the gain, and return a trial in volts at the gain that the evidence was gathered with."""
@@ -225,36 +221,47 @@ class AdaptiveILC(Learner):
             evidence = evidence.doubted(coordinates.spread(hidden))
         noise = coordinates.noise(measured, scale, advice.variance, 100 * now.white)
         doubt = _DOUBT**2 * np.maximum(pool(change**2 - np.where(np.isfinite(noise), noise, 0.0)), 0.0)
-        doubt += coordinates.spread(unknown * advice.untrusted)
+        unproven = coordinates.spread(unknown * advice.untrusted)
         room = max(measured.fit.residual**2 - measured.spectrum.white**2, 0.0) / scale**2
         slow = bool(self._actuator.dynamics) & (ORDERS > 0) & (abs(ends[0]) * ORDERS < ROOM)
         shaky = coordinates.spread(np.where(slow, room, 0.0))
         wrong = coordinates.spread(unknown * advice.misled)
-        return evidence.after(ideal, Variances(noise, shaky, doubt, wrong), ends)
+        return evidence.after(ideal, Variances(noise, shaky, doubt, unproven, wrong), ends)
+
+    def _left(
+        self, law: Law, measured: Measurement, now: Reading, answers: Answers, advice: Advice
+    ) -> Leftover:
+        """Return the account of what is not learned, with this trial in it."""
+        seen, allowed = measured.spectrum, law.allowed(measured.capture.ramp)
+        unsure = advice.untrusted | np.isinf(advice.variance)
+        power = np.abs(now.error + answers.ratio * now.input) ** 2 - now.white
+        unlearned = np.where(np.isfinite(now.variance), power, 0.0) * law.gain**2 / 2
+        growing = 0.0 if self._actuator.dynamics else _AGAIN * seen.rms_of(advice.worsened & ~unsure)
+        end = End(abs(answers.frequency), unlearned, growing)
+        left = law.ways[answers.frequency < 0].left
+        return left.after(seen.rms_of(unsure & allowed), seen.rms_of(~allowed), end)
 
     def _stretch(self, law: Law, measured: Measurement, stroke: float) -> float:
         """Follow a change of gain, which shows as a ``stroke`` for a whole step that was not expected."""
         ends, seen = measured.capture.ramp, measured.spectrum
         evidence, frequency = law.ways[ends[0] < 0].evidence, sum(ends) / 2
-        if seen.steps < _LONG or not _covers(evidence, ends):
+        if seen.steps < _LONG or not law.ways[ends[0] < 0].covers(ends):
             return law.stretch
         expected = self._stroke[0] + self._estimate(evidence, frequency)[0].real
-        variance = np.abs(self._coordinates.to_harmonics[0]) ** 2 @ evidence.variance(
-            evidence.features(frequency)
-        )
+        variance = self._coordinates.in_harmonics(evidence.variance(evidence.features(frequency)))[0]
         chance = 4 * math.sqrt(variance + seen.variance[0] / law.gain**2) / expected
         stretch = stroke / expected - 1
         return stretch if abs(stretch - law.stretch) > max(chance, _LEAST_STRETCH) else law.stretch
 
     def _impasse(self, law: Law, ends: tuple[float, float], unlearned: float) -> Trouble | None:
-        way = law.ways[ends[0] < 0]
+        left = law.ways[ends[0] < 0].left
         if law.moved:
             what = f"at {sum(ends) / 2:g} Hz the stage no longer answers as it did when it was identified"
             return Trouble(what, law.moved, "resonance")
         # First learn most of what can be learned.
-        if way.barred <= max(_TOO_MUCH * unlearned, 0.9 * way.left):
+        if left.barred <= max(_TOO_MUCH * unlearned, 2 * left.unsure):
             return None
-        what = f"at {sum(ends) / 2:g} Hz, {way.barred:.3g} m RMS cannot be learned from a stage that rings"
+        what = f"at {sum(ends) / 2:g} Hz, {left.barred:.3g} m RMS cannot be learned from a stage that rings"
         return Trouble(what, law.resonance, "resonance")
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:
@@ -277,7 +284,3 @@ def _lowest_resonance(actuator: Actuator) -> float:
     if actuator.response is None:
         return 0.0
     return min((LOWEST_SHARE * mode.frequency for mode in actuator.response.modes), default=_STIFF)
-
-
-def _covers(evidence: Evidence, ends: tuple[float, float]) -> bool:
-    return bool(evidence.lowest / 1.01 <= abs(sum(ends) / 2) <= evidence.highest * 1.01)

@@ -28,6 +28,8 @@ _RATE = 0.3
 _LEAK = 0.1
 # An answer this loud is a resonance, if it moves the stage by this share of its ripple.
 _LOUD, _MOVES = 2.5, 0.1
+# Above this many Hz little is lost by leaving a resonance alone, so an answer of this many noises is enough.
+_HIGH, _SMALL = 1000.0, 3.5
 # A known response is given up for an answer this many times its noise, and this share of the ripple.
 _CERTAIN, _FELT = 4.0, 0.004
 # An error below this share of the input that left it is a small correction to something that works.
@@ -56,6 +58,7 @@ class Advice(NamedTuple):
     untrusted: Mask  # whether it must not be believed yet
     step: Complex  # the change that is safe to try meanwhile
     misled: Mask  # whether it has just turned out to answer otherwise than promised
+    worsened: Mask  # whether its error has just grown, on a promise that is not proven
     resonance: float  # the lowest Hz at which the stage has just answered loudly, or 0
 
 
@@ -79,6 +82,11 @@ class Answers(NamedTuple):
             return self.ratio, self.standing
         known = other_way if _same(frequency, -other_way.frequency) else self.untried()
         return known.ratio.conj(), known.standing
+
+    def noting(self, frequency: float, now: Reading, other_way: "Answers") -> "Answers":
+        """Keep a trial to compare the next with, and conclude nothing from it."""
+        seen = Reading(*(np.where(np.isfinite(now.variance), values, 0) for values in now))
+        return Answers(frequency, *self.at(frequency, other_way), self.jitter, seen)
 
     def after(self, frequency: float, now: Reading, other_way: "Answers") -> "Answers":
         """Take in a trial."""
@@ -145,10 +153,22 @@ class Answers(NamedTuple):
 
         beyond = np.where(np.isfinite(noise) & (ORDERS > 0), np.abs(fall) - _LOUD * np.abs(rise), 0.0)
         loud = (beyond > 0) & (np.abs(fall) > _MOVES * ripple) & (np.abs(rise) ** 2 > 9 * now.white)
+        # No resonance could make an error grow by much more than LOUDEST times the input: that is a knock.
+        grown = (np.abs(now.error) > np.abs(before.earlier.error)) & (
+            np.abs(fall) < 2 * LOUDEST * np.abs(rise)
+        )
+        grown &= (hertz > ROOM) & _same(self.frequency, before.frequency)
+        loud |= (hertz > _HIGH) & grown & (beyond > _SMALL * noise)
         knocked = beyond[hertz <= ROOM].max() > _MOVES * ripple  # no resonance reaches down there
         loud &= (hertz > ROOM) & _same(self.frequency, before.frequency) & ~knocked
         misled = usable & (before.standing == ODD) & (self.standing == SURE)
-        return Advice(change, variance, untrusted, step, misled, float(hertz[loud.argmax()]))
+        worsened = (
+            grown
+            & ~knocked
+            & (self.standing != SURE)
+            & (np.abs(now.error) > _TELLING * np.sqrt(now.variance))
+        )
+        return Advice(change, variance, untrusted, step, misled, worsened, float(hertz[loud.argmax()]))
 
     def contradiction(
         self, frequency: float, now: Reading, promised: Array, ripple: float, lowest: float
@@ -159,7 +179,7 @@ class Answers(NamedTuple):
         """
         rise, fall, noise = self._compared(frequency, now)
         # A harmonic that happens to be small at one speed need not be at the next.
-        noise = np.hypot(noise, self._drift(frequency) * ripple / (2 * np.maximum(ORDERS, 1)))
+        noise = np.hypot(noise, self.drift(frequency) * ripple / (2 * np.maximum(ORDERS, 1)))
         # Where little gain is promised, an ordinary answer only looks loud.
         beyond = np.clip(promised, FAINT, 1) * (np.abs(fall - rise) - _CERTAIN * noise) - 1.5 * np.abs(rise)
         worst = int(beyond[1:].argmax()) + 1
@@ -167,7 +187,7 @@ class Answers(NamedTuple):
         telling = beyond[worst] > 0 and grown > max(_FELT * ripple, abs(rise[worst]))
         return hertz if telling and hertz > max(lowest, ROOM) else 0.0
 
-    def _drift(self, frequency: float) -> float:
+    def drift(self, frequency: float) -> float:
         """Return the share by which the ripple may differ at another frequency."""
         return _RATE * abs(math.log(frequency / (self.frequency or frequency)))
 
@@ -175,7 +195,7 @@ class Answers(NamedTuple):
         """Return how far each input has risen and each error has fallen, and the noise in the latter."""
         then = self.earlier
         rise, fall = now.input - then.input, then.error - now.error
-        rate = self._drift(frequency) * np.abs(now.input + now.error)
+        rate = self.drift(frequency) * np.abs(now.input + now.error)
         leak = _LEAK * np.linalg.norm(rise[1:]) / np.maximum(ORDERS, 5)
         variance = now.variance + then.variance + 2 * self.jitter + rate**2 + leak**2
         return rise, fall, np.sqrt(np.where(then.variance > 0, variance, np.inf))

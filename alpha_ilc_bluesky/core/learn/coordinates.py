@@ -10,7 +10,8 @@ class Coordinates:
     """A space's own orthonormal coordinates or, if ``harmonic``, its ramp, cosines and sines themselves.
 
     The first suit a stage without mass, where one step is enough for a trial. With mass each harmonic has a
-    noise of its own, which the ramp's part in the orthonormal functions would spread over all. Each is an RMS.
+    noise of its own, which the ramp's part in the orthonormal functions would spread over all.
+    Each is an RMS.
 
     Attributes
     ----------
@@ -28,6 +29,7 @@ class Coordinates:
             self._of[0] = rows[0].real / np.sqrt(12)
         self._back = np.linalg.inv(self._of)
         self.to_harmonics = space.to_harmonics @ self._back
+        self._gathered = np.abs(self.to_harmonics) ** 2
         self._spread = np.abs(self._of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
         self._whole = self.spread(np.ones(len(ORDERS)))
 
@@ -41,6 +43,10 @@ class Coordinates:
     def spread(self, variance: Array) -> Array:
         """Return each coordinate's variance, given each harmonic's."""
         return variance[self._order] * self._share if self._harmonic else self._spread @ variance
+
+    def in_harmonics(self, variance: Array) -> Array:
+        """Return each harmonic's variance, given each coordinate's."""
+        return self._gathered @ variance
 
     def each(self, values: Array) -> Array:
         """Return, for each coordinate, the mean of a value over the harmonics that it holds."""

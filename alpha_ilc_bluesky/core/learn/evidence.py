@@ -44,6 +44,7 @@ class Variances(NamedTuple):
     noise: Array  # infinite where it was not measured
     shaky: Array  # what a line of vibration may add to several trials alike, without any change of ripple
     doubt: Array  # from having extrapolated to it with an uncertain gain
+    unproven: Array  # from harmonics that are not trusted yet, and stand in it as they were believed
     wrong: Array  # by which earlier measurements have turned out to be off
 
 
@@ -90,39 +91,47 @@ class Evidence(NamedTuple):
 
     def after(self, ideal: Array, variances: Variances, ends: tuple[float, float]) -> "Evidence":
         """Take in a measurement of the ideal correction."""
-        noise, shaky, doubt, wrong = variances
+        noise, _, doubt, unproven, wrong = variances
         f = abs(sum(ends) / 2)
         new = self._replace(
             first=self.first or f, lowest=min(self.lowest or f, f), highest=max(self.highest, f)
         )
         features, information, vector = new.features(f), self.information, self.vector
         noise = noise + self.prior[1] * np.log(ends[1] / ends[0]) ** 2 / 12  # a ramp is not one frequency
-        new, change = new._surprised(ideal, noise, shaky, features) if self.first else (new, np.zeros(1))
+        new, change = (
+            new._surprised(ideal, variances._replace(noise=noise), features)
+            if self.first
+            else (new, np.zeros(1))
+        )
         if (change := change + wrong).any():
             # The time update of a Kalman filter in information form, for a change that may depend on f.
             spread = np.outer(features, features) / (features @ features) ** 2 + np.diag(_RATE_SHARE)
             matrices = information.T[:, _FULL]
-            blur = _EYE + matrices @ spread * change[:, None, None]
+            # A trend steeper than the ripple itself may be an earlier change, first met at a new speed.
+            power = self.mean.T**2
+            steep = (
+                power * (power > np.maximum(4 * change, pool(power[:, 0]))[:, None]) * (change > 0)[:, None]
+            )
+            blur = _EYE + matrices @ (spread * change[:, None, None] + np.diag([0, 1, 1]) * steep[:, None])
             solved = np.linalg.solve(blur, np.concatenate([matrices, vector.T[:, :, None]], axis=2))
             information, vector = solved[:, *_UPPER].T.copy(), solved[:, :, 3].T.copy()
-        weight = 1 / (noise + doubt + new.scatter)
+        weight = 1 / (noise + doubt + unproven + new.scatter)
         information = information + np.outer(np.outer(features, features)[_UPPER], weight)
         vector = vector + np.outer(features, weight * ideal)
         mean, prior = _shrunk(information, vector)
         return new._replace(information=information, vector=vector, mean=mean, prior=prior)
 
-    def _surprised(
-        self, ideal: Array, noise: Array, shaky: Array, features: Array
-    ) -> tuple["Evidence", Array]:
+    def _surprised(self, ideal: Array, variances: Variances, features: Array) -> tuple["Evidence", Array]:
         """Note the innovations, and return the variance by which the ripple itself seems to have changed.
 
         A sudden change shows as two large innovations that agree, and a drift as many small ones that do.
         Large ones that disagree are motion that does not repeat, and lower the weight of later trials.
         """
         rare = _pooling(len(ideal))[1]
+        noise, shaky = variances.noise, variances.shaky
         measured = np.isfinite(noise)
         floor = np.where(measured, noise, 0.0) + self.scatter
-        expected = self.variance(features) + floor
+        expected = self.variance(features) + floor + variances.unproven
         innovation = np.where(measured, ideal - features @ self.mean, 0.0)
         score, previous = innovation / np.sqrt(expected), self.score
         trend = self.trend + _MEMORY * (np.clip(score, -2, 2) - self.trend)

@@ -116,6 +116,10 @@ class Guard(NamedTuple):
     def restarted(self) -> "Guard":
         return self._replace(growth=Growth())
 
+    def beginning_with(self, look: Look) -> "Guard":
+        """Forget the ripple that there was before this trial."""
+        return Guard(shook=self.shook).after(look, probing=True)[0]
+
     def _shakes(self, look: Look, probing: bool) -> bool:
         # A knock is not the tables' doing, and going back to the best ones would not help. It shows in slow
         # harmonics as a correction that no longer fits, and in others as an error that no input explains.

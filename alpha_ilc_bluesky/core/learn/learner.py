@@ -160,6 +160,8 @@ class Learner(ABC):
             trouble = guard.objection(self._actuator.h0 * (harmonics @ following.coefficients))
         if trouble:
             self._go_back(state, trouble, measured.result)
+        if self._knocks(law) > self._knocks(state.law):  # what was best before is no longer good
+            state = state._replace(guard=guard.beginning_with(look), best=law)
         # A noiseless rig that has converged may rightly give the same samples twice.
         changed = np.linalg.norm(following.coefficients - played) > 1e-7
         fingerprint = _fingerprint(position) if changed else 0.0
@@ -235,6 +237,10 @@ class Learner(ABC):
     def _room(self) -> Room | None:
         """Return what earlier trials have shown of the room, if the law wants its vibration taken out."""
         return None
+
+    def _knocks(self, law: Any) -> int:
+        """Return how often the law has found the ripple to be a new one."""
+        return 0
 
     def _impasse(self, law: Any, ends: tuple[float, float], unlearned: float) -> Trouble | None:
         """Tell why the law, although it does no harm, can get no further."""

@@ -20,7 +20,7 @@ STEPS = range(4, 13)
 #: The vibration of a room reaches this many Hz. Resonances are looked for above it.
 ROOM = 145.0
 
-# The spectrum's bands. Without those above the room's, huge slow lines would be made up to explain a fast one.
+# The spectrum's bands. Without those above the room's, huge slow lines would be made up for a fast one.
 _HERTZ = np.concatenate([np.arange(160.0), np.geomspace(160, 1000, 140)])
 _WIDTH = np.gradient(_HERTZ)
 _CELLS = 32  # a step: samples are averaged into these

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..core.learn import quiet_waveforms
 from ..motion import WatchError
@@ -132,6 +132,8 @@ class Approach:
         if stale or unrest.scatter > quiet or look.scatter > 2 * quiet:
             look = watch.readback.average(quiet / 2, wild=step / 2)
             unrest.scatter, unrest.when = look.scatter, time.monotonic()
+        elif look.live and abs((second := watch.readback.glance()).position - look.position) < self.tolerance:
+            look = replace(look, position=(look.position + second.position) / 2)  # less noise, with no wait
         watch.refine(look)
         self.legs.report(watch.position)
         return look.error

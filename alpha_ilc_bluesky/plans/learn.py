@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
@@ -86,7 +85,7 @@ class Learning:
         finally:
             if self._trials.stored == stored:
                 self.learner.state = before
-            elif not np.array_equal(self.learner.state, before):
+            elif self.learner.state is not before:
                 learner, trials = self.learner, self._trials
                 learner.source = trials.uid
                 if trials.iteration:  # a learner that the guard sent back at once has not been taught here

@@ -14,7 +14,7 @@ from .answers import FAINT, Advice, Answers, Reading
 from .coordinates import Coordinates
 from .evidence import Evidence, Variances, pool
 from .guard import Trouble
-from .knock import Departures
+from .knock import Departures, is_calm
 from .knowledge import Law, Way
 from .learner import Learner
 from .leftover import End, Leftover
@@ -107,9 +107,9 @@ class AdaptiveILC(Learner):
     def _wanted(self, law: Law, ends: tuple[float, float]) -> Array:
         way = law.ways[ends[0] < 0]
         estimate = way.evidence.cautious(sum(ends) / 2)
-        ideal = self._coordinates.to_harmonics @ estimate + way.tries
-        wanted = (1 + law.stretch) * ideal * law.allowed(ends) + law.stretch * self._stroke
-        return self._space.with_harmonics(self._coordinates.back(estimate), wanted)
+        ideal = self._coordinates.to_harmonics @ estimate
+        wanted = (1 + law.stretch) * (ideal + way.tries) * law.allowed(ends) + law.stretch * self._stroke
+        return self._space.plus_harmonics(self._coordinates.back(estimate), wanted - ideal)
 
     def _estimate(self, evidence: Evidence, frequency: float) -> Complex:
         return np.asarray(self._coordinates.to_harmonics @ evidence.cautious(frequency), complex)
@@ -172,14 +172,17 @@ class AdaptiveILC(Learner):
         law = law._replace(room=measured.spectrum.room or law.room)
         evidence = self._weigh(law, measured, played, now, advice, estimate)
 
-        tries = now.input + advice.step - self._estimate(evidence, frequency)
-        tries *= advice.untrusted | (advice.untrusted.any() & (ORDERS == 0))
+        tries = np.zeros(len(ORDERS), complex)
+        if advice.untrusted.any():
+            tries = now.input + advice.step - self._estimate(evidence, frequency)
+            tries *= advice.untrusted | (ORDERS == 0)
         left = self._left(law, measured, now, answers, advice)
         return law.with_way(frequency, Way(evidence, answers, tries, left))
 
     def _knocked(self, way: Way, now: Reading, estimate: Complex, ripple: float, frequency: float) -> bool:
         """Tell whether a trial is the first to look like a knock or, if the last did, bears it out."""
-        if not (evidence := way.evidence).first:
+        evidence = way.evidence
+        if not evidence.first or is_calm(now, estimate, ripple):
             return False
         variance = evidence.variance(evidence.features(frequency)) + evidence.scatter
         variance = self._coordinates.in_harmonics(variance) + now.variance
@@ -212,7 +215,10 @@ class AdaptiveILC(Learner):
         left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
         change = np.where(left_out, estimate - now.input, advice.change)
         change = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / scale, change))
-        ideal = coordinates.of(self._space.with_harmonics(played, now.input)) + change
+        ideal = (
+            coordinates.of(self._space.plus_harmonics(played, -law.stretch * (now.input + self._stroke)))
+            + change
+        )
 
         unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
         if 0 < evidence.lowest == evidence.highest != abs(ends[0]):

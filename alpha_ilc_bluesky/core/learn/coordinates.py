@@ -28,7 +28,7 @@ class Coordinates:
             self._of = np.where(np.arange(space.size)[:, None] % 2, rows.real, -rows.imag) / np.sqrt(2)
             self._of[0] = rows[0].real / np.sqrt(12)
         self._back = np.linalg.inv(self._of)
-        self.to_harmonics = space.to_harmonics @ self._back
+        self.to_harmonics = space.to_harmonics @ self._back if harmonic else space.to_harmonics
         self._gathered = np.abs(self.to_harmonics) ** 2
         self._spread = np.abs(self._of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
         self._whole = self.spread(np.ones(len(ORDERS)))

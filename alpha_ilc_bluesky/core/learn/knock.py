@@ -16,6 +16,11 @@ _SIGMAS, _LEAST = 4.0, 0.1
 _ALIKE = 0.3
 
 
+def is_calm(now: Reading, estimate: Complex, ripple: float) -> bool:
+    """Tell quickly that a trial departs too little to be a knock, as most do."""
+    return bool(np.linalg.norm((now.input + now.error - estimate)[_LOW]) < _LEAST * ripple)
+
+
 class Departures(NamedTuple):
     """How far the last two trials put each harmonic of the ideal input from its estimate, in V."""
 

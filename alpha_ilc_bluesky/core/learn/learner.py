@@ -204,7 +204,8 @@ class Learner(ABC):
         raise DivergenceError(trouble.message(self._actuator, kept), result, trouble.cause)
 
     def _become(self, state: _State) -> None:
-        self._state, self._law, self._vector = state, state.law, frozen(pack(state))
+        self._state, self._law, self._vector = state, state.law, pack(state)
+        self._vector.flags.writeable = False
         self._solved = None
 
     def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:

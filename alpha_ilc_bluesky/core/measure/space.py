@@ -97,7 +97,11 @@ class Space:
 
     def with_harmonics(self, coefficients: Array, harmonics: Complex) -> Array:
         """Return the coordinates of a function once its harmonics are these, as far as the basis can go."""
-        return coefficients + (self.from_harmonics @ (harmonics - self.to_harmonics @ coefficients)).real
+        return self.plus_harmonics(coefficients, harmonics - self.to_harmonics @ coefficients)
+
+    def plus_harmonics(self, coefficients: Array, change: Complex) -> Array:
+        """Return the same once its harmonics have changed by this much."""
+        return coefficients + (self.from_harmonics @ change).real if change.any() else coefficients
 
     def rms(self, coefficients: Array) -> float:
         """Return a function's RMS over a step."""

@@ -52,7 +52,8 @@ class Spectrum(NamedTuple):
 
     def rms_of(self, chosen: Mask) -> float:
         """Return the RMS of some of the harmonics, less what white noise may well account for."""
-        chosen = chosen & np.isfinite(self.variance)
+        if not (chosen := chosen & np.isfinite(self.variance)).any():
+            return 0.0
         noise = self.least[chosen]
         power = np.sum(np.abs(self.values[chosen]) ** 2 - noise) - 3 * np.linalg.norm(noise)
         return float(np.sqrt(max(power, 0.0) / 2))

@@ -272,9 +272,9 @@ class SimulatedStepper:
     def _position(self, clock: float, motion: Motion | None, sensed: bool) -> float:
         if motion:
             return float(motion.position(clock - motion.clock - sensed * self.model.delay, sensed=sensed))
-        dynamics, ringing = dynamics_of(self.model), 0.0
-        if len(dynamics.poles):
-            ringing = (self._ringing_at(clock) @ (dynamics.sensed if sensed else dynamics.moved)).real
+        dynamics = dynamics_of(self.model)
+        shares = dynamics.sensed if sensed else dynamics.moved
+        ringing = (self._ringing_at(clock) @ shares).real if len(shares) else 0.0
         return float(self.position + ringing + self._room.vibration(self.model, np.array(clock), sensed))
 
     def _reading(self, clock: float, motion: Motion | None) -> float:

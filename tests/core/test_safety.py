@@ -1,5 +1,7 @@
 """Limits inside the update, and the divergence guard."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from rigs import ACTUATOR, LIMITS, SCHEDULE, capture, even_angles, ripple, tables, train
@@ -90,6 +92,14 @@ def test_a_gain_past_the_reported_range_ends_in_the_guard():
         for _ in range(30):
             alpha, position = capture(stepper, learner, 30)
             learner.update(alpha, position + 1.2e-8 * learner.correction(alpha, 30), 30)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_ripple_that_buys_a_truer_speed_at_the_limits_does_not_trip_it(law):
+    actuator = replace(ACTUATOR, h0=8e-8, clamp_on=34, clamp_off=4)
+    stepper = SimulatedStepper("harsh", h0=8e-8, touch=7, grip=31, gain=0.6)
+    results = train(stepper, law(actuator, limits=DriveLimits.four_phase((-10, 45), 5e4)), [30] * 12)
+    assert results[-1].constrained and results[-1].rms_samples < 0.6 * results[0].rms_samples
 
 
 @pytest.mark.parametrize("law", LAWS)

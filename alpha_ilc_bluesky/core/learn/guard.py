@@ -83,16 +83,21 @@ class Guard(NamedTuple):
     def unlearned_ripple(self) -> float:
         return float(np.linalg.norm(self.unlearned[1:]) / math.sqrt(2))
 
-    def after(self, look: Look, *, probing: bool) -> tuple["Guard", Trouble | None]:
+    def after(
+        self, look: Look, *, probing: bool, constrained: bool = False
+    ) -> tuple["Guard", Trouble | None]:
         """Take in a trial, and tell whether learning must stop.
 
         A law that is ``probing`` makes harmonics grow on purpose, and deals with those that are small.
+        Tables that were ``constrained`` by the drive's limits may buy a truer speed with more ripple.
         """
+        traded = constrained and look.rms < max(way.first_rms for way in self.growth.ways)
         guard = self._replace(growth=self.growth.after(look.frequency, look.rms), last=look)
         if not self.unlearned.any():
             guard = guard._replace(unlearned=np.abs(look.error + look.input) + look.noise)
-        elif self._shakes(look, probing):
+        elif not traded and self._shakes(look, probing):
             what = f"at {look.frequency:g} Hz the tables made the stage shake by {look.rms:.3g} m RMS"
+            what += ". They were at the drive's limits, so a lower slope may help" * constrained
             return guard._replace(shook=look), guard._trouble(what, look)
         if not self.best.rms or look.rms < self.best.rms:
             # The first trial may have been on a resonance; one with less error shows the ripple better.

@@ -146,13 +146,13 @@ class Learner(ABC):
             The error keeps growing; the learner is back in its best state.
         """
         ends = ramp(frequency)
-        played = self._input(ends).coefficients
+        played, _, constrained = self._input(ends)
         measured = self._gauge.measure(
             alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up, room=self._room()
         )
         state, harmonics = self._state, self._space.to_harmonics
         look = Look.at(measured, harmonics @ played, self._actuator)
-        guard, trouble = state.guard.after(look, probing=self._PROBES)
+        guard, trouble = state.guard.after(look, probing=self._PROBES, constrained=constrained)
         state = state._replace(guard=guard, best=state.law if guard.best is look else state.best)
         if not trouble:
             law, details = self._learn(state.law, measured, played, guard.unlearned_ripple)

@@ -27,6 +27,13 @@ TABLES = standard_waveforms(ACTUATOR)
 CLOCK = 1e5  # so coarse that the rounding of rates shows
 
 
+def whole(signal):
+    """Read an array afresh. A new signal's own first ``get`` now and then gives only one element."""
+    from epics import ca  # only after ophyd
+
+    return ca.get(ca.create_channel(signal.pvname), timeout=20)
+
+
 @pytest.fixture(scope="module")
 def ioc():
     with simulated_ioc(gain=15.0, scale=-1e-9, float32=True, clock=CLOCK, sample_rate=9_800.0) as running:
@@ -156,7 +163,7 @@ def test_a_table_up_to_nelm_uploads_in_float32(ioc, rig, play, pv, size):
     """bluesky/ophyd#1206."""
     tables = standard_waveforms(Actuator(h0=1e-8, slope=3e-7, table_size=size))
     play(Walk(tables, 30), *rig)
-    held = pv(f"{ioc.prefix}Gen:Shear1").get()
+    held = whole(pv(f"{ioc.prefix}Gen:Shear1"))
     assert held.dtype == np.float32
     np.testing.assert_array_equal(held, (tables.shear1 / 15).astype(np.float32))
 
@@ -294,7 +301,7 @@ def test_the_database_works_when_linked_as_its_comments_say(RE, documents, linke
     first, _, last = (doc["data"]["ilc_rms"] for name, doc in documents if name == "event")
     assert last < first / 5
     clamp1, clamp2, shear1, shear2 = driver.played.waveforms.tables
-    received = [2 * pv(f"BOARD:Gen:{name}").get() for name in ("Clamp1", "Clamp2", "Shear1", "Shear2")]
+    received = [2 * whole(pv(f"BOARD:Gen:{name}")) for name in ("Clamp1", "Clamp2", "Shear1", "Shear2")]
     np.testing.assert_allclose(received, [clamp1 + shear1, clamp1 - shear1, clamp2 + shear2, clamp2 - shear2])
     # The put to Load crosses Channel Access, and completes only once the hardware has answered.
     driver.frequency_start.set(40).wait(20)

@@ -68,7 +68,7 @@ def test_a_capture_is_on_the_rounded_clock_and_in_step_with_the_outputs(make_boa
 
 @BOTH
 def test_a_stop_holds_the_outputs_reports_the_angle_and_leaves_no_old_capture(make_board, connect, kind):
-    board = make_board(scale=1e-4)
+    board = make_board(scale=1.5e-5)  # an analogue code is 4.6 nm, within the tolerance wherever it stops
     driver, sensor = connect(board, kind)
     play(Walk(STANDARD, 40), sensor, driver)
     before = sensor.readback.get()

@@ -8,11 +8,11 @@ from alpha_ilc_bluesky.core import AdaptiveILC, DivergenceError, LearningWarning
 from alpha_ilc_bluesky.sim import SimulatedStepper
 
 
-def walks(stepper, learner, schedule, **options):
+def walks(stepper, learner, schedule):
     ripples = []
     for frequency in schedule:
         ripples.append(ripple(stepper, learner, frequency))
-        train(stepper, learner, [frequency], **options)
+        train(stepper, learner, [frequency])
     return np.array(ripples)
 
 

@@ -26,7 +26,7 @@ _DOUBT = 0.3
 _CALIBRATION = 0.8
 # However much ripple there is, it is tried as gently as if it were this share of a step.
 _MOST_RIPPLE = 0.04
-# Learning stops if that leaves more than this share of the ripple.
+# Learning stops if the harmonics too near a resonance hold more than this share of the ripple.
 _TOO_MUCH = 0.15
 # An error that learning has made worse is expected to grow by this factor.
 _AGAIN = 2.0
@@ -147,15 +147,14 @@ class AdaptiveILC(Learner):
             moved = way.answers.contradiction(frequency, now, promised, ripple, self._lowest)
             strays = _FADES * law.strays + bool(measured.stray)
             if moved := (measured.stray if strays > _CONVINCED else 0.0) or moved:
-                way = way._replace(left=way.left._replace(unsure=measured.spectrum.rms_of(ORDERS > 0)))
+                way = way.untaught_by(measured)
                 return before._replace(moved=moved, strays=strays).with_way(frequency, way)
             law = law._replace(moved=0.0, strays=strays)
 
         if self._knocked(way, now, estimate, ripple, frequency):
             if not way.suspect:  # learn nothing until the next trial shows whether it lasts
                 answers = way.answers.noting(frequency, now, other_way.answers)
-                left = way.left._replace(unsure=measured.spectrum.rms_of(ORDERS > 0))
-                way = way._replace(answers=answers, left=left, suspect=True)
+                way = way.untaught_by(measured)._replace(answers=answers, suspect=True)
                 return before._replace(moved=0.0).with_way(frequency, way)
             way = way._replace(evidence=Evidence.empty(self._space.size), left=Leftover.none())
             law, estimate = law._replace(knocks=law.knocks + 1).with_way(frequency, way), now.input
@@ -215,10 +214,8 @@ class AdaptiveILC(Learner):
         left_out = advice.untrusted | (np.isinf(advice.variance) & np.isfinite(measured.spectrum.variance))
         change = np.where(left_out, estimate - now.input, advice.change)
         change = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / scale, change))
-        ideal = (
-            coordinates.of(self._space.plus_harmonics(played, -law.stretch * (now.input + self._stroke)))
-            + change
-        )
+        unstretched = self._space.plus_harmonics(played, -law.stretch * (now.input + self._stroke))
+        ideal = coordinates.of(unstretched) + change
 
         unknown = 100 * (np.abs(now.input + advice.change - estimate) ** 2 + np.abs(advice.step) ** 2)
         if 0 < evidence.lowest == evidence.highest != abs(ends[0]):

@@ -49,6 +49,11 @@ class Reading(NamedTuple):
     variance: Array
     white: Array
 
+    @property
+    def ideal(self) -> Complex:
+        """The input that would have left no error, if the promise holds."""
+        return self.input + self.error
+
 
 class Advice(NamedTuple):
     """What to make of each harmonic of a trial."""
@@ -153,21 +158,13 @@ class Answers(NamedTuple):
 
         beyond = np.where(np.isfinite(noise) & (ORDERS > 0), np.abs(fall) - _LOUD * np.abs(rise), 0.0)
         loud = (beyond > 0) & (np.abs(fall) > _MOVES * ripple) & (np.abs(rise) ** 2 > 9 * now.white)
-        # No resonance could make an error grow by much more than LOUDEST times the input: that is a knock.
-        grown = (np.abs(now.error) > np.abs(before.earlier.error)) & (
-            np.abs(fall) < 2 * LOUDEST * np.abs(rise)
-        )
-        grown &= (hertz > ROOM) & _same(self.frequency, before.frequency)
-        loud |= (hertz > _HIGH) & grown & (beyond > _SMALL * noise)
         knocked = beyond[hertz <= ROOM].max() > _MOVES * ripple  # no resonance reaches down there
-        loud &= (hertz > ROOM) & _same(self.frequency, before.frequency) & ~knocked
+        may_ring = (hertz > ROOM) & _same(self.frequency, before.frequency) & ~knocked
+        grown = may_ring & (np.abs(now.error) > np.abs(before.earlier.error))
+        grown &= np.abs(fall) < 2 * LOUDEST * np.abs(rise)  # more than any resonance could do is a knock
+        loud = (loud & may_ring) | (grown & (hertz > _HIGH) & (beyond > _SMALL * noise))
         misled = usable & (before.standing == ODD) & (self.standing == SURE)
-        worsened = (
-            grown
-            & ~knocked
-            & (self.standing != SURE)
-            & (np.abs(now.error) > _TELLING * np.sqrt(now.variance))
-        )
+        worsened = grown & (self.standing != SURE) & (np.abs(now.error) > _TELLING * np.sqrt(now.variance))
         return Advice(change, variance, untrusted, step, misled, worsened, float(hertz[loud.argmax()]))
 
     def contradiction(
@@ -195,7 +192,7 @@ class Answers(NamedTuple):
         """Return how far each input has risen and each error has fallen, and the noise in the latter."""
         then = self.earlier
         rise, fall = now.input - then.input, then.error - now.error
-        rate = self.drift(frequency) * np.abs(now.input + now.error)
+        rate = self.drift(frequency) * np.abs(now.ideal)
         leak = _LEAK * np.linalg.norm(rise[1:]) / np.maximum(ORDERS, 5)
         variance = now.variance + then.variance + 2 * self.jitter + rate**2 + leak**2
         return rise, fall, np.sqrt(np.where(then.variance > 0, variance, np.inf))

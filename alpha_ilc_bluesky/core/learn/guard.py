@@ -97,7 +97,8 @@ class Guard(NamedTuple):
             guard = guard._replace(unlearned=np.abs(look.error + look.input) + look.noise)
         elif not traded and self._shakes(look, probing):
             what = f"at {look.frequency:g} Hz the tables made the stage shake by {look.rms:.3g} m RMS"
-            what += ". They were at the drive's limits, so a lower slope may help" * constrained
+            if constrained:
+                what += ". They were at the drive's limits, so a lower slope may help"
             return guard._replace(shook=look), guard._trouble(what, look)
         if not self.best.rms or look.rms < self.best.rms:
             # The first trial may have been on a resonance; one with less error shows the ripple better.

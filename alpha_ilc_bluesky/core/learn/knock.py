@@ -18,7 +18,7 @@ _ALIKE = 0.3
 
 def is_calm(now: Reading, estimate: Complex, ripple: float) -> bool:
     """Tell quickly that a trial departs too little to be a knock, as most do."""
-    return bool(np.linalg.norm((now.input + now.error - estimate)[_LOW]) < _LEAST * ripple)
+    return bool(np.linalg.norm((now.ideal - estimate)[_LOW]) < _LEAST * ripple)
 
 
 class Departures(NamedTuple):
@@ -32,7 +32,7 @@ class Departures(NamedTuple):
     def of(cls, now: Reading, earlier: Reading, estimate: Complex, variance: Array) -> "Departures":
         # An unknown delay may turn a change of input right round.
         usual = np.hypot(_SIGMAS * np.sqrt(variance), 2 * np.abs(now.input - earlier.input))
-        return cls(now.input + now.error - estimate, earlier.input + earlier.error - estimate, usual)
+        return cls(now.ideal - estimate, earlier.ideal - estimate, usual)
 
     def look_knocked(self, ripple: float, drift: float) -> bool:
         """Tell whether the last trial is the first to depart.

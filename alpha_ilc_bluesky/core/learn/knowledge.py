@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...values import Complex, Mask
-from ..measure import ORDERS, Room
+from ..measure import ORDERS, Measurement, Room
 from .answers import Answers
 from .evidence import Evidence
 from .leftover import Leftover
@@ -27,6 +27,10 @@ class Way(NamedTuple):
     @classmethod
     def unwalked(cls, size: int) -> "Way":
         return cls(Evidence.empty(size), Answers.untried(), np.zeros(len(ORDERS), complex), Leftover.none())
+
+    def untaught_by(self, measured: Measurement) -> "Way":
+        """Note a trial that it learns nothing from, so that all of its ripple is left."""
+        return self._replace(left=self.left._replace(unsure=measured.spectrum.rms_of(ORDERS > 0)))
 
     def covers(self, ends: tuple[float, float]) -> bool:
         return bool(self.evidence.lowest / 1.01 <= abs(sum(ends) / 2) <= self.evidence.highest * 1.01)

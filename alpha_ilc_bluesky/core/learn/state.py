@@ -11,18 +11,19 @@ T = TypeVar("T")
 
 def pack(state: Any) -> Array:
     """Lay nested tuples of numbers and arrays end to end, in the order of their fields."""
-    return np.concatenate([part for part in _parts((state,), [[]]) if len(part)], dtype=float)
+    return np.concatenate(_parts((state,), []), dtype=float)
 
 
 def _parts(state: tuple[Any, ...], found: list[Any]) -> list[Any]:
-    """Add arrays to ``found``, and numbers to the list that it always ends with."""
     for item in state:
         if isinstance(item, tuple):
             _parts(item, found)
         elif isinstance(item, np.ndarray):
-            found += item.ravel().view(float), []  # a complex number becomes two
-        else:
+            found.append(item.ravel().view(float))  # a complex number becomes two
+        elif found and isinstance(found[-1], list):
             found[-1].append(item)
+        else:
+            found.append([item])
     return found
 
 

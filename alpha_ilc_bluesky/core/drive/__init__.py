@@ -2,8 +2,9 @@
 
 from .actuator import Actuator
 from .handover import matches, next_walk, shift_to_meet, to_zero, unshifting
-from .limits import DriveLimits, shear_room, slew_room, table_steps, violation
+from .limits import DriveLimits, shear_room, slew_room, table_steps, violation, walk_violation
 from .response import Mode, Response
+from .sampled import MAX_POINTS, SampledWalk
 from .walk import Walk, frequency_along, sample_angles, sample_times, wrap
 from .waveforms import (
     CHANNELS,
@@ -11,6 +12,7 @@ from .waveforms import (
     enhanced_waveforms,
     reset_windows,
     resets,
+    smoothstep,
     split,
     standard_waveforms,
     table_angles,

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...values import TWO_PI, Array, Frequency, interval, positive, ramp, settle
+from .sampled import SampledWalk
+from .walk import Walk
 from .waveforms import CHANNELS, Waveforms
 
 PHASES = ("phase1a", "phase1b", "phase2a", "phase2b")
@@ -92,6 +94,11 @@ class DriveLimits:
         if problem := violation(self, waveforms, frequency):
             raise ValueError(problem)
 
+    def check_walk(self, walk: Walk) -> None:
+        """Raise ValueError, naming the output and the value, unless this walk's voltages may be played."""
+        if problem := walk_violation(self, walk):
+            raise ValueError(problem)
+
 
 def _four_ranges(phases: Any) -> tuple[Range, ...]:
     count = len(phases) if isinstance(phases, tuple | list | np.ndarray) else 0
@@ -144,15 +151,11 @@ def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -
     """Describe the first limit that the tables pass; return "" if there is none."""
     outputs = limits.to_terminals(waveforms.tables)
     size = outputs.shape[1]
-    checked = list(zip(PHASES, outputs, limits.phases, strict=True)) if limits.phases else []
-    checked += zip(CHANNELS, waveforms.tables, 2 * [limits.clamp] + 2 * [limits.shear], strict=True)
-    for name, table, (low, high) in checked:
-        if table.min() < low or table.max() > high:
-            index = np.argmax(np.maximum(low - table, table - high))
-            return (
-                f"{name} reaches {table[index]:.6g} V at angle {TWO_PI * index / size:.2f} rad, "
-                f"outside the driver's limits of {low:g} to {high:g} V; {_advice(limits, waveforms)}"
-            )
+    if excess := _out_of_range(limits, waveforms.tables):
+        return (
+            excess.describe(f"angle {TWO_PI * excess.point / size:.2f} rad")
+            + f"; {_advice(limits, waveforms)}"
+        )
     steps = np.abs(table_steps(outputs)).max(axis=1)
     steepest = int(steps.argmax())
     if steps[steepest] > largest_step(limits, size, frequency):
@@ -163,6 +166,48 @@ def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -
             f"past the driver's limit of {limits.slew:g} V/s; keep the frequency below {top:.4g} Hz"
         )
     return ""
+
+
+def walk_violation(limits: DriveLimits, walk: Walk) -> str:
+    """Describe the first limit that a walk of either kind passes; return "" if there is none."""
+    if not isinstance(walk, SampledWalk):
+        return violation(limits, walk.waveforms, walk.frequency)
+    # The outputs go straight from each point to the next, so the points hold every extreme.
+    if excess := _out_of_range(limits, walk.volts):
+        return excess.describe(f"{walk.times[excess.point]:.4g} s into the walk")
+    slews = np.abs(np.diff(limits.to_terminals(walk.volts))) / np.diff(walk.times)
+    output, index = np.unravel_index(slews.argmax(), slews.shape)
+    if slews[output, index] > limits.slew * (1 + 1e-9):
+        return (
+            f"{limits.terminals[output]} slews at {slews[output, index]:.4g} V/s at {walk.times[index]:.4g} "
+            f"s into the walk, past the driver's limit of {limits.slew:g} V/s; walk more slowly"
+        )
+    return ""
+
+
+class _Excess(NamedTuple):
+    name: str
+    volts: float
+    allowed: Range
+    point: int
+
+    def describe(self, where: str) -> str:
+        low, high = self.allowed
+        return (
+            f"{self.name} reaches {self.volts:.6g} V at {where}, "
+            f"outside the driver's limits of {low:g} to {high:g} V"
+        )
+
+
+def _out_of_range(limits: DriveLimits, volts: Array) -> _Excess | None:
+    """Return the worst point of the first phase, clamp or shear that leaves its range."""
+    rows = list(zip(PHASES, limits.to_terminals(volts), limits.phases, strict=True)) if limits.phases else []
+    rows += zip(CHANNELS, volts, 2 * [limits.clamp] + 2 * [limits.shear], strict=True)
+    for name, row, (low, high) in rows:
+        if row.min() < low or row.max() > high:
+            index = int(np.argmax(np.maximum(low - row, row - high)))
+            return _Excess(name, row[index], (low, high), index)
+    return None
 
 
 def _advice(limits: DriveLimits, waveforms: Waveforms) -> str:

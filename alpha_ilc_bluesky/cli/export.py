@@ -2,17 +2,16 @@
 
 import argparse
 import re
-import sys
 import warnings
 from typing import Any
 
 from ..files import check_target
 from .runs import add_catalog_option, printable, say
+from .source import HELP, is_learner_file, read_catalog, read_learner
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    which = "a uid, its beginning, or -1 (the newest; default)"
-    parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=which)
+    parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=HELP)
     add_catalog_option(parser)
     hertz = "negative is backward (default: the last trial's)"
     parser.add_argument("-f", "--frequency", type=float, metavar="HZ", help=hertz)
@@ -29,13 +28,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
-    from ..catalog import load_run, open_catalog
-    from ..report import FORMATS, export_run, last_frequency
+    from ..catalog import load_run
+    from ..report import FORMATS, export_run, last_frequency, run_of
 
     dac = _dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
-    catalog = open_catalog(args.catalog, create=False, on_wait=say if sys.stderr.isatty() else None)
-    stored = load_run(catalog, args.run)
+    if is_learner_file(args.run):
+        stored = run_of(read_learner(args.run))
+    else:
+        stored = load_run(read_catalog(args.catalog), args.run)
     if not paths:
         name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
         hertz = last_frequency(stored) if args.frequency is None else args.frequency

@@ -5,10 +5,11 @@ import re
 import sys
 
 from .runs import add_catalog_option, printable, say
+from .source import HELP, is_learner_file, read_catalog, read_learner
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    which = "a uid, its beginning, or -1 (the newest; default); several are overlaid"
+    which = f"{HELP}; several are overlaid"
     parser.add_argument("runs", nargs="*", default=["-1"], metavar="RUN", help=which)
     add_catalog_option(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="a .html file (default: named after the runs)")
@@ -17,20 +18,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the page and print its name. The verdict goes to standard error."""
-    from ..catalog import load_run, open_catalog
-
-    wait = say if sys.stderr.isatty() else None
-    catalog = open_catalog(args.catalog, create=False, on_wait=wait)
-    from ..report import MOST_RUNS, check_page, judge, write_report
+    catalog = None if all(map(is_learner_file, args.runs)) else read_catalog(args.catalog)
+    from ..catalog import load_run
+    from ..report import MOST_RUNS, check_page, judge, run_of, write_report
 
     if len(args.runs) > MOST_RUNS:
         raise ValueError(f"{len(args.runs)} runs were given; a report compares at most {MOST_RUNS}")
     if args.output is not None:
         check_page(args.output, args.overwrite)
-    runs = {stored.uid: stored for stored in (load_run(catalog, name) for name in args.runs)}
+    loaded = (
+        run_of(read_learner(name)) if is_learner_file(name) else load_run(catalog, name) for name in args.runs
+    )
+    runs = {stored.uid: stored for stored in loaded}
     name = "-".join(re.sub(r"\W", "_", uid[:8]) for uid in list(runs)[:4])
-    if wait:
-        wait("Drawing the figures")
+    if sys.stderr.isatty():
+        say("Drawing the figures")
     path = write_report(
         list(runs.values()), args.output or f"alpha-ilc-{name}.html", overwrite=args.overwrite
     )

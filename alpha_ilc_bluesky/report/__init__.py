@@ -14,6 +14,7 @@ from ..plots import (
     plot_waveforms,
 )
 from .export import FORMATS, Dac, export_run, last_frequency
+from .offline import run_of
 from .page import check_page, write_report
 from .verdict import Verdict, judge
 

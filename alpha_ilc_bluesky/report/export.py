@@ -17,6 +17,7 @@ from ..core import Learner, Waveforms
 from ..core.drive import CHANNELS
 from ..files import check_target, write_whole
 from ..runs import Run, require_run
+from .offline import as_run, is_learner_alone
 
 FORMATS = (".csv", ".npz", ".json")
 
@@ -70,19 +71,20 @@ class Dac:
 
 
 def export_run(
-    run: Run,
+    run: Run | Learner,
     path: str | os.PathLike[str],
     *,
     frequency: float | None = None,
     dac: Dac | None = None,
     overwrite: bool = False,
+    waveforms: Waveforms | None = None,
 ) -> Path:
     """Write what a run learned to one file, whose suffix chooses the format.
 
     Parameters
     ----------
     run
-        What `load_run` returns.
+        What `load_run` returns, or a learner.
     path
         ``.csv`` or ``.npz`` for the tables of the four outputs; ``.json`` for the learner,
         which `load_learner` takes back.
@@ -92,6 +94,8 @@ def export_run(
         Write this converter's codes in place of volts.
     overwrite
         Whether an existing file may be replaced.
+    waveforms
+        Tables to write in place of the learner's. They must keep to the learner's limits.
 
     Returns
     -------
@@ -99,12 +103,14 @@ def export_run(
         The file, which is either written whole or not at all.
     """
     path = check_target(path, FORMATS, overwrite)
-    require_run(run)
+    learner, run = run if isinstance(run, Learner) else require_run(run).learner, as_run(run)
     if path.suffix.lower() == ".json":
-        content = json.dumps(run.learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
+        content = json.dumps(learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
     else:
         frequency = last_frequency(run) if frequency is None else frequency
-        waveforms = (learner := run.learner).waveforms(frequency)
+        waveforms = learner.waveforms(frequency) if waveforms is None else waveforms
+        if learner.limits:
+            learner.limits.check(waveforms, frequency)
         facts, tables = _tables(run, learner, waveforms, frequency, dac)
         encode = _csv if path.suffix.lower() == ".csv" else _npz
         content = encode(facts, run.metadata, waveforms.angles, tables)
@@ -114,6 +120,8 @@ def export_run(
 
 def last_frequency(run: Run) -> float:
     """Return the drive frequency of a run's last trial or line, in Hz."""
+    if is_learner_alone(run):
+        raise ValueError("a learner has tables for many drive frequencies; give the frequency that you want")
     if not (walks := run.trials or run.lines):
         raise ValueError(f"run {run.uid[:8]} has no trial to take a frequency from; give one")
     return walks[-1].frequency
@@ -149,7 +157,8 @@ def _csv(facts: dict[str, Any], metadata: dict[str, Any], angles: Any, tables: d
     # Percent-encoding leaves no separator, quote or line break with which text could begin a cell of its
     # own, so a spreadsheet never takes it for a formula.
     notes = {**facts, **{f"md.{key}": value for key, value in metadata.items()}}
-    lines = ["# " + quote(f"{key}: {value}", safe=" :/") for key, value in notes.items()]
+    texts = (f"{key}: {value}" for key, value in notes.items())
+    lines = ["# " + quote(text, safe=" :/", errors="backslashreplace") for text in texts]
     lines.append(",".join(["angle_rad", *(f"{channel}_{facts['units']}" for channel in tables)]))
     rows = zip(*(column.tolist() for column in (angles, *tables.values())), strict=True)
     lines.extend(",".join(map(repr, row)) for row in rows)

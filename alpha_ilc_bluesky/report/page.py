@@ -15,8 +15,10 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from .. import plots
+from ..core import Learner
 from ..files import check_target, write_whole
 from ..runs import Run, SampledError, before_and_after, hertz, nanometres
+from .offline import as_run
 from .verdict import judge
 
 _MARK = b'<meta name="generator" content="alpha-ilc">'
@@ -24,19 +26,24 @@ _LONGEST_VALUE = 2000
 _STRONGEST = 8
 
 
-def write_report(runs: Run | Sequence[Run], path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def write_report(
+    runs: Run | Learner | Sequence[Run], path: str | os.PathLike[str], *, overwrite: bool = False
+) -> Path:
     """Write a page with the verdict, the figures, the rejected trials and the settings.
 
     Parameters
     ----------
     runs
-        What `load_run` returns; or up to six such, which are also overlaid.
+        What `load_run` returns; up to six such, which are also overlaid; or a learner.
     path
         A ``.html`` file. It needs no other file, no script and no network.
     overwrite
         Whether to replace a file that is not a report. An earlier report is always replaced.
     """
-    path, runs = check_page(path, overwrite), plots.several(runs)
+    path, runs = (
+        check_page(path, overwrite),
+        plots.several(as_run(runs) if isinstance(runs, Learner) else runs),
+    )
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters.update(nm=nanometres, figure=_figure, hertz=hertz, flat=_flat, utc=_utc)
     environment.globals.update(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..runs import CAUSES, Run, nanometres, one_line, require_run
 from .limits import Limit, learning_limit, line_limit, verification_limit
+from .offline import is_learner_alone
 
 _IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a new learner."
 
@@ -94,6 +95,9 @@ def judge(run: Run) -> Verdict:
         limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
         said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
         said += f"and its delay {found.delay * 1e6:.0f} µs"
+    elif is_learner_alone(run):
+        learner = run.learner
+        limit, more = Limit(""), f"This {run.settings['kind']} has learned from {learner.updates} captures."
     if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
         limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
     elif run.accepted and limit.name == "nothing measured":
@@ -104,6 +108,8 @@ def judge(run: Run) -> Verdict:
 
 
 def _advice(run: Run, limit: Limit) -> str:
+    if notes := run.start.get("ilc_notes"):
+        return " ".join(notes)
     if limit.name == "basis" and run.settings["kind"] == "AdaptiveILC":
         return _SHARP
     if limit.name == "divergence" and run.kind == "verify":

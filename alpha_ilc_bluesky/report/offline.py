@@ -1,0 +1,61 @@
+"""A run made of a learner and of trials that no RunEngine saw, so that it can be reported and exported."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ..core import Learner
+from ..runs import Document, Run, Trial, from_documents, require_run, start_document, trial_record
+
+
+def run_of(
+    learner: Learner,
+    trials: Sequence[Trial] = (),
+    *,
+    md: Mapping[str, Any] | None = None,
+    warnings: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Run:
+    """Return a learning run, in memory, that ended with this learner after these trials.
+
+    The run has no time, and its uid is a digest of the learner: equal inputs give equal files. `notes` are
+    sentences that take the place of the verdict's advice.
+    """
+    digest = hashlib.sha256(json.dumps(learner.to_dict()).encode()).digest()
+    uid = learner.source if learner.source and not trials else str(uuid.UUID(bytes=digest[:16]))
+    ramps = [trial.ramp for trial in trials]
+    start = start_document(
+        "learn",
+        "learn",
+        {"frequencies": sorted(set(ramps))},
+        learner,
+        ramps,
+        md,
+        detectors=[],
+        num_points=len(trials),
+        driver=learner.driver,
+        simulated=learner.simulated,
+        warnings=warnings,
+    )
+
+    def documents() -> Iterator[tuple[str, Document]]:
+        yield "start", {**start, "uid": uid, "ilc_notes": list(notes)}
+        for number, trial in enumerate(trials):
+            record = trial_record(replace(trial, state=learner.state), len(trial.position))
+            yield "descriptor", {"uid": str(number), "name": "primary", "data_keys": record.describe()}
+            yield "event", {"descriptor": str(number), "time": float("nan"), "data": record.data}
+        yield "stop", {"run_start": uid, "exit_status": "success"}
+
+    return from_documents(documents())
+
+
+def as_run(source: Run | Learner) -> Run:
+    return run_of(source) if isinstance(source, Learner) else require_run(source)
+
+
+def is_learner_alone(run: Run) -> bool:
+    """Tell whether `run_of` made this run from a learner with no trials."""
+    return "time" not in run.start and not run.trials

@@ -18,6 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where = "a .csv, .npz or .json file; may be repeated (default: all three, named after the run)"
     parser.add_argument("-o", "--output", action="append", metavar="FILE", help=where)
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+    add_dac_options(parser)
+
+
+def add_dac_options(parser: argparse.ArgumentParser) -> None:
     dac = parser.add_argument_group("DAC codes in place of volts")
     dac.add_argument("--dac-bits", type=int, metavar="N", help="the converter's resolution")
     span: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("FIRST", "LAST")}
@@ -31,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
     from ..catalog import load_run
     from ..report import FORMATS, export_run, last_frequency, run_of
 
-    dac = _dac(args)
+    dac = read_dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
     if is_learner_file(args.run):
         stored = run_of(read_learner(args.run))
@@ -70,7 +74,8 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _dac(args: argparse.Namespace) -> Any:
+def read_dac(args: argparse.Namespace) -> Any:
+    """Return the `Dac` that the options describe, or None."""
     from ..report import Dac
 
     if args.dac_bits is None and not (args.dac_range or args.dac_clamp_range or args.dac_signed):

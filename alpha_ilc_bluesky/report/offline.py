@@ -18,11 +18,13 @@ def run_of(
     md: Mapping[str, Any] | None = None,
     warnings: Sequence[str] = (),
     notes: Sequence[str] = (),
+    table: Sequence[Mapping[str, str]] = (),
 ) -> Run:
     """Return a learning run, in memory, that ended with this learner after these trials.
 
     The run has no time, and its uid is a digest of the learner: equal inputs give equal files. `notes` are
-    sentences that take the place of the verdict's advice.
+    sentences that take the place of the verdict's advice. `table` is shown on the page: each row maps the
+    headings to its cells.
     """
     digest = hashlib.sha256(json.dumps(learner.to_dict()).encode()).digest()
     uid = learner.source if learner.source and not trials else str(uuid.UUID(bytes=digest[:16]))
@@ -42,7 +44,7 @@ def run_of(
     )
 
     def documents() -> Iterator[tuple[str, Document]]:
-        yield "start", {**start, "uid": uid, "ilc_notes": list(notes)}
+        yield "start", {**start, "uid": uid, "ilc_notes": list(notes), "ilc_table": list(table)}
         for number, trial in enumerate(trials):
             record = trial_record(replace(trial, state=learner.state), len(trial.position))
             yield "descriptor", {"uid": str(number), "name": "primary", "data_keys": record.describe()}

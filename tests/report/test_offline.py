@@ -29,10 +29,13 @@ def taught():
 
 def test_trials_of_any_length_give_a_verdict_a_page_and_the_same_tables_each_time(taught, tmp_path):
     learner, trials = taught
-    run = run_of(learner, trials, md={"stage": "x"}, notes=["Record one more round."])
+    run = run_of(
+        learner, trials, md={"stage": "x"}, notes=["Record one more round."], table=[{"file": "<a>"}]
+    )
     verdict = judge(run)
     assert verdict.after == trials[-1].rms_samples and verdict.advice == "Record one more round."
-    assert "Record one more round." in write_report(run, tmp_path / "a.html").read_text("utf-8")
+    page = write_report(run, tmp_path / "a.html").read_text("utf-8")
+    assert "Record one more round." in page and "<th>file</th>" in page and "<td>&lt;a&gt;</td>" in page
     first = export_run(run, tmp_path / "a.csv").read_bytes()
     assert first == export_run(run_of(learner, trials, md={"stage": "x"}), tmp_path / "b.csv").read_bytes()
     with np.load(export_run(run, tmp_path / "a.npz")) as arrays:

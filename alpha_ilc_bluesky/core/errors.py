@@ -1,9 +1,6 @@
 """What learning can run into."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .measure import Update
+from .result import Update
 
 
 class CaptureError(ValueError):
@@ -25,7 +22,7 @@ class DivergenceError(RuntimeError):
         The likeliest: ``"resonance"``, ``"delay"`` or ``"gain"``.
     """
 
-    def __init__(self, message: str, result: "Update | None" = None, cause: str = "delay") -> None:
+    def __init__(self, message: str, result: Update | None = None, cause: str = "delay") -> None:
         super().__init__(message)
         self.result, self.cause = result, cause
 

@@ -52,7 +52,7 @@ def test_true_ripple_falls_with_the_gain_off(gain):
 
 def test_rms_and_step_length_match_closed_forms():
     result = step(AlphaILC(ACTUATOR, FourierBasis(5)), d=lambda a: 30e-9 * (1 - np.cos(a)))
-    assert result.rms == pytest.approx(30e-9 * np.sqrt(1.5), rel=1e-9, abs=0)
+    assert result.rms == pytest.approx(30e-9 / np.sqrt(2), rel=1e-9, abs=0)
     assert result.rms_samples == pytest.approx(30e-9 / np.sqrt(2), rel=1e-9, abs=0)
     result = step(AlphaILC(ACTUATOR, FourierBasis(5)), d=lambda a: 1e-8 * a)
     assert result.step_length == pytest.approx(2 * np.pi * (SLOPE + 1e-8), rel=1e-9, abs=0)

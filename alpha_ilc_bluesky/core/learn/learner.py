@@ -8,23 +8,22 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Array, Frequency, frozen, ramp
+from ...values import Array, Frequency, frozen, ramp
 from ..drive import (
     Actuator,
     DriveLimits,
     Waveforms,
-    enhanced_waveforms,
     standard_waveforms,
-    table_angles,
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, FourierBasis, Gauge, Measurement, Room, Update, storable
+from ..measure import Basis, Gauge, Measurement, Room, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .growth import Growth
 from .guard import Guard, Look, Trouble
 from .state import pack, unpack
+from .tables import at_table, coefficients_of, tables_of
 
 # A state of format 1 is three numbers and the guard's streaks, then the law and the best law.
 _OLD_HEAD = 3 + len(pack(Growth()))
@@ -76,7 +75,6 @@ class Learner(ABC):
                 f"tables of {actuator.table_size} points cannot carry {self._space.size + 1} functions; "
                 "raise table_size or use a smaller basis"
             )
-        self._at_table = self._space.within_step(table_angles(actuator.table_size))
         self._metric = np.eye(self._space.size)
         self._become(_State(0, 0.0, Guard(), self._fresh_law(), self._fresh_law()))
 
@@ -123,9 +121,15 @@ class Learner(ABC):
         return self._input(frequency, limits).waveforms
 
     def update(
-        self, alpha: ArrayLike, position: ArrayLike, frequency: Frequency, *, run_up: float = 0
+        self,
+        alpha: ArrayLike,
+        position: ArrayLike,
+        frequency: Frequency,
+        *,
+        run_up: float = 0,
+        played: Waveforms | None = None,
     ) -> Update:
-        """Learn from one capture, taken while ``waveforms(frequency)`` played.
+        """Learn from one capture.
 
         Parameters
         ----------
@@ -137,6 +141,9 @@ class Learner(ABC):
             The walk's frequency in Hz, or its ``(from, to)``.
         run_up
             Steps at the capture's start to leave out. Walk ``actuator.run_up(frequency)`` of them.
+        played
+            The tables that were played, however old; by default ``waveforms(frequency)``. They must have
+            this actuator's clamp tables and shear resets.
 
         Raises
         ------
@@ -146,16 +153,18 @@ class Learner(ABC):
             The error keeps growing; the learner is back in its best state.
         """
         ends = ramp(frequency)
-        played, _, constrained = self._input(ends)
+        theta, tables, constrained = self._input(ends)
+        if played is not None and played != tables:
+            theta, constrained = coefficients_of(played, self._actuator, self._space), False
         measured = self._gauge.measure(
-            alpha, position, ends, self._space.at_result_angles @ played, run_up=run_up, room=self._room()
+            alpha, position, ends, self._space.at_result_angles @ theta, run_up=run_up, room=self._room()
         )
         state, harmonics = self._state, self._space.to_harmonics
-        look = Look.at(measured, harmonics @ played, self._actuator)
+        look = Look.at(measured, harmonics @ theta, self._actuator)
         guard, trouble = state.guard.after(look, probing=self._PROBES, constrained=constrained)
         state = state._replace(guard=guard, best=state.law if guard.best is look else state.best)
         if not trouble:
-            law, details = self._learn(state.law, measured, played, guard.unlearned_ripple)
+            law, details = self._learn(state.law, measured, theta, guard.unlearned_ripple)
             following = self._solve(law, ends, self.limits)
             trouble = guard.objection(self._actuator.h0 * (harmonics @ following.coefficients))
         if trouble:
@@ -163,7 +172,7 @@ class Learner(ABC):
         if self._knocks(law) > self._knocks(state.law):  # what was best before is no longer good
             state = state._replace(guard=guard.beginning_with(look), best=law)
         # A noiseless rig that has converged may rightly give the same samples twice.
-        changed = np.linalg.norm(following.coefficients - played) > 1e-7
+        changed = np.linalg.norm(following.coefficients - theta) > 1e-7
         fingerprint = _fingerprint(position) if changed else 0.0
         self._become(state._replace(updates=state.updates + 1, fingerprint=fingerprint, law=law))
         self._solved = (ends, self.limits), following
@@ -216,21 +225,14 @@ class Learner(ABC):
 
     def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
         actuator, theta = self._actuator, self._wanted(law, ends)
-        waveforms = self._tables(theta)
+        waveforms = tables_of(theta, actuator, self._space)
         if limits is None or not violation(limits, waveforms, ends):
             return _Input(theta, waveforms, constrained=False)
         limits.check(standard_waveforms(actuator), ends)
-        theta = constrain(theta, self._metric, self._at_table, actuator, limits, ends)
-        return _Input(theta, self._tables(theta), constrained=True)
-
-    def _tables(self, theta: Array) -> Waveforms:
-        if not isinstance(self._space.basis, FourierBasis):
-            return enhanced_waveforms(self._actuator, self._at_table @ theta)
-        # The same by FFT, which is ten times quicker for the adaptive law's many harmonics.
-        own, size = self._space.in_basis @ theta, self._actuator.table_size
-        waves = np.fft.irfft(np.append(0, own[2:].view(complex).conj()), size) * (size / 2)
-        correction = own[1] / TWO_PI * table_angles(size) + np.append(waves - waves[0], 0)
-        return enhanced_waveforms(self._actuator, correction)
+        theta = constrain(
+            theta, self._metric, at_table(self._space, actuator.table_size), actuator, limits, ends
+        )
+        return _Input(theta, tables_of(theta, actuator, self._space), constrained=True)
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""

@@ -1,5 +1,6 @@
 """What was seen: capture checks, bases, the fit, identification and ripple."""
 
+from ..result import RESULT_ANGLES, Update
 from .basis import (
     TABULATED_POINTS,
     Basis,
@@ -13,7 +14,8 @@ from .capture import check_travel
 from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
 from .identification import Identification, Probing
-from .result import RESULT_ANGLES, Update
+from .modal import Lines, fit_response
+from .probe import Probe
 from .ringing import LOWEST_SHARE
 from .ripple import Ripple, summarise
 from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature

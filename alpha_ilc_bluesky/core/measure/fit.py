@@ -23,7 +23,8 @@ class Fit:
 
     ``variance`` is each coordinate's, per unit of sample variance. It is infinite, and the coefficient is
     zero, where the capture could not resolve the coordinate. ``harmonic_variance`` is the same for the
-    fit's harmonics. ``left`` is each sample less the fit, and ``residual`` its RMS.
+    fit's harmonics. ``left`` is each sample less the fit, and ``residual`` its RMS. ``explained`` is
+    the mean square, over the samples, that each coordinate adds to the fit of those before it.
     """
 
     coefficients: Array
@@ -32,6 +33,7 @@ class Fit:
     left: Array
     residual: float
     noise_gain: float
+    explained: Array
 
 
 @dataclass(frozen=True)
@@ -71,9 +73,8 @@ class Fitter:
         spare = max(len(error) - len(projection), 1)
         left = error - factors.design.evaluate(factors.mix @ projection)
         residual = float(np.linalg.norm(left) / np.sqrt(spare))
-        return Fit(
-            coefficients, factors.variance, factors.harmonic_variance, left, residual, factors.noise_gain
-        )
+        variances, explained = (factors.variance, factors.harmonic_variance), projection[1:] ** 2 / len(error)
+        return Fit(coefficients, *variances, left, residual, factors.noise_gain, explained)
 
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from ...values import TWO_PI, Array, Frequency, frozen, ramp
 from ..drive import Actuator
 from ..errors import CaptureError
+from ..result import RESULT_ANGLES, Update
 from .basis import Basis, FourierBasis
 from .capture import Capture, check_travel, clean
 from .fit import Fit, Fitter
-from .result import RESULT_ANGLES, Update
 from .ringing import stray_ringing
 from .space import space_of
 from .spectrum import Spectrum, spectrum
@@ -97,10 +97,11 @@ class Gauge:
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
         harmonics = spectrum(space, fit, capture.alpha, capture.ramp, finest, room, complete=self._automatic)
+        raw = float(np.sqrt(error @ error / len(error)))
         result = Update(
-            rms=space.rms(shown),
-            rms_samples=float(np.sqrt(error @ error / len(error))),
-            noise=min(capture.noise, 1.25 * harmonics.white),  # ringing roughens the samples too
+            rms=min(float(np.sqrt(fit.explained[: len(np.trim_zeros(shown, "b"))].sum())), raw),
+            rms_samples=raw,
+            noise=min(capture.noise, 1.25 * harmonics.white, raw),  # ringing roughens the samples too
             step_length=step_length,
             n_used=len(error),
             noise_gain=fit.noise_gain,

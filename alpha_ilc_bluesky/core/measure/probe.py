@@ -8,9 +8,9 @@ from scipy.optimize import minimize_scalar
 
 from ...values import TWO_PI, Array, Complex
 from ..drive import Actuator, Waveforms, enhanced_waveforms, table_angles
+from ..result import RESULT_ANGLES
 from .gauge import Measurement
 from .modal import Lines
-from .result import RESULT_ANGLES
 from .space import Space
 
 

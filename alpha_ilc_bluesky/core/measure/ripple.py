@@ -57,12 +57,15 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
     # What the error gains in one step adds up over a trial of several.
     gained = np.mean([measurement.spectrum.values[0].real for measurement in measurements])
     repeating += float(gained) ** 2 * (measurements[0].spectrum.steps ** 2 - 1) / 12
+    # The two parts are estimated apart, each with its own sampling error, so they are scaled to the whole.
+    whole = float(np.mean([measurement.result.rms_samples**2 for measurement in measurements]))
+    scale = whole / (repeating + white + slow) if repeating + white + slow else 0.0
     return Ripple(
         frequency=frequency,
         learned=learned,
-        ripple=float(np.sqrt(np.mean([measurement.result.rms_samples**2 for measurement in measurements]))),
-        repeating=repeating**0.5,
-        not_repeating=(white + slow) ** 0.5,
+        ripple=whole**0.5,
+        repeating=min(scale * repeating, whole) ** 0.5,
+        not_repeating=min(scale * (white + slow), whole) ** 0.5,
         velocity_ripple=float(np.sqrt(np.mean(np.diff(error) ** 2)) / _FINE[1] / gauge.actuator.slope),
         step_length=float(gauge.actuator.step_length - error[-1]),
     )

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...values import MAX_BASIS_SIZE, TWO_PI, Array, Complex, frozen
+from ..result import RESULT_ANGLES
 from .basis import Basis
-from .result import RESULT_ANGLES
 
 # Rounding reaches the update multiplied by the condition number: this keeps it under 1e-6.
 MAX_CONDITION = 1e10
@@ -102,10 +102,6 @@ class Space:
     def plus_harmonics(self, coefficients: Array, change: Complex) -> Array:
         """Return the same once its harmonics have changed by this much."""
         return coefficients + (self.from_harmonics @ change).real if change.any() else coefficients
-
-    def rms(self, coefficients: Array) -> float:
-        """Return a function's RMS over a step."""
-        return float(np.hypot(np.linalg.norm(coefficients), self.mean @ coefficients))
 
 
 def _waves() -> Complex:

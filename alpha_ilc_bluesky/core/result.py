@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...values import TWO_PI, Array, frozen
+from ..values import TWO_PI, Array, frozen
 
 #: Where results tabulate the fitted error and the input.
 RESULT_ANGLES = frozen(np.linspace(0, TWO_PI, 257))
@@ -18,7 +18,8 @@ class Update:
     Attributes
     ----------
     rms
-        RMS of the fitted error in m. It cannot see what the basis cannot hold.
+        RMS of the fitted error about its mean, over the samples, in m. It is the part of ``rms_samples``
+        that the basis can hold.
     rms_samples
         RMS of the raw error about its mean, in m.
     noise

@@ -5,8 +5,8 @@ from scipy.signal import lfilter
 
 from alpha_ilc_bluesky.sim import SimulatedStepper
 from alpha_ilc_bluesky.sim.dynamics import dynamics_of
+from alpha_ilc_bluesky.sim.environment import Environment
 from alpha_ilc_bluesky.sim.mechanics import Misalignment, carry, grip, stopped, tapered
-from alpha_ilc_bluesky.sim.room import Room
 
 
 class SampledStage:
@@ -20,7 +20,7 @@ class SampledStage:
         self.judge = SimulatedStepper(preset, seed, **effects)
         self.model, self.four_phase = self.judge.model, four_phase
         streams = [np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)]
-        self._misalignment, self._room = Misalignment(streams[0]), Room(streams[5])
+        self._misalignment, self._environment = Misalignment(streams[0]), Environment(streams[5])
         self._dynamics = dynamics_of(self.model)
         self._ringing, self._memory = np.zeros(len(self._dynamics.poles), complex), np.ones(2)
         self.volts, self.position, self.clock = np.zeros(4), self.model.position, 0.0
@@ -62,5 +62,5 @@ class SampledStage:
 
     def _sensed(self, positions, states, clock):
         positions = positions + (states @ self._dynamics.sensed).real
-        positions = positions + self._room.vibration(self.model, clock, sensed=True)
-        return positions + self._room.sensor_error(self.model, clock, positions)
+        positions = positions + self._environment.vibration(self.model, clock, sensed=True)
+        return positions + self._environment.sensor_error(self.model, clock, positions)

@@ -1,6 +1,6 @@
 """The maths: bases, learners, waveforms and limits. It needs numpy and scipy only."""
 
-from .drive import Actuator, DriveLimits, Mode, Response, Walk, Waveforms, standard_waveforms
+from .drive import Actuator, DriveLimits, Mode, Response, SampledWalk, Walk, Waveforms, standard_waveforms
 from .errors import CaptureError, DivergenceError, LearningWarning, TravelError
 from .learn import AdaptiveILC, AlphaILC, Convergence, Learner, Weights, load_learner
 from .measure import BSplineBasis, FourierBasis, Identification, InverseQuadraticBasis, Ripple, Update
@@ -22,6 +22,7 @@ __all__ = [
     "Mode",
     "Response",
     "Ripple",
+    "SampledWalk",
     "TravelError",
     "Update",
     "Walk",

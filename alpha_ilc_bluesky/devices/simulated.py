@@ -1,5 +1,6 @@
 """The simulator behind two ophyd devices."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from ophyd import DeviceStatus, Signal
 from ..core import DriveLimits, Walk
 from ..core.drive import sample_times, wrap
 from ..sim import Motion, SimulatedStepper
-from ..values import MAX_SAMPLES, positive
+from ..values import MAX_SAMPLES, Array, positive
 from .pending import PendingDevice
 from .signals import LiveSignal, MeasuredSignal, finished
 
@@ -71,7 +72,18 @@ class _Simulated(PendingDevice):
 
 
 class SimulatedDriver(_Simulated):
-    """A waveform generator and amplifiers on a `SimulatedStepper`, which is its attribute ``stepper``."""
+    """A waveform generator and amplifiers on a `SimulatedStepper`, which is its attribute ``stepper``.
+
+    Attributes
+    ----------
+    plays_samples, makes_pulses
+        Set either to false to imitate a simpler driver.
+    pulse_listeners
+        What is wired to the trigger output. When a walk ends or is stopped, each is called with its `Motion`
+        and the times of the pulses that were made, in s from its start.
+    """
+
+    plays_samples = makes_pulses = True
 
     angle = Cpt(MeasuredSignal, value=0.0, units="rad", precision=4)
     outputs = Cpt(Signal, value=np.zeros(4), kind="omitted")
@@ -86,6 +98,7 @@ class SimulatedDriver(_Simulated):
         self.preset.put(stepper.preset)
         self.seed.put(int(stepper.seed))
         self.on_motion: Callable[[Motion], None] = lambda motion: None  # the wire that triggers the sensor
+        self.pulse_listeners: list[Callable[[Motion, Array], None]] = []
         self.started: float | None = None  # when the prepared walk began, by time.monotonic()
         self._walking = False
 
@@ -103,14 +116,18 @@ class SimulatedDriver(_Simulated):
             if self._pending is not None:
                 raise RuntimeError(f"{self.name} is still walking; wait for it or stop it")
             self._prepared = None
-            self.drive_limits.check(walk.waveforms, walk.frequency)
+            if walk.needs_samples and not self.plays_samples:
+                raise ValueError(f"{self.name} plays only tables, and this walk needs samples")
+            if len(walk.pulses) and not self.makes_pulses:
+                raise ValueError(f"{self.name} makes no pulses, and this walk has some")
+            self.drive_limits.check_walk(walk)
             self.stepper.check(walk)
             if wrap(walk.start - self.stepper.angle):
                 raise ValueError(
                     f"the walk starts at {walk.start:g} rad, "
                     f"but {self.name} rests at {self.stepper.angle:g} rad"
                 )
-            self.stepper.load(walk.waveforms)
+            self.stepper.load(walk)
             self._post_outputs()
             self._prepared, self.started = walk, None
             return finished(self)
@@ -147,6 +164,9 @@ class SimulatedDriver(_Simulated):
         motion = self.stepper.finish(until)
         self.angle.put(self.stepper.angle)
         self._post_outputs()
+        if len(pulses := motion.walk.pulses[motion.walk.pulses < motion.elapsed]):
+            for listener in self.pulse_listeners:
+                listener(motion, pulses)
         return motion
 
     def _post_outputs(self) -> None:
@@ -155,7 +175,9 @@ class SimulatedDriver(_Simulated):
 
 
 class SimulatedSensor(_Simulated):
-    """An interferometer whose capture the driver triggers."""
+    """An interferometer whose capture the driver triggers. A long capture is averaged down."""
+
+    longest_capture = math.inf
 
     readback = Cpt(LiveSignal, units="m", precision=10)
     sample_rate = Cpt(MeasuredSignal, value=1e4, units="Hz", precision=0, kind="config")
@@ -183,8 +205,6 @@ class SimulatedSensor(_Simulated):
 
     def prepare(self, walk: Walk) -> DeviceStatus:
         with self.lock:
-            if (count := (walk.duration + walk.linger) * self.sample_rate.get()) > MAX_SAMPLES + 1:
-                raise ValueError(f"{self.name} holds {MAX_SAMPLES} samples, but this walk needs {count:.0f}")
             self._end(RuntimeError("prepared again before its capture came"))
             self._prepared, self._armed, self._motion = walk, walk, None
             return finished(self)
@@ -217,7 +237,12 @@ class SimulatedSensor(_Simulated):
             self._after(walk.linger, lambda: self._deliver(walk, motion))
 
     def _deliver(self, walk: Walk, motion: Motion) -> None:
-        times, positions = self.stepper.capture(motion, sample_times(walk, self.sample_rate.get()))
+        rate = self.sample_rate.get()
+        block = max(math.ceil(((walk.duration + walk.linger) * rate - 1) / MAX_SAMPLES), 1)
+        offsets = (np.arange(block) - (block - 1) / 2) / rate
+        times, positions = self.stepper.capture(
+            motion, sample_times(walk, rate / block) + offsets[0], offsets
+        )
         self.times.put(times)
         self.positions.put(positions)
         self._end()
@@ -230,6 +255,8 @@ def simulated_rig(
     sample_rate: float = 1e4,
     real_time: bool = False,
     drive_limits: DriveLimits = DEFAULT_LIMITS,
+    plays_samples: bool = True,
+    makes_pulses: bool = True,
     name: str = "piezo",
     **effects: Any,
 ) -> tuple[SimulatedDriver, SimulatedSensor]:
@@ -238,20 +265,23 @@ def simulated_rig(
     Parameters
     ----------
     preset
-        ``"ideal"``, ``"paper"``, ``"harsh"``, ``"resonant"`` or ``"mirror"``.
+        ``"walker"``, which is built from first principles, or ``"ideal"``, ``"paper"``, ``"harsh"``,
+        ``"resonant"`` or ``"mirror"``.
     seed
-        Chooses the actuator's ripple, the room, the noise and the faults.
+        Chooses the actuator's ripple, the vibration, the noise and the faults.
     sample_rate
         The sensor's, in Hz.
     real_time
         Whether a walk takes as long as a real one, or no time.
-    drive_limits
+    drive_limits, plays_samples, makes_pulses
         The driver's.
     name
         The devices are called ``<name>_driver`` and ``<name>_sensor``.
     **effects
         Fields of `StepperModel` to change from the preset, such as ``gain=0.8`` or ``delay=1e-3``.
+        ``mass="mirror"`` takes the modes, lags and delay of that preset, and ``mass=None`` leaves none.
     """
     stepper = SimulatedStepper(preset, seed, **effects)
     driver = SimulatedDriver(stepper, drive_limits, real_time, name=f"{name}_driver")
+    driver.plays_samples, driver.makes_pulses = plays_samples, makes_pulses
     return driver, SimulatedSensor(driver, sample_rate, name=f"{name}_sensor")

@@ -1,4 +1,4 @@
-"""A physical simulation of a piezo-stepper and its sensor, driven only by the four uploaded tables."""
+"""A physical simulation of a piezo-stepper and its sensor, driven only by the four voltages."""
 
 from .faults import CAPTURE_FAULTS
 from .model import PRESETS, StepperModel

@@ -1,4 +1,4 @@
-"""How voltages become motion: grip, shears and misalignment."""
+"""The simple model of how voltages become motion: grip, shears, and a ripple that is added."""
 
 import math
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def carry(model: StepperModel, volts: Array, memory: Array, speed: Array) -> tup
     if model.hysteresis:
         lag = np.array([_lag(row, start) for row, start in zip(strokes, memory, strict=True)])
         strokes = strokes - model.hysteresis * _RECOVERY_VOLTS * np.diff(lag)
-        memory = lag[:, -1]
+        memory = lag[:, -1].copy()
     hold = grip(model, (volts[:2, 1:] + volts[:2, :-1]) / 2)
     gains = model.h0 * model.gain * np.array([1 + model.imbalance, 1 - model.imbalance])
     moves = gains @ (hold * strokes) / np.maximum(hold.sum(axis=0), 1e-300)

@@ -7,8 +7,13 @@ from ..values import finite, interval, positive, settle
 
 MAX_MODES = 32
 
-_SIGNED = {"imbalance", "drift", "position", "sensor_scale", "gain_slope"}
-_NOT_ZERO = {"h0", "contact_width", "mains"}
+_SIGNED = {"imbalance", "drift", "position", "sensor_scale", "gain_slope", "stage_drift"}
+_SIGNED |= {"loop_bend", "tilt", "height_offset", "load"}
+_NOT_ZERO = {"h0", "contact_width", "mains", "swing", "overlap", "wavelength", "friction", "compliance"}
+_WALKER_ONLY = {"loop_width", "loop_bend", "swing", "creep_per_decade", "gain_spread", "clamp_stroke", "tilt"}
+_WALKER_ONLY |= {"overlap", "height_offset", "waviness", "wavelength", "roughness"}
+_WALKER_ONLY |= {"friction", "compliance", "load"}
+_MASS = "modes", "lags", "amplifier", "sensor_filter", "delay"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +42,28 @@ class StepperModel:
         A second ripple of this share of the first is added in proportion to f / 30 Hz − 1.
     wander
         RMS of slow motion in m that does not repeat from walk to walk.
+    first_principles
+        Whether the motion comes from elements, contacts and friction, as in the preset ``"walker"``. Only
+        that model has the effects from here to ``load``, and it has no ``hysteresis`` or ``creep``.
+    loop_width, loop_bend, swing
+        An element's hysteresis: the loop's width and its bend, as fractions of the motion over the working
+        swing. That is ``swing`` volts for a shear, and ``touch + grip`` for a clamp.
+    creep_per_decade
+        The fraction of each move that an element adds in each decade of time, from 1 ms to 100 s.
+    gain_spread
+        Each element's gain is off by up to this fraction.
+    clamp_stroke, tilt
+        A clamp's stroke in m, and the typical fraction of it that goes along the travel.
+    overlap
+        The difference of the clamps' lengths, in m, at which the longer one bears all of the preload.
+    height_offset, waviness, wavelength, roughness
+        What else makes one group higher than the other, in m: a typical constant, the amplitude and period
+        of a wave along the travel, and the RMS of a height that is new at each landing.
+    friction, compliance, load
+        The coefficient of friction; a contact's stretch in m under a force as large as the preload; and the
+        force that pulls the mover backward, as a fraction of the force at which it slips.
+    stage_drift
+        The speed in m/s at which the stage itself drifts, also at rest.
     gain_slope
         The shears' gain changes by this fraction for each metre from where the mover starts.
     end_stops
@@ -48,7 +75,7 @@ class StepperModel:
     amplifier, sensor_filter
         Bandwidths in Hz of a first-order lag before the stage, and of one in the sensor. 0 is no lag.
     vibration
-        RMS in m of four narrow lines between 10 and 140 Hz, by which the room moves the stage.
+        RMS in m of four narrow lines between 10 and 140 Hz, by which the floor moves the stage.
     pause
         The time in s between two walks, and between two readings at rest, unless the rig runs in real time.
     hum, mains
@@ -78,6 +105,23 @@ class StepperModel:
     creep: float = 0.0
     rate_ripple: float = 0.0
     wander: float = 0.0
+    first_principles: bool = False
+    loop_width: float = 0.14
+    loop_bend: float = -0.04
+    swing: float = 160.0
+    creep_per_decade: float = 0.01
+    gain_spread: float = 0.03
+    clamp_stroke: float = 1.5e-6
+    tilt: float = 0.03
+    overlap: float = 0.3e-6
+    height_offset: float = 30e-9
+    waviness: float = 60e-9
+    wavelength: float = 170e-6
+    roughness: float = 10e-9
+    friction: float = 0.25
+    compliance: float = 0.3e-6
+    load: float = 0.1
+    stage_drift: float = 0.0
     gain_slope: float = 0.0
     end_stops: tuple[float, float] | None = None
     modes: tuple[tuple[float, float, float], ...] = ()
@@ -112,6 +156,12 @@ class StepperModel:
         )
         if self.backward > 1:
             raise ValueError(f"backward is {self.backward:g}; give a share from 0 to 1")
+        if abs(self.load) >= 1:
+            raise ValueError(f"load is {self.load:g}, so the mover would slide; give a size under 1")
+        if self.loop_width > 0.3:
+            raise ValueError(f"loop_width is {self.loop_width:g}; give a fraction from 0 to 0.3")
+        if self.first_principles and (self.hysteresis or self.creep):
+            raise ValueError("the walker has no hysteresis or creep; give loop_width or creep_per_decade")
         if self.grip <= self.touch:
             raise ValueError(f"grip is {self.grip:g} V; it must be above touch, {self.touch:g} V")
 
@@ -142,6 +192,7 @@ _PAPER = StepperModel(
     imbalance=0.02, contact=8e-9, hysteresis=0.03, creep=0.01, rate_ripple=0.1, quantum=1e-10, drift=1e-9
 )
 _SHARP = replace(_PAPER, ripple=70e-9, contact=15e-9, contact_width=0.06)
+_MODES = (450.0, 0.02, 0.7), (1300.0, 0.015, 0.2)
 
 PRESETS = {
     "ideal": StepperModel(),
@@ -160,7 +211,7 @@ PRESETS = {
     ),
     "resonant": replace(
         _SHARP,
-        modes=((450.0, 0.02, 0.7), (1300.0, 0.015, 0.2)),
+        modes=_MODES,
         amplifier=5e3,
         vibration=5e-9,
         hum=5e-10,
@@ -179,13 +230,22 @@ PRESETS = {
         lags=((67.8, 0.057),),
         delay=138e-6,
     ),
+    "walker": StepperModel(
+        first_principles=True, ripple=0.0, stage_drift=1e-10, quantum=1e-10, modes=_MODES, amplifier=5e3
+    ),
 }
 
 
 def adjusted(model: StepperModel, **effects: Any) -> StepperModel:
-    known = [field.name for field in fields(model)]
+    """Return the model with some effects changed. The effect ``mass`` names a preset whose mass to take."""
+    if "mass" in effects:
+        other = preset_model(effects.pop("mass") or "ideal")
+        effects = {name: getattr(other, name) for name in _MASS} | effects
+    known = [field.name for field in fields(model) if field.name != "first_principles"]
     if unknown := sorted(set(effects) - set(known)):
         raise ValueError(f"the simulator has no effect {unknown[0]!r}; choose from {', '.join(known)}")
+    if not model.first_principles and (foreign := sorted(_WALKER_ONLY & set(effects))):
+        raise ValueError(f"only the preset 'walker' has the effect {foreign[0]!r}")
     return replace(model, **effects)
 
 

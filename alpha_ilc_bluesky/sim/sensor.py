@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..values import Array, finite, positive
+from .environment import Environment
 from .faults import CAPTURE_FAULTS, corrupt
 from .model import StepperModel
-from .room import Room
 
 SENSOR_FAULTS = ("freeze", "jump", "wrap", "reverse", "zero", "nan", "wild")
 
@@ -60,9 +60,9 @@ class SensorFault:
 class Sensor:
     """Turns positions into readings. Captures and the readback draw their noise apart."""
 
-    def __init__(self, room: Room, *streams: np.random.Generator) -> None:
+    def __init__(self, environment: Environment, *streams: np.random.Generator) -> None:
         capture, readback, self._chance = streams
-        self._room, self._noise = room, {"capture": capture, "readback": readback}
+        self._environment, self._noise = environment, {"capture": capture, "readback": readback}
         self.faults: list[SensorFault] = []
         self._captures = 0
         self._pending: dict[int, str] = {}
@@ -86,7 +86,7 @@ class Sensor:
 
     def read(self, model: StepperModel, positions: Array, clock: Array, walked: Array, channel: str) -> Array:
         """Return readings of ``positions`` at times on the stage's clock, and in seconds walked."""
-        readings = positions + self._room.sensor_error(model, clock, positions) + model.drift * walked
+        readings = positions + self._environment.sensor_error(model, clock, positions) + model.drift * walked
         readings += model.noise * self._noise[channel].standard_normal(len(positions))
         for fault in self.faults:
             fault.spoil(readings, walked, channel)

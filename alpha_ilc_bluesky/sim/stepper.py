@@ -1,5 +1,6 @@
 """A simulated piezo-stepper with its sensor."""
 
+import copy
 import math
 import threading
 import time
@@ -12,34 +13,35 @@ from ..core import Walk, Waveforms
 from ..core.drive import wrap
 from ..values import TWO_PI, Array, Frequency, positive
 from .dynamics import Complex, dynamics_of
-from .mechanics import Misalignment, carry, smooth_shape, stopped
+from .environment import Environment
+from .mechanics import Misalignment, smooth_shape, stopped
 from .model import adjusted, preset_model
-from .motion import Motion, Stage, State
-from .room import Room
+from .motion import Motion
 from .sensor import Sensor, SensorFault
+from .stage import Drive, Stage, State, drive_between, points_per_second
 
 MAX_PATH_POINTS = 20_000_000
 
-# Table points worked out at once. In real time a reading may have to wait for one leg.
-_LEG_POINTS, _REAL_TIME_LEG_POINTS = 2**19, 2**13
+# Points worked out at once. In real time a reading may have to wait for one segment.
+_SEGMENT_POINTS, _REAL_TIME_SEGMENT_POINTS = 2**19, 2**13
 
 _LOCK = threading.RLock()  # one for all steppers, so that a stepper can be copied
 
 
 class SimulatedStepper:
-    """A stepper that knows nothing but the four tables that it is given.
+    """A stepper that knows nothing but the four voltages that it is given.
 
     Parameters
     ----------
     preset
-        ``"ideal"``, ``"paper"``, ``"harsh"``, ``"resonant"`` or ``"mirror"``.
+        ``"walker"``, ``"ideal"``, ``"paper"``, ``"harsh"``, ``"resonant"`` or ``"mirror"``.
     seed
-        Chooses the actuator's ripple, the room, the noise and the faults.
+        Chooses the actuator's ripple, the vibration, the noise and the faults.
     real_time
         Whether the stage's clock follows the wall clock. If not, walks are the model's ``pause`` apart, and
         so are readings at rest. Readings do not delay the next walk, so they change no capture.
     **effects
-        Fields of `StepperModel` to change from the preset.
+        Fields of `StepperModel` to change from the preset, and ``mass``: a preset whose mass to take.
 
     Attributes
     ----------
@@ -60,35 +62,52 @@ class SimulatedStepper:
         self.preset, self.seed, self.real_time = preset, seed, real_time
         self.model = adjusted(preset_model(preset), **effects)
         self.model.check_inside(self.model.position)
-        self._shapes, noise, readback, faults, self._wander, room = (
+        self._shapes, noise, readback, faults, self._wander, environment = (
             np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)
         )
-        self._misalignment, self._room = Misalignment(self._shapes), Room(room)
-        self._sensor = Sensor(self._room, noise, readback, faults)
+        self._misalignment, self._environment = Misalignment(self._shapes), Environment(environment)
+        self._sensor = Sensor(self._environment, noise, readback, faults)
+        self._walker = None
+        self._memory: Any = np.ones(2)  # it last walked forward
+        if self.model.first_principles:
+            from .walker import Walker  # only the walker needs numba, which is slow to import
+
+            self._walker, self._memory = Walker(self._shapes), None
         self.angle, self.position = 0.0, self.model.position
         self.outputs: Array | None = None
         self.walks, self.dropped, self.largest_jump = 0, False, 0.0
         self._extent = self.position, self.position
-        self._memory = np.ones(2)  # it last walked forward
         self._motion: Motion | None = None  # the walk under way
         self._walked = 0.0
         self._epoch = time.monotonic()
-        self._rested, self._waited = (
-            0.0,
-            0.0,
-        )  # when the mover last moved, and how long it has been read since
+        self._rested = 0.0  # when the outputs last changed
+        self._waited = 0.0  # how long the readback has been read since
         self._ringing, self._poles = np.empty(0, complex), np.empty(0, complex)
         self._held = math.nan, math.nan  # a slow readback's last update: its time and its value
 
     def adjust(self, **effects: Any) -> None:
         """Change effects: the sensor's at once, and the stage's from the next walk."""
-        model = adjusted(self.model, **effects)
-        model.check_inside(self.position)
-        self.model = model
+        with _LOCK:
+            model = adjusted(self.model, **effects)
+            model.check_inside(self.position)
+            if self.real_time and self._motion is None:  # the rest so far was under the old effects
+                self._set_state(self._state_at(self._now()))
+            self.model = model
+
+    def rest(self, seconds: float) -> None:
+        """Let the stage creep, drift and ring for this long at once, as if that time had passed."""
+        with _LOCK:
+            if self._motion is not None:
+                raise RuntimeError("the stepper is still walking; finish that walk first")
+            self._epoch -= positive("seconds", seconds, or_zero=True)
+            self._set_state(self._state_at(self._now() if self.real_time else self._rested + seconds))
 
     def realign(self) -> None:
-        """Draw a new ripple, as if the actuator had been knocked."""
+        """Draw a new ripple, or the walker's tilts and height offset, as after a blow to the actuator."""
         self._misalignment = Misalignment(self._shapes)
+        if self._walker:
+            self._walker = copy.copy(self._walker)  # earlier motions keep the old one
+            self._walker.realign(self._shapes)
 
     def inject(self, fault: str, *, after: int = 0, times: int = 1) -> None:
         """Spoil ``times`` captures in a row with one of `CAPTURE_FAULTS`, once ``after`` more have passed."""
@@ -110,25 +129,34 @@ class SimulatedStepper:
         """End every sensor fault, and cancel those to come."""
         self._sensor.faults = []
 
-    def load(self, waveforms: Waveforms) -> None:
-        """Set the outputs to the tables' values at the resting angle. A step in them jerks the mover."""
+    def load(self, source: Waveforms | Walk) -> None:
+        """Set the outputs to the tables' values at the resting angle, or to a walk's first voltages.
+
+        A step in them jerks the mover.
+        """
         with _LOCK:
-            outputs = waveforms.at(self.angle)
+            waveforms = source.waveforms if isinstance(source, Walk) else source
+            outputs = source.voltages(0.0) if isinstance(source, Walk) else source.at(self.angle)
+            now = self._now() if self.real_time else self._rested
+            if self.outputs is None and self._walker:
+                self._memory = self._walker.at_rest(self.model, outputs)
+                self._state_at(now)  # compile now, and not in the middle of the first walk
             if self.outputs is not None and (jump := float(np.abs(outputs - self.outputs).max())) > 1e-12:
                 self.largest_jump = max(self.largest_jump, jump)
-                now = self._now() if self.real_time else self._rested
                 self._update_readback(now)
-                path = np.column_stack([self.outputs, outputs])
-                travel, memory = carry(self.model, path, self._memory, np.array([30.0]))
-                position = float(stopped(self.model, self.position + travel)[-1])
-                self._rest(State(now, position, memory, self._ringing_at(now) + (position - self.position)))
+                before, volts = self._state_at(now), np.column_stack([self.outputs, outputs])
+                step = Drive(waveforms, np.full(2, now), np.zeros(2), np.zeros(2), volts)
+                travel, memory = self._stage().travel(step, before)
+                position = float(stopped(self.model, before.position + travel)[-1])
+                self._set_state(State(now, position, memory, before.ringing + (position - before.position)))
             self.outputs = outputs
 
     def check(self, walk: Walk) -> None:
         """Raise ValueError if a walk is too long to work out at once. In real time none is."""
-        if not self.real_time and walk.steps * len(walk.waveforms.clamp1) > MAX_PATH_POINTS:
+        if not self.real_time and walk.duration * points_per_second(walk) > MAX_PATH_POINTS:
             raise ValueError(
-                f"{walk.steps:g} steps pass more than {MAX_PATH_POINTS} table points; walk fewer"
+                f"{walk.steps:g} steps in {walk.duration:g} s pass more than {MAX_PATH_POINTS} table points "
+                "or samples; walk fewer, or in real time"
             )
 
     def walk(self, walk: Walk, until: float | None = None) -> Motion:
@@ -144,7 +172,7 @@ class SimulatedStepper:
                 raise RuntimeError("the stepper is still walking; finish that walk first")
             self.check(walk)
             self.angle = wrap(walk.start)
-            self.load(walk.waveforms)
+            self.load(walk)
             now = self._now() if self.real_time else self._rested + self.model.pause
             self._update_readback(now)
             self._motion = self._plan(walk, now, wanders=bool(self.model.wander))
@@ -162,12 +190,11 @@ class SimulatedStepper:
             self._update_readback(ended)
             self._motion, self._poles = None, motion.poles
             self._walked += motion.elapsed
-            self._rest(end._replace(time=ended))
+            self._set_state(end._replace(time=ended))
             if not self.real_time:  # what follows waits for the capture to end
-                self._ringing = self._ringing_at(ended + motion.walk.linger)
-                self._rested += motion.walk.linger
+                self._set_state(self._state_at(ended + motion.walk.linger))
             self._extent = min(self._extent[0], low), max(self._extent[1], high)
-            self.angle, self.outputs = wrap(motion.end), motion.walk.waveforms.at(motion.end)
+            self.angle, self.outputs = wrap(motion.end), motion.walk.voltages(motion.elapsed)
             self.dropped |= dropped
             self.walks += 1
             return motion
@@ -181,9 +208,15 @@ class SimulatedStepper:
                 self.model, positions, motion.clock + times, motion.began + times, "capture"
             )
 
-    def capture(self, motion: Motion, times: Array) -> tuple[Array, Array]:
-        """Return a capture's times and readings, with any capture fault that is due."""
-        return self._sensor.deliver(times, self.measure(motion, times))
+    def capture(self, motion: Motion, times: Array, offsets: ArrayLike = (0.0,)) -> tuple[Array, Array]:
+        """Return a capture's times and readings, with any capture fault that is due.
+
+        Each reading is the mean of those taken at ``offsets`` from its time.
+        """
+        parts = np.array_split(times, np.size(offsets))  # none holds more samples than the result
+        blocks = (np.add.outer(part, offsets) for part in parts)
+        means = [self.measure(motion, block.ravel()).reshape(block.shape).mean(axis=1) for block in blocks]
+        return self._sensor.deliver(times, np.concatenate(means))
 
     def read(self, walk: Walk | None = None, elapsed: float = 0.0) -> float:
         """Return the readback now, or as it would be ``elapsed`` seconds into a ``walk`` from here."""
@@ -219,12 +252,13 @@ class SimulatedStepper:
     def true_ripple(self, waveforms: Waveforms, frequency: Frequency, slope: float = 3e-7) -> float:
         """Return the true RMS of position − slope·α about its mean, over one step of steady walking.
 
-        The start's ringing has died, and the room is quiet. No sensor is involved and nothing moves. It is
-        for judging learners, never for feeding them.
+        The start's ringing has died, and what does not repeat is left out. No sensor is involved and nothing
+        moves. It is for judging learners, never for feeding them.
         """
-        walk, stage, start = Walk(waveforms, frequency), self._stage(), self._state()
-        start = start._replace(memory=stage.path(walk, 0.0, walk.end, start)[3])
-        angles, _, travel, _ = stage.path(walk, 0.0, walk.end, start)
+        walk = Walk(waveforms, frequency)
+        drive = drive_between(walk, 0.0, walk.duration)
+        angles, travel = drive.angles, self._stage().steady_step(drive, self._state())
+        travel -= travel[0]
         dynamics = dynamics_of(self.model)
         if len(dynamics.poles):
             line = np.linspace(0, travel[-1], len(travel))
@@ -247,22 +281,22 @@ class SimulatedStepper:
         return self._motion.clock if self._motion else self._rested + self._waited
 
     def _stage(self) -> Stage:
-        return Stage(self.model, self._misalignment, self._room)
+        return Stage(self.model, self._misalignment, self._environment, self._walker)
 
     def _state(self) -> State:
         if not np.array_equal(self._poles, poles := dynamics_of(self.model).poles):  # new modes start at rest
             self._poles, self._ringing = poles, np.zeros(len(poles), complex)
         return State(self._rested, self.position, self._memory, self._ringing)
 
-    def _rest(self, state: State) -> None:
+    def _set_state(self, state: State) -> None:
         self._rested, self.position, self._memory, self._ringing = state
         self._waited = 0.0
 
-    def _ringing_at(self, clock: float) -> Complex:
-        return dynamics_of(self.model).advance(self._state().ringing, max(clock - self._rested, 0.0))
+    def _state_at(self, clock: float) -> State:
+        return self._stage().rested(self._state(), clock)
 
     def _plan(self, walk: Walk, clock: float, wanders: bool) -> Motion:
-        points = _REAL_TIME_LEG_POINTS if self.real_time else _LEG_POINTS
+        points = _REAL_TIME_SEGMENT_POINTS if self.real_time else _SEGMENT_POINTS
         wander = smooth_shape(self._wander) if wanders else None
         return Motion(self._stage(), walk, self._state(), self._walked, clock, points, wander)
 
@@ -272,10 +306,13 @@ class SimulatedStepper:
     def _position(self, clock: float, motion: Motion | None, sensed: bool) -> float:
         if motion:
             return float(motion.position(clock - motion.clock - sensed * self.model.delay, sensed=sensed))
-        dynamics = dynamics_of(self.model)
+        dynamics, state = dynamics_of(self.model), self._state()
         shares = dynamics.sensed if sensed else dynamics.moved
-        ringing = (self._ringing_at(clock) @ shares).real if len(shares) else 0.0
-        return float(self.position + ringing + self._room.vibration(self.model, np.array(clock), sensed))
+        ringing = (dynamics.advance(state.ringing, max(clock - state.time, 0.0)) @ shares).real
+        # Readings do not delay the next walk, so they must not see creep that it will not start from.
+        crept = clock if self.real_time else min(clock, state.time + self.model.pause)
+        position = self._stage().resting(state, np.array([crept]))[0][0]
+        return float(position + ringing + self._environment.vibration(self.model, np.array(clock), sensed))
 
     def _reading(self, clock: float, motion: Motion | None) -> float:
         self._begin_faults(clock)
@@ -297,5 +334,5 @@ class SimulatedStepper:
             if fault.position is None and fault.start <= self._walked_by(clock, motion):
                 at = motion.clock + fault.start - motion.began if motion else clock
                 reading = self._position(at, motion, sensed=True) + self.model.drift * fault.start
-                direction = math.copysign(1, motion.walk.ramp[0]) if motion else 1.0
+                direction = math.copysign(1, motion.walk.end - motion.walk.start) if motion else 1.0
                 fault.begin(self._position(at, motion, sensed=False), reading, direction)

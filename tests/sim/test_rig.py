@@ -118,14 +118,14 @@ def test_a_stopped_real_time_line_of_200_um_is_the_one_worked_out_at_once(freque
 
 
 def test_a_reading_works_out_no_more_of_a_long_walk_than_has_passed_since_the_last(wall, monkeypatch):
-    legs, leg = itertools.count(), motion.Leg
-    monkeypatch.setattr(motion, "Leg", lambda *args: (next(legs), leg(*args))[1])
+    segments, segment = itertools.count(), motion.Segment
+    monkeypatch.setattr(motion, "Segment", lambda *args: (next(segments), segment(*args))[1])
     stepper = SimulatedStepper("ideal", real_time=True, **BARE)
     stepper.start(Walk(STANDARD, 20, 1e6))
     for wall.now in np.linspace(0, 19.9, 500):
         assert stepper.read() == pytest.approx(1e-3 + SPEED * wall.now, abs=1e-13)
     stepper.finish()
-    assert next(legs) == 400 / 8 + 1  # each leg once, and the last again when it is cut short
+    assert next(segments) == 400 / 8 + 1  # each segment once, and the last again when it is cut short
 
 
 def play(driver, sensor, walk):

@@ -83,7 +83,7 @@ def test_sensor_effects():
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_walk_in_two_parts_ends_where_a_whole_one_does(preset):
-    whole, parts = SimulatedStepper(preset), SimulatedStepper(preset)
+    whole, parts = SimulatedStepper(preset, pause=0), SimulatedStepper(preset, pause=0)
     whole.walk(Walk(STANDARD, 30))
     parts.walk(Walk(STANDARD, 30), until=0.01)
     parts.walk(Walk(STANDARD, 30, 0.7, parts.angle))

@@ -15,7 +15,7 @@ _LINE_WIDTH = 0.6
 _HUM_HARMONICS = np.array([1.0, 3.0, 5.0])
 
 
-class Room:
+class Environment:
     """One seed's vibration lines, and the phases of its hum and cyclic error."""
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -27,7 +27,7 @@ class Room:
         self._cyclic_phase = rng.uniform(0, TWO_PI)
 
     def vibration(self, model: StepperModel, times: Array, sensed: bool = False) -> Array | float:
-        """Return how far the room has moved the stage; if ``sensed``, after the sensor's filter."""
+        """Return how far vibration has moved the stage; if ``sensed``, after the sensor's filter."""
         if not model.vibration:
             return 0.0
         lag = np.arctan(self._hertz / model.sensor_filter) if sensed and model.sensor_filter else 0.0

@@ -2,7 +2,8 @@
 
 from .documents import Document
 from .errors import CatalogError, cause, explained
-from .line import CAUSES, LEARNING, FlyLine, headline, line_data_keys, line_records
+from .image import COLUMN, PIXELS, ROW, ROWS, TIME, Image, ImageAxis, PixelPages, frame_key, wanted_key
+from .line import CAUSES, FLYERS, LEARNING, FlyLine, headline, line_data_keys, line_records
 from .reading import Follower, from_documents, outcome, require_run, single_events
 from .record import Record
 from .run import EARLY, KINDS, STOPPED_SHORT, Run

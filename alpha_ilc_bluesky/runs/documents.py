@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .image import ROWS
 from .start import user_metadata
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ class RunDocuments:
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """The scalar columns of the primary stream and ``time`` (Unix seconds), one row a trial."""
+        """The scalar columns of the primary stream and ``time`` (Unix seconds), one row an event."""
         import pandas as pd
 
         if events := self._events("primary"):
@@ -61,8 +62,9 @@ class RunDocuments:
 
     @property
     def configuration(self) -> dict[str, dict[str, Any]]:
-        """Each device's settings in the primary stream, by the device's name."""
-        primary = (doc for doc in self._descriptors.values() if doc.get("name") == "primary")
+        """Each device's settings when it was first read, by the device's name."""
+        stream = ROWS if "ilc_grid" in self.start else "primary"
+        primary = (doc for doc in self._descriptors.values() if doc.get("name") == stream)
         devices: Document = next((doc.get("configuration", {}) for doc in primary), {})
         return {name: dict(device.get("data", {})) for name, device in devices.items()}
 
@@ -72,13 +74,14 @@ class RunDocuments:
         yield from self._originals or records
 
     def owns(self, name: str, doc: Document) -> bool:
-        if name == "event":
+        if name in ("event", "event_page", "stream_datum"):
             return doc["descriptor"] in self._descriptors
         return doc.get("run_start") == self.uid
 
-    def _events(self, stream: str) -> list[Document]:
-        events = (doc for name, doc in self._records if name == "event")
-        return [doc for doc in events if self._descriptors[doc["descriptor"]].get("name") == stream]
+    def _events(self, stream: str) -> list[Named]:
+        """Return a stream's events and pages of events."""
+        events = (named for named in self._records if named[0] in ("event", "event_page"))
+        return [named for named in events if self._descriptors[named[1]["descriptor"]].get("name") == stream]
 
 
 def restored(key: str, value: Any, description: Document) -> Any:
@@ -99,9 +102,13 @@ def _is_scalar(value: Any) -> bool:
     return not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0
 
 
-def _table(events: list[Document]) -> pd.DataFrame:
+def _table(records: list[Named]) -> pd.DataFrame:
     import pandas as pd
 
+    events = [doc for _, doc in records]
+    if any(name == "event_page" for name, _ in records):  # the pixels of a grid, which are all scalars
+        arrays = {key: np.hstack([doc["data"][key] for doc in events]) for key in events[0]["data"]}
+        return pd.DataFrame({**arrays, "time": np.hstack([doc["time"] for doc in events])})
     scalars = [key for key, value in events[0]["data"].items() if _is_scalar(value)]
     columns = {key: [event["data"].get(key) for event in events] for key in scalars}
     return pd.DataFrame({**columns, "time": [event["time"] for event in events]})

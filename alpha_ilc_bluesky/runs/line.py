@@ -8,13 +8,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import median_filter
 
 from ..values import Array, Mask, frozen
 from .record import Record
 from .trial import EMPTY, RawCapture, padded
 
-LINES, CAPTURE, LEARNING = "ilc_lines", "ilc_capture", "ilc_learning"
+LINES, CAPTURE, LEARNING, FLYERS = "ilc_lines", "ilc_capture", "ilc_learning", "ilc_flyers"
 
 #: What makes learning diverge.
 CAUSES = ("resonance", "delay", "gain")
@@ -28,6 +29,7 @@ _PLAIN = (
     *("motor", "began", "frequency", "velocity", "learned"),
     *("ripple", "speed", "noise", "taught", "reason", "cause"),
 )
+_SINCE_FORMAT_3 = ("start_position", "position_error", "offset", "row", "rehearsal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,14 @@ class FlyLine:
         The velocity that was asked for and the mean one that was measured, in m/s and signed.
     ripple, noise : float
         RMS of the position about a straight line in time, and the sensor's part of that, in m.
+    start_position : float
+        Where the line was to start, in m in the frame of ``position``.
+    position_error, offset : float
+        RMS and mean of the position less the `wanted` one, in m. NaN in a run of format 2.
+    row : int
+        The row of the image that it exposed, or -1.
+    rehearsal : bool
+        Whether it was flown before an image's first row, with no detector.
     learned, taught : bool
         Whether it played learned tables, and whether its capture updated the learner.
     reason, cause : str
@@ -69,6 +79,11 @@ class FlyLine:
     angle: Array = field(default_factory=lambda: EMPTY, repr=False)
     position: Array = field(default_factory=lambda: EMPTY, repr=False)
     state: Array | None = field(default=None, repr=False)
+    start_position: float = math.nan
+    position_error: float = math.nan
+    offset: float = math.nan
+    row: int = -1
+    rehearsal: bool = False
 
     @classmethod
     def of(
@@ -82,18 +97,24 @@ class FlyLine:
         learned: bool,
         motor: str,
         delay: float = 0.0,
+        start: float = math.nan,
     ) -> FlyLine:
-        """Gather a line that was just flown, and measure its ripple and its speed."""
-        start, end = map(float, window)
-        line = cls(motor, float(began), (start, end), float(frequency), float(velocity), bool(learned))
+        """Measure a line that was just flown. It was to be at ``start`` as its window opened."""
+        ends = float(window[0]), float(window[1])
+        line = cls(motor, float(began), ends, float(frequency), float(velocity), bool(learned))
+        line = replace(line, start_position=float(start))
         if capture is None or len(set(map(len, capture))) > 1:
             return line
         line = replace(line, time=capture.times - delay, angle=capture.angles, position=capture.positions)
-        if len(error := (deviation := line.deviation()).error) == 0:
+        time, position = line._inside()
+        if len(time) == 0:
             return line
+        ripple, speed = _about_straight_line(time, position)
+        error = position - line.wanted(time)
         # Third differences leave little of any ripple, and √20 times the noise.
-        noise = 1.4826 * np.median(np.abs(np.diff(error, 3))) / math.sqrt(20)
-        return replace(line, ripple=float(error.std()), speed=deviation.speed, noise=float(noise))
+        noise = 1.4826 * np.median(np.abs(np.diff(ripple, 3))) / math.sqrt(20)
+        line = replace(line, ripple=float(ripple.std()), speed=speed, noise=float(noise))
+        return replace(line, position_error=math.sqrt(np.mean(error**2)), offset=float(error.mean()))
 
     @property
     def timestamp(self) -> Array:
@@ -114,29 +135,71 @@ class FlyLine:
     def tables(self) -> str:
         return "learned" if self.learned else "standard"
 
+    def mean_position(self, starts: Array, exposure: float) -> Array:
+        """Return the mean position in m over ``exposure`` seconds from each of the ``time`` in ``starts``.
+
+        It is NaN for an exposure that the capture does not cover, unless the walk had ended by then.
+        """
+        sound = np.isfinite(self.position) & np.isfinite(self.time)
+        time, position = self.time[sound], self.position[sound]
+        if len(time) < _FEWEST:
+            return np.full(len(starts), np.nan)
+        sound = _without_spikes(position)
+        time, origin, travel = time[sound], position[0], position[sound] - position[0]
+        ends = np.array([starts, starts + exposure])
+        # The integral of the samples joined by straight lines, from the first of them to each end.
+        areas = cumulative_trapezoid(travel, time, initial=0)
+        before = np.clip(np.searchsorted(time, ends) - 1, 0, None)
+        integral = (
+            areas[before] + (ends - time[before]) * (travel[before] + np.interp(ends, time, travel)) / 2
+        )
+        covered = (ends[0] >= time[0]) & ((ends[1] <= time[-1]) | (time[-1] >= self.window[1]))
+        return np.where(covered, origin + (integral[1] - integral[0]) / exposure, np.nan)
+
     def without_capture(self) -> FlyLine:
         """Return the line as it is when the sensor gave nothing."""
-        return FlyLine(self.motor, self.began, self.window, self.frequency, self.velocity, self.learned)
+        line = FlyLine(self.motor, self.began, self.window, self.frequency, self.velocity, self.learned)
+        return replace(line, start_position=self.start_position, row=self.row, rehearsal=self.rehearsal)
+
+    def wanted(self, time: Array) -> Array:
+        """Return where the mover should have been at each ``time`` within `window`, in m."""
+        return self.start_position + self.velocity * (time - self.window[0])
 
     def deviation(self) -> Deviation:
-        """Fit a straight line to the finite samples within `window`, less any spikes."""
+        """Return the position about a straight line that is fitted to it. Its RMS is ``ripple``."""
+        time, position = self._inside()
+        if len(time) == 0:
+            return Deviation(EMPTY, EMPTY, math.nan)
+        return Deviation(time - self.window[0], *_about_straight_line(time, position))
+
+    def following_error(self) -> Deviation:
+        """Return the position about the wanted one. Its RMS is ``position_error``."""
+        time, position = self._inside()
+        return Deviation(time - self.window[0], position - self.wanted(time), self.velocity)
+
+    def _inside(self) -> tuple[Array, Array]:
+        """Return the times and positions of the finite samples within `window`, less any spikes."""
         inside = (self.time >= self.window[0]) & (self.time <= self.window[1]) & np.isfinite(self.position)
         time, position = self.time[inside], self.position[inside]
         if len(time) < _FEWEST or not np.ptp(time):
-            return Deviation(EMPTY, EMPTY, math.nan)
+            return EMPTY, EMPTY
         sound = _without_spikes(position)
-        time, position = time[sound], position[sound]
-        seconds, travel = time - time.mean(), position - position.mean()
-        speed = float(np.sum(seconds * travel) / np.sum(seconds**2))
-        return Deviation(time - self.window[0], travel - speed * seconds, speed)
+        return time[sound], position[sound]
 
 
 class Deviation(NamedTuple):
-    """Seconds since a line's start, the position less the fitted straight line in m, and its slope."""
+    """Seconds since a line's start, the position less a straight line in m, and that line's slope."""
 
     time: Array
     error: Array
     speed: float
+
+
+def _about_straight_line(time: Array, position: Array) -> tuple[Array, float]:
+    """Return the residual of a least-squares line, and its slope."""
+    seconds, travel = time - time.mean(), position - position.mean()
+    speed = float(np.sum(seconds * travel) / np.sum(seconds**2))
+    return travel - speed * seconds, speed
 
 
 def _without_spikes(position: Array) -> Mask:
@@ -155,14 +218,16 @@ def line_records(line: FlyLine) -> Iterator[Record]:
         yield Record(CAPTURE, {**which, "block": block, "n_samples": count, **samples})
     if line.state is not None:
         yield Record(LEARNING, {"motor": line.motor, "began": line.began, "state": line.state})
-    values = {key: getattr(line, key) for key in _PLAIN}
+    values = {key: getattr(line, key) for key in (*_PLAIN, *_SINCE_FORMAT_3)}
     values["taught"] = line.taught or (line.state is not None and not line.reason)
-    yield Record(LINES, {**values, "window_start": line.window[0], "window_end": line.window[1]}, "ripple")
+    values |= {"window_start": line.window[0], "window_end": line.window[1]}
+    yield Record(LINES, values, "position_error")
 
 
 def headline(line: FlyLine) -> Record:
-    """Return what ties an event of ``primary`` to its line, and what Bluesky's own table shows of it."""
-    return Record("primary", {"began": line.began, "ripple": line.ripple, "speed": line.speed}, "ripple")
+    """Return what ties the devices' readings to their line, and what Bluesky's own table shows of it."""
+    values = {key: getattr(line, key) for key in ("began", "position_error", "ripple", "speed")}
+    return Record("primary", values, "position_error", "ripple")
 
 
 def line_data_keys() -> dict[str, dict[str, Any]]:
@@ -172,9 +237,8 @@ def line_data_keys() -> dict[str, dict[str, Any]]:
 
 
 def read_line(values: Mapping[str, Any]) -> FlyLine:
-    return FlyLine(
-        **{key: values[key] for key in _PLAIN}, window=(values["window_start"], values["window_end"])
-    )
+    stored = {key: values[key] for key in (*_PLAIN, *_SINCE_FORMAT_3) if key in values}
+    return FlyLine(**stored, window=(values["window_start"], values["window_end"]))
 
 
 def with_capture(line: FlyLine, blocks: Mapping[int, Mapping[str, Any]]) -> FlyLine:

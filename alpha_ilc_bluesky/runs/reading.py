@@ -23,10 +23,10 @@ class Follower:
             return self.run
         if (run := self.run) is None:
             return None
-        owned = [named for named in single_events([(name, doc)]) if run.owns(*named)]
-        for named in owned:
-            run.add(*named)
-        return run if owned else None
+        if not run.owns(name, doc):
+            return None
+        run.add(name, doc)
+        return run
 
 
 def require_run(run: Any) -> Run:
@@ -54,7 +54,7 @@ def from_documents(
     With ``exact`` its ``documents()`` are these very ones, with no page unpacked and no NaN restored.
     """
     originals = list(documents) if exact else None
-    named = single_events(originals or documents)
+    named = iter(originals or documents)
     name, start = next(named, ("", {}))
     if name != "start":
         raise CatalogError("The documents do not begin with a start document.")

@@ -13,9 +13,12 @@ _UNITS = {
     "Hz": ("frequency", "frequency_start", "frequency_end"),
     "m": (
         *("rms", "rms_samples", "noise", "step_length", "position", "error", "uncertainty"),
-        *("ripple", "repeating", "not_repeating"),
+        *("ripple", "repeating", "not_repeating", "start_position", "position_error", "offset"),
     ),
-    "s": ("time", "delay", "delay_error", "timestamp", "began", "line_began", "window_start", "window_end"),
+    "s": (
+        *("time", "delay", "delay_error", "timestamp", "began", "line_began", "window_start", "window_end"),
+        *("kicked_off", "armed", "late", "time_uncertainty", "exposure"),
+    ),
     "m/s": ("velocity", "speed"),
     "rad": ("angle",),
     "V": ("input", *CHANNELS),
@@ -34,13 +37,13 @@ class Record:
     name = "ilc"
     parent = None
 
-    def __init__(self, stream: str, values: Mapping[str, Any], hinted: str | None = None) -> None:
+    def __init__(self, stream: str, values: Mapping[str, Any], *hinted: str) -> None:
         self.stream = stream
         self.data = {
             f"ilc_{key}": value.item() if isinstance(value, np.generic) else value
             for key, value in values.items()
         }
-        self.hints = {"fields": [f"ilc_{hinted}"] if hinted else []}
+        self.hints = {"fields": [f"ilc_{key}" for key in hinted]}
         self._layout = stream, *((key, getattr(value, "shape", ())) for key, value in values.items())
 
     def __eq__(self, other: object) -> bool:

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from event_model import unpack_event_page
 
 from ..core import Actuator, Identification, Learner, Ripple, load_learner
 from ..core.drive import Response
@@ -16,7 +17,9 @@ from ..core.learn import as_actuator, encode
 from ..values import Array, ramp, settle
 from .documents import Document, RunDocuments, restored
 from .errors import CatalogError, explained
-from .line import CAPTURE, LINES, FlyLine, read_line, with_capture
+from .frames import at_pixels, check_size, read_frames
+from .image import PIXELS, Image, PixelArrays, frame_key, wanted_key
+from .line import CAPTURE, FLYERS, LEARNING, LINES, FlyLine, read_line, with_capture
 from .summary import read_identification, read_ripple
 from .trial import Trial, read_trial, without_arrays
 
@@ -55,6 +58,7 @@ class Run(RunDocuments):
     _last_lines: dict[bool, FlyLine] = field(default_factory=dict)
     _blocks: dict[tuple[str, float], dict[int, Document]] = field(default_factory=dict)
     _state: Array | None = None
+    _detector_notes: list[tuple[float, str]] = field(default_factory=list)  # by the time that a line began
 
     def __post_init__(self) -> None:
         settle(
@@ -153,7 +157,54 @@ class Run(RunDocuments):
         notes = {number: line.reason for number, line in enumerate(self._lines) if line.reason}
         if notes and self.learns:
             notes[min(notes)] = f"learning stopped: {notes[min(notes)]}"
-        return notes
+        numbers = {line.began: number for number, line in enumerate(self._lines)}
+        for began, note in self._detector_notes:
+            if (number := numbers.get(began)) is not None:
+                notes[number] = f"{notes[number]}; {note}" if number in notes else note
+        return dict(sorted(notes.items()))
+
+    @property
+    def grid(self) -> dict[str, Any] | None:
+        """The ``shape``, ``dwell`` and motors of a `fly_grid` or a `fly_spec`; None for any other run."""
+        return self.start.get("ilc_grid")
+
+    @property
+    def channels(self) -> list[str]:
+        """What `image` can show: first the numbers in the pixel stream, then the detectors' other data."""
+        return list(self._channels())
+
+    def image(self, channel: str | None = None, *, frames: Any = None) -> Image:
+        """Return one channel of a grid, with the wanted and the measured position of each pixel.
+
+        Parameters
+        ----------
+        channel
+            One of `channels`; by default the first. If the run has none, the data are all NaN.
+        frames
+            The channel's value in each event of its detector's stream, if you have read or reduced them
+            yourself. Otherwise frames that are not in the run are read from the detector's HDF5 file.
+        """
+        if self.grid is None:
+            raise CatalogError(
+                f"Run {self.uid[:8]} has no image: it comes from neither fly_grid nor fly_spec."
+            )
+        pixels, channels = self._pixels, self._channels()
+        if channel is None and not (channel := next(iter(channels), "")):
+            return pixels.image("", "", pixels[""])
+        if channel not in channels:
+            raise CatalogError(f"Run {self.uid[:8]} has no channel {channel!r}. It has {list(channels)}.")
+        detector, descriptor = channels[channel]
+        about = descriptor["data_keys"][channel]
+        if descriptor["name"] == PIXELS:
+            if frames is not None:
+                raise CatalogError(f"{channel} is stored with the pixels, so it takes no frames=.")
+            return pixels.image(channel, about.get("units") or "", pixels[channel])
+        if frames is None:
+            check_size(channel, [*self.grid["shape"], *(size or 1 for size in about["shape"])])
+            stream = [doc for doc in self._descriptors.values() if doc.get("name") == descriptor["name"]]
+            frames = read_frames(self._records, stream, channel)
+        data = at_pixels(channel, frames, pixels[frame_key(detector)])
+        return pixels.image(channel, about.get("units") or "", data)
 
     @property
     def ripple_change(self) -> tuple[float, float]:
@@ -195,22 +246,29 @@ class Run(RunDocuments):
         return learner
 
     def add(self, name: str, doc: Document) -> None:
-        """Take in the run's next document; a page of events must be unpacked first."""
+        """Take in the run's next document. Pages are unpacked, except those with an event a pixel."""
         if name == "stop":
             settle(self, stop=dict(doc) or None)  # Tiled invents an empty stop for an unfinished run
             return
-        if name == "descriptor":
+        stream = self._descriptors.get(doc.get("descriptor", ""), {}).get("name", "")
+        if self.grid and name in ("event", "event_page") and not stream.startswith("ilc_"):
+            if stream == PIXELS:
+                self._pixels.add(doc["data"])
+        elif name == "event_page":
+            for event in unpack_event_page(doc):  # type: ignore[arg-type]
+                self.add("event", dict(event))
+            return
+        elif name == "descriptor":
             self._descriptors[doc["uid"]] = doc
             devices = [device.get("data", {}) for device in doc.get("configuration", {}).values()]
             if any(data[key] for data in devices for key in data if key.endswith("_simulated")):
                 settle(self, simulated=True)
-        elif name == "event" and self.kind:
-            descriptor = self._descriptors[doc["descriptor"]]
-            keys = descriptor["data_keys"]
+        elif name == "event" and (self.kind or stream in (LINES, CAPTURE, LEARNING, FLYERS)):
+            keys = self._descriptors[doc["descriptor"]]["data_keys"]
             data = {key: restored(key, value, keys.get(key, {})) for key, value in doc["data"].items()}
             doc = {**doc, "data": data}
             if ours := {key[4:]: value for key, value in data.items() if key.startswith("ilc_")}:
-                self._add_event(descriptor.get("name"), ours)
+                self._add_event(stream, ours)
         if self._whole:
             self._records.append((name, dict(doc)))
 
@@ -218,6 +276,29 @@ class Run(RunDocuments):
     def _plan_args(self) -> Document:
         arguments = self.start.get("plan_args")  # the user's md may replace it with anything
         return arguments if isinstance(arguments, dict) else {}
+
+    @cached_property
+    def _pixels(self) -> PixelArrays:
+        return PixelArrays(self.start["ilc_grid"])
+
+    def _channels(self) -> dict[str, tuple[str, Document]]:
+        """Return each channel's detector, unless it is in the pixel stream, and its descriptor."""
+        descriptors = list(self._descriptors.values())
+        pixels = next((doc for doc in descriptors if doc.get("name") == PIXELS), None)
+        if pixels is None or not self.grid:
+            return {}
+        hinted = [key for hints in pixels.get("hints", {}).values() for key in hints.get("fields", ())]
+        motors = [motor["name"] for motor in (self.grid["fast"], *self.grid["slow"])]
+        positions = {*motors, *map(wanted_key, motors)}
+        keys = [key for key in pixels["data_keys"] if key not in positions and not key.startswith("ilc_")]
+        channels = dict.fromkeys(hinted + keys, ("", pixels))
+        for detector in self.grid["triggers"]:
+            own = next((doc for doc in descriptors if detector in doc.get("object_keys", ())), None)
+            if own and frame_key(detector) in pixels["data_keys"]:
+                others = [key for key in own["data_keys"] if key not in pixels["data_keys"]]
+                others.sort(key=lambda key: len(own["data_keys"][key]["shape"]))  # scalars first
+                channels |= dict.fromkeys(others, (detector, own))
+        return channels
 
     @cached_property
     def _captured_lines(self) -> tuple[FlyLine, ...]:
@@ -242,6 +323,8 @@ class Run(RunDocuments):
             self._add_trial(read_trial(values))
         elif stream == LINES:
             self._add_line(read_line(values))
+        elif stream == FLYERS and values.get("reason"):
+            self._detector_notes.append((values["began"], values["reason"]))
         elif stream == CAPTURE:
             line = values["line_motor"], values["line_began"]
             self._blocks.setdefault(line, {})[values["block"]] = values

@@ -12,7 +12,7 @@ from ..core import Learner
 from ..values import Frequency
 from .errors import CatalogError
 
-FORMAT = 2
+FORMAT = 3
 """The stored format that this release writes, and the newest that it reads."""
 
 # Keys of a start document that Bluesky or the plan wrote. The rest is the user's.
@@ -20,6 +20,7 @@ _STANDARD = {
     *("uid", "time", "scan_id", "versions", "hints", "detectors", "motors"),
     *("plan_name", "plan_type", "plan_args", "num_points", "num_intervals"),
 }
+_OF_A_GRID = {"shape", "extents", "snaking", "scanspec"}
 
 
 def start_document(
@@ -37,8 +38,9 @@ def start_document(
     warnings: Sequence[str] = (),
     motors: Sequence[str] = (),
     learns: bool = False,
+    extra: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Return the metadata to open a run with."""
+    """Return the metadata to open a run with. ``extra`` are keys that only this plan writes."""
     description = learner.to_dict()
     ours = {
         "plan_name": plan_name,
@@ -56,7 +58,7 @@ def start_document(
         "ilc_learner": {key: value for key, value in description.items() if key not in ("format", "state")},
         "ilc_learner_json": json.dumps(description),
     }
-    return start_metadata(ours, md)
+    return start_metadata({**ours, **(extra or {})}, md)
 
 
 def start_metadata(ours: dict[str, Any], md: Any) -> dict[str, Any]:
@@ -72,7 +74,8 @@ def start_metadata(ours: dict[str, Any], md: Any) -> dict[str, Any]:
 
 def user_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys of a start document that neither Bluesky nor the plan wrote."""
-    return {key: value for key, value in start.items() if key not in _STANDARD and not key.startswith("ilc_")}
+    standard = _STANDARD | _OF_A_GRID if "ilc_grid" in start else _STANDARD
+    return {key: value for key, value in start.items() if key not in standard and not key.startswith("ilc_")}
 
 
 def check_format(start: Mapping[str, Any]) -> None:

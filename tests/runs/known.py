@@ -28,6 +28,7 @@ def line(number=0, *, ripple=70e-9, velocity=60e-6, off=0.0, seconds=0.4, learne
         learned=learned,
         motor="x",
         delay=delay,
+        start=2.5e-3 + velocity * 0.05,
     )
 
 

@@ -67,7 +67,7 @@ def test_the_start_document_is_plain_json_with_md_on_top(RE):
     assert (start["plan_name"], start["offsets"], start["ilc_format"], start["num_points"]) == (
         "mine",
         [0, 1],
-        2,
+        3,
         2,
     )
     assert start["ilc_learner"]["weights"]["change"] == 4.7e-17

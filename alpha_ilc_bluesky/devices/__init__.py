@@ -5,6 +5,7 @@ from .epics import EpicsError, EpicsPiezoDriver, EpicsPositionSensor, MeasCompDr
 from .motor import PiezoStepperMotor
 from .ni import NIAnalogSensor, NIDriver, NIEncoderSensor, NIError
 from .simulated import simulated_rig
+from .simulated_detector import SimulatedDetector
 
 __all__ = [
     "EpicsError",
@@ -19,5 +20,6 @@ __all__ = [
     "PiezoDriver",
     "PiezoStepperMotor",
     "PositionSensor",
+    "SimulatedDetector",
     "simulated_rig",
 ]

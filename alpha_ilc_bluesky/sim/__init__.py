@@ -3,7 +3,8 @@
 from .faults import CAPTURE_FAULTS
 from .model import PRESETS, StepperModel
 from .motion import Motion
+from .sample import SiemensStar
 from .sensor import SENSOR_FAULTS
 from .stepper import SimulatedStepper
 
-__all__ = ["CAPTURE_FAULTS", "PRESETS", "SENSOR_FAULTS", "SimulatedStepper", "StepperModel"]
+__all__ = ["CAPTURE_FAULTS", "PRESETS", "SENSOR_FAULTS", "SiemensStar", "SimulatedStepper", "StepperModel"]

@@ -1,7 +1,9 @@
-"""What the benchmarks share. Every figure that they print is simulated."""
+"""What the benchmarks share. Each of them prints one section of docs/figures.md."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -30,6 +32,18 @@ def capture(
 
 def train(stepper: SimulatedStepper, learner: Learner, schedule: Sequence[float]) -> list[Update]:
     return [learner.update(*capture(stepper, learner, frequency), frequency) for frequency in schedule]
+
+
+def measured_loops() -> dict[str, dict[str, Array]] | None:
+    """Return the "major" and "nested" records of a PICMA stack, or None if they are not there.
+
+    They are not part of the project. PICMA_DATA names their folder, and docs/simulator.md has their source.
+    """
+    folder = Path(os.environ.get("PICMA_DATA", "../shared/data"))
+    paths = {name: folder / f"picma_{name}_1hz.npz" for name in ("major", "nested")}
+    if not all(path.exists() for path in paths.values()):
+        return None
+    return {name: dict(np.load(path)) for name, path in paths.items()}
 
 
 def spread(values: Sequence[float], worst: Callable[..., float] = max) -> str:

@@ -1,37 +1,35 @@
-"""What the simulator costs."""
-
-import time
-from collections.abc import Callable
+"""How well the walker's elements match a measured piezo stack."""
 
 import numpy as np
-from common import ACTUATOR, table
+from common import measured_loops
+from scipy.signal import lfilter
 
-from alpha_ilc_bluesky.core import Walk, standard_waveforms
-from alpha_ilc_bluesky.sim import SimulatedStepper
+from alpha_ilc_bluesky.sim import PRESETS
+from alpha_ilc_bluesky.sim.elements import ElementMemory, element_length
 
-STANDARD = standard_waveforms(ACTUATOR)
-
-
-def milliseconds(action: Callable[[], object], repeats: int = 200) -> str:
-    began = time.process_time()
-    for _ in range(repeats):
-        action()
-    return f"{(time.process_time() - began) / repeats * 1e3:.2f}"
+WALKER = PRESETS["walker"]
 
 
-def costs(preset: str) -> list[str]:
-    stepper, times = SimulatedStepper(preset), np.arange(1, 1667) / 1e4
-    trial = milliseconds(lambda: stepper.capture(stepper.walk(Walk(STANDARD, 30, 5)), times))
-    row = [f"`{preset}`", trial, milliseconds(lambda: stepper.true_ripple(STANDARD, 30))]
-    live = SimulatedStepper(preset, real_time=True)
-    live.start(Walk(STANDARD, 200, 1e6))
-    for wait in (0, 5):
-        time.sleep(wait)
-        milliseconds(live.read)  # to catch up with the time that was slept
-        row.append(milliseconds(live.read))
-    return row
+def misfit(record: dict[str, np.ndarray], *shape: float) -> float:
+    """Return what an element leaves of a record, as a fraction of its span. Scale and offset are fitted."""
+    u = record["voltage"] / 3.6 - 0.5  # the major loop swings from 0 to 3.6 V before its amplifier
+    length, _ = element_length(u, np.diff(record["t"]), ElementMemory.relaxed(u[0]), *shape)
+    decay = np.exp(-1 / 2.5)  # the recording has one sample of delay, and a lag of 2.5 samples
+    length, position = lfilter([0, 1 - decay], [1, -decay], length)[200:], record["position"][200:]
+    return np.std(position - np.polyval(np.polyfit(length, position, 1), length)) / np.ptp(position)
 
 
 if __name__ == "__main__":
-    head = ["preset", "five steps and their capture", "`true_ripple`", "a reading", "one 1,000 steps later"]
-    table("The simulator's CPU time in ms", head, map(costs, ("paper", "resonant")))
+    print("\n## The walker against a measured stack\n")
+    if (loops := measured_loops()) is None:
+        print("The measured loops were not found, so this was not checked.")
+        raise SystemExit
+    shape = WALKER.loop_width, WALKER.loop_bend, WALKER.creep_per_decade
+    major, nested = (misfit(loops[name], *shape) for name in ("major", "nested"))
+    print(
+        "One simulated element, with only its scale and offset fitted, was given the voltages of two records "
+        "of a PICMA stack ([Yan Naing Aye](https://github.com/yan9a/DiscreteBacklashOperator), MIT). "
+        f"It leaves {major:.2%} RMS of the major loop's span and {nested:.2%} of the nested loops'. "
+        f"A straight line leaves {misfit(loops['major'], 0, 0, 0):.1%} "
+        f"and {misfit(loops['nested'], 0, 0, 0):.1%}."
+    )

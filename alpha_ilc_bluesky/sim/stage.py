@@ -54,8 +54,8 @@ def drive_between(walk: Walk, first: float, last: float) -> Drive:
         corners = np.concatenate([[first], inside, [last]])
         counts = np.append(0, np.cumsum(np.ceil(np.diff(corners) * _SLOWEST_RATE - 1e-6).clip(1)))
         times = np.interp(np.arange(counts[-1] + 1), counts, corners)
-        turned = walk.angle(times + 0.5 / _SLOWEST_RATE) - walk.angle(times - 0.5 / _SLOWEST_RATE)
-        frequency = turned * _SLOWEST_RATE / TWO_PI
+        early, late = (np.clip(times + side / _SLOWEST_RATE, 0, walk.duration) for side in (-0.5, 0.5))
+        frequency = (walk.angle(late) - walk.angle(early)) / (late - early) / TWO_PI
         return Drive(walk.waveforms, times, walk.angle(times), frequency, walk.voltages(times))
     angles = _grid(float(walk.angle(first)), float(walk.angle(last)), TWO_PI / len(walk.waveforms.clamp1))
     frequency = frequency_along(walk.ramp, (angles - walk.start) / (walk.end - walk.start))

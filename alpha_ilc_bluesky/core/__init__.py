@@ -3,7 +3,7 @@
 from .drive import Actuator, DriveLimits, Mode, Response, SampledWalk, Walk, Waveforms, standard_waveforms
 from .errors import CaptureError, DivergenceError, LearningWarning, TravelError
 from .learn import AdaptiveILC, AlphaILC, Convergence, Learner, Weights, load_learner
-from .measure import BSplineBasis, FourierBasis, Identification, InverseQuadraticBasis, Ripple, Update
+from .measure import BSplineBasis, FourierBasis, Health, Identification, InverseQuadraticBasis, Ripple, Update
 
 __all__ = [
     "Actuator",
@@ -15,6 +15,7 @@ __all__ = [
     "DivergenceError",
     "DriveLimits",
     "FourierBasis",
+    "Health",
     "Identification",
     "InverseQuadraticBasis",
     "Learner",

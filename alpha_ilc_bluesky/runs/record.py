@@ -10,10 +10,18 @@ import numpy as np
 from ..core.drive import CHANNELS
 
 _UNITS = {
-    "Hz": ("frequency", "frequency_start", "frequency_end"),
+    "Hz": ("frequency", "frequency_start", "frequency_end", "response_error_at"),
     "m": (
         *("rms", "rms_samples", "noise", "step_length", "position", "error", "uncertainty"),
-        *("ripple", "repeating", "not_repeating", "start_position", "position_error", "offset"),
+        *(
+            "ripple",
+            "repeating",
+            "not_repeating",
+            "straight_ripple",
+            "start_position",
+            "position_error",
+            "offset",
+        ),
     ),
     "s": (
         *("time", "delay", "delay_error", "timestamp", "began", "line_began", "window_start", "window_end"),

@@ -1,7 +1,7 @@
 """What the learner is told about the actuator."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 from ...values import MAX_TABLE_SIZE, TWO_PI, Frequency, finite, interval, positive, ramp, settle, whole
 from .response import Response, as_response
@@ -38,6 +38,9 @@ class Actuator:
     response
         How the stage's mass and its amplifier answer the drive, as `identify_actuator` measures it.
         Learners make up for it, and trials and moves wait for its ringing to die.
+    base
+        Your own four tables (clamp 1, clamp 2, shear 1, shear 2) of ``table_size`` points each, in V, to
+        correct in place of the standard ones. The contact windows must describe their clamps.
     """
 
     h0: float
@@ -53,6 +56,7 @@ class Actuator:
     sensor_sign: int = 1
     max_jump: float | None = None
     response: Response | None = None
+    base: tuple[tuple[float, ...], ...] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.sensor_sign not in (1, -1):
@@ -75,6 +79,10 @@ class Actuator:
         if self.clamp_on == self.clamp_off:
             raise ValueError(f"clamp_on and clamp_off are both {self.clamp_on:g} V; they must differ")
         self._check_geometry()
+        if self.base is not None:
+            if [len(table) for table in self.base] != [self.table_size] * 4:
+                raise ValueError(f"base must be four tables of table_size = {self.table_size} points")
+            settle(self, base=tuple(tuple(finite("base", volts) for volts in table) for table in self.base))
 
     @property
     def step_length(self) -> float:

@@ -95,7 +95,9 @@ def split(actuator: Actuator, drive: Array) -> Array:
 
 @lru_cache(maxsize=8)
 def standard_waveforms(actuator: Actuator) -> Waveforms:
-    """Return the tables that would walk a perfect actuator straight."""
+    """Return the tables that would walk a perfect actuator straight, or the actuator's own ``base``."""
+    if actuator.base:
+        return Waveforms(*np.array(actuator.base))
     alpha = table_angles(actuator.table_size)
     volts_per_rad = actuator.slope / actuator.h0
     levels = actuator.clamp_off, actuator.clamp_on

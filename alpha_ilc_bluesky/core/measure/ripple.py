@@ -1,5 +1,6 @@
 """Judge one set of tables from repeated captures."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,6 +31,11 @@ class Ripple:
         RMS error of the repeating part's speed, as a fraction of the wanted speed.
     step_length
         In m.
+    straight_ripple
+        The same as ``ripple``, but about a straight line that has the measured step length.
+    response_error, response_error_at
+        If the response was probed: by what share it differs from the actuator's, beyond the noise, where it
+        differs most; and that frequency in Hz. Otherwise NaN.
     """
 
     frequency: float
@@ -39,6 +45,9 @@ class Ripple:
     not_repeating: float
     velocity_ripple: float
     step_length: float
+    straight_ripple: float = math.nan
+    response_error: float = math.nan
+    response_error_at: float = math.nan
 
 
 def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Sequence[Measurement]) -> Ripple:
@@ -60,6 +69,8 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
     # The two parts are estimated apart, each with its own sampling error, so they are scaled to the whole.
     whole = float(np.mean([measurement.result.rms_samples**2 for measurement in measurements]))
     scale = whole / (repeating + white + slow) if repeating + white + slow else 0.0
+    slope = gauge.actuator.slope - gained / TWO_PI
+    straight = np.mean([np.var(each.capture.travel - slope * each.capture.alpha) for each in measurements])
     return Ripple(
         frequency=frequency,
         learned=learned,
@@ -68,4 +79,5 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
         not_repeating=min(scale * (white + slow), whole) ** 0.5,
         velocity_ripple=float(np.sqrt(np.mean(np.diff(error) ** 2)) / _FINE[1] / gauge.actuator.slope),
         step_length=float(gauge.actuator.step_length - error[-1]),
+        straight_ripple=float(np.sqrt(straight)),
     )

@@ -1,12 +1,13 @@
-"""The simulator's physics behind a converter: for stand-ins that receive samples, not tables."""
+"""The simulator's physics behind a converter: for imitations that receive samples, not tables."""
 
 import numpy as np
 from scipy.signal import lfilter
 
+from alpha_ilc_bluesky.core.drive import SampledWalk
 from alpha_ilc_bluesky.sim import SimulatedStepper
 from alpha_ilc_bluesky.sim.dynamics import dynamics_of
-from alpha_ilc_bluesky.sim.environment import Environment
-from alpha_ilc_bluesky.sim.mechanics import Misalignment, carry, grip, stopped, tapered
+from alpha_ilc_bluesky.sim.mechanics import grip, stopped
+from alpha_ilc_bluesky.sim.stage import Drive, State
 
 
 class SampledStage:
@@ -18,25 +19,31 @@ class SampledStage:
 
     def __init__(self, preset="paper", seed=0, *, four_phase=False, **effects):
         self.judge = SimulatedStepper(preset, seed, **effects)
-        self.model, self.four_phase = self.judge.model, four_phase
-        streams = [np.random.default_rng(stream) for stream in np.random.SeedSequence(seed).spawn(6)]
-        self._misalignment, self._environment = Misalignment(streams[0]), Environment(streams[5])
-        self._dynamics = dynamics_of(self.model)
-        self._ringing, self._memory = np.zeros(len(self._dynamics.poles), complex), np.ones(2)
-        self.volts, self.position, self.clock = np.zeros(4), self.model.position, 0.0
-        self.largest_jump, self.dropped, self.gripped = 0.0, False, False
+        self.model, self.four_phase, self._stage = self.judge.model, four_phase, self.judge._stage()
+        self._dynamics, walker = dynamics_of(self.model), self._stage.walker
+        self.volts, self.largest_jump, self.dropped, self.gripped = np.zeros(4), 0.0, False, False
+        memory = walker.at_rest(self.model, self.volts) if walker else np.ones(2)
+        self._state = State(0.0, self.model.position, memory, np.zeros(len(self._dynamics.poles), complex))
+        self.rest()  # the walker is compiled now, and not while a clock runs
+
+    @property
+    def position(self):
+        return self._state.position
+
+    @property
+    def clock(self):
+        return self._state.time
 
     def rest(self, seconds=0.0):
         """Let time pass, and return the position then."""
-        self._ringing = self._dynamics.advance(self._ringing, seconds)
-        self.clock += seconds
-        return float(self._sensed(self.position, self._ringing, np.array(self.clock)))
+        self._state = self._stage.rested(self._state, self.clock + seconds)
+        return float(self._sensed(self.position, self._state.ringing, np.array(self.clock)))
 
-    def play(self, volts, rate, angles=None, frequency=30.0, tables=None):
+    def play(self, volts, rate, angles=None, tables=None):
         """Put out (4, n) volts at the terminals; return the position at each edge, before its update.
 
-        ``angles`` holds the n + 1 unwrapped angles before and after each sample. With the signed
-        ``frequency`` and the clamps in ``tables``, they select the ripple; without them there is none.
+        ``angles`` holds the n + 1 unwrapped angles before and after each sample. With the clamps in
+        ``tables``, they select the ripple of a model that adds one.
         """
         path = np.column_stack([self.volts, volts])
         self.volts = path[:, -1]
@@ -46,21 +53,28 @@ class SampledStage:
         held = grip(self.model, path[:2].max(axis=0)) > 0
         self.dropped |= bool((~held & (self.gripped | np.maximum.accumulate(held))).any())
         self.gripped |= bool(held.any())
-        frequency = np.broadcast_to(frequency, path.shape[1])
-        travel, self._memory = carry(self.model, path, self._memory, np.abs(frequency[1:]))
-        if angles is not None:
-            ripple = self._misalignment(self.model, tables, angles, frequency)
-            travel += ripple - ripple[0]
-        positions = stopped(self.model, self.position + tapered(self.model, self.position, travel))
-        states = np.empty((len(positions), len(self._ringing)), complex)
+        clock = self.clock + np.arange(path.shape[1]) / rate
+        angles = np.zeros(len(clock)) if angles is None else angles
+        drive = Drive(tables, clock, angles, np.gradient(angles) * rate / (2 * np.pi), path)
+        travel, memory = self._stage.travel(drive, self._state)
+        positions = stopped(self.model, self.position + travel)
+        states = np.empty((len(positions), len(self._dynamics.poles)), complex)
         for column, decay in enumerate(np.exp(self._dynamics.poles / rate)):
-            kicks = np.append(self._ringing[column], decay * np.diff(positions))
+            kicks = np.append(self._state.ringing[column], decay * np.diff(positions))
             states[:, column] = lfilter([1], [1, -decay], kicks)
-        clock = self.clock + np.arange(len(positions)) / rate
-        self.position, self._ringing, self.clock = positions[-1], states[-1], clock[-1]
+        self._state = State(clock[-1], positions[-1], memory, states[-1])
         return self._sensed(positions, states, clock)[:-1]
 
     def _sensed(self, positions, states, clock):
+        environment = self._stage.environment
         positions = positions + (states @ self._dynamics.sensed).real
-        positions = positions + self._environment.vibration(self.model, clock, sensed=True)
-        return positions + self._environment.sensor_error(self.model, clock, positions)
+        positions = positions + environment.vibration(self.model, clock, sensed=True)
+        return positions + environment.sensor_error(self.model, clock, positions)
+
+
+def out_and_back(tables, start, steps, seconds, **options):
+    """Return a walk that no tables describe: it turns back, and both shears gain a bump of up to 3 V."""
+    times = np.linspace(0, seconds, 4001)
+    angles = start + 2 * np.pi * steps * np.sin(0.75 * np.pi * times / seconds) ** 2
+    volts = tables.at(angles) + np.outer([0, 0, 3, 3], (times / seconds) ** 2)
+    return SampledWalk(tables, times=times, angles=angles, volts=volts, **options)

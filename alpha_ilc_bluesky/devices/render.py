@@ -1,17 +1,19 @@
 """Turn a walk into samples for a clocked generator, whatever the board."""
 
 import math
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from ..core import Walk
-from ..values import Array
+from ..core import DriveLimits, Walk
+from ..core.drive import SampledWalk
+from ..values import Array, Mask
 
-GLIDE_STEP = 2.0  # V at the actuator
-
+_GLIDE_STEP = 1.5  # V at the actuator
+_GLIDE_PAUSE = 1e-3  # s
 _FEWEST_SAMPLES_A_STEP = 100
 _SAME_VOLTAGE = 1e-3
 _SAME_ANGLE = 1e-4
@@ -48,35 +50,58 @@ class Samples:
         """Return the unwrapped angle at which the outputs rest once ``count`` samples have been played."""
         return float(self.walk.angle(count / self.rate))
 
+    def volts_after(self, count: int) -> Array:
+        """Return the four voltages at which the outputs rest once ``count`` samples have been played."""
+        return self.walk.voltages(count / self.rate)
+
     def volts(self, chunk: range) -> Array:
         """Return clamp 1, clamp 2, shear 1 and shear 2 at the actuator, with a column to each sample."""
-        return self.walk.waveforms.at(self.walk.angle(np.arange(chunk.start + 1, chunk.stop + 1) / self.rate))
+        return self.walk.voltages(np.arange(chunk.start + 1, chunk.stop + 1) / self.rate)
 
 
-def glide(outputs: Array, walk: Walk, step: float = GLIDE_STEP) -> Array:
-    """Return a path from the outputs to a walk's start, with a column to each step of at most ``step`` V.
+class Pulses:
+    """A walk's trigger pulses on a clock of ``rate`` Hz. Each rises at the edge nearest to its time."""
+
+    def __init__(self, walk: Walk, rate: float) -> None:
+        self._rises = np.rint(walk.pulses * rate)
+        gap = np.diff(self._rises).min(initial=math.inf)
+        if gap < 2:
+            raise ValueError(
+                f"pulses {np.diff(walk.pulses).min():.3g} s apart would run together at {rate:g} samples a "
+                "second; lengthen the dwell, or raise the driver's rate"
+            )
+        self._width = min(max(round(walk.pulse_width * rate), 1), gap - 1)
+
+    def high(self, chunk: range) -> Mask:
+        """Return whether the line is high after each of these clock edges."""
+        edges = np.arange(chunk.start, chunk.stop)
+        risen = np.searchsorted(self._rises, edges, side="right")
+        return risen > np.searchsorted(self._rises, edges - self._width, side="right")
+
+
+def extremes(walk: Walk, limits: DriveLimits) -> Array:
+    """Return the lowest and the highest voltage of each of the four terminals, in two columns."""
+    volts = limits.to_terminals(walk.volts if isinstance(walk, SampledWalk) else walk.waveforms.tables)
+    return np.column_stack([volts.min(axis=1), volts.max(axis=1)])
+
+
+def glide(outputs: Array, walk: Walk, limits: DriveLimits) -> Iterator[Array]:
+    """Yield the points of a ramp from ``outputs`` to a walk's start, slowly. Both are at the terminals.
 
     A group whose clamp closes goes before one whose clamp opens, so the mover is never dropped. Each group
-    goes straight, so it stays within any limits that hold at both ends. The path may be empty.
+    goes straight, so it stays within any limits that hold at both ends. There may be nothing to yield.
     """
-    target = walk.waveforms.at(walk.start)
+    outputs, target = limits.from_terminals(outputs), walk.voltages(0.0)
     if np.abs(target - outputs).max() <= _SAME_VOLTAGE:
-        return np.empty((4, 0))
+        return
     clamps = walk.waveforms.tables[:2]
     closing = clamps[:, 0] - clamps.mean(axis=1)  # both clamps hold at angle 0
     opens = (outputs - target)[:2] * closing > 0
     held = np.where(np.tile(opens, 2), outputs, target)
-    legs = [
-        np.linspace(origin, goal, math.ceil(np.abs(goal - origin).max() / step) + 1)[1:]
-        for origin, goal in pairwise((outputs, held, target))
-    ]
-    return np.concatenate(legs).T
-
-
-def retimed(walk: Walk, factor: float) -> Walk:
-    """Return the walk as played by a clock that runs ``factor`` times as fast as was asked."""
-    first, last = walk.ramp
-    return replace(walk, frequency=(first * factor, last * factor))
+    for origin, goal in pairwise(map(limits.to_terminals, (outputs, held, target))):
+        for volts in np.linspace(origin, goal, math.ceil(np.abs(goal - origin).max() / _GLIDE_STEP) + 1)[1:]:
+            yield volts
+            time.sleep(max(_GLIDE_PAUSE, _GLIDE_STEP / limits.slew))
 
 
 def same_angle(first: float, second: float) -> bool:

@@ -2,7 +2,8 @@
 
 Records and defaults follow the module's USB1808.substitutions and its templates. Behaviour follows
 drvMultiFunction.cpp, at the tag R4-3 or at version 4.4, and uldaq beneath it. Where those do not say what
-a board would do, it sets ``Sim:unmodelled``.
+a board would do, it sets ``Sim:unmodelled``. As in uldaq's UsbScanTransferOut.cpp, the end of a scan and an
+underrun are noticed a quarter of a second late; ``Sim:hurry`` takes that wait out, to shorten other tests.
 
 It serves any number of benches. On each, boards A and B take their clock from B's first timer, the actuator
 sees only the 16-bit outputs, and the sensor is on B's first input. Arguments: JSON, with the options of
@@ -33,6 +34,8 @@ COUNTS = 2**18
 RANGES = {"+= 10V": (-10, 10), "+= 5V": (-5, 5), "0-10V": (0, 10), "0-5V": (0, 5)}
 STOCK_INPUTS = [(10, 3), (10, 3), (5, 2), (5, 2), (2, 1), (2, 1), (1, 0), (1, 0)]  # EGUF, and range
 FASTEST = {317: (50e3, 125e3), 318: (200e3, 500e3)}  # in and out
+FIFO = 2048  # points in the board's 8 kB
+FIRST_CHECK, NEXT_CHECKS = 0.25, 0.1  # s without a USB transfer before uldaq asks how a scan is
 LATE = 0.01  # s: an array's record processes after the driver's callback, on another thread
 TRUTH = ("jump", "dropped", "travelled", "position", "bursts", "unmodelled")
 FAULTS = ("unwired", "refuse", "A:underrun", "B:underrun")  # an underrun comes after so many points
@@ -129,7 +132,24 @@ class Scan:
     points: np.ndarray
     saved: np.ndarray
     underrun: float
+    patience: float
+    check_at: float
     played: int = 0
+    idle: bool = False  # as far as uldaq knows
+    failed: bool = False
+
+    def follow(self, now, hurry):
+        """Be uldaq's status thread, whose wait starts again at each USB transfer."""
+        if now >= self.check_at or hurry:
+            self.patience, self.check_at = NEXT_CHECKS, now + NEXT_CHECKS
+            self.failed = self.played > self.underrun
+            self.idle = self.played >= self.points.shape[1] and not self.failed
+
+    def play(self, count, now, period):
+        last_transfer = min(self.points.shape[1] - FIFO, self.underrun)
+        if self.played < last_transfer:
+            self.check_at = now - max(self.played + count - last_transfer, 0) * period + self.patience
+        self.played += count
 
 
 class Bench:
@@ -173,7 +193,7 @@ class Bench:
         self.post_truth()
 
     def stalled(self, b):
-        return b in self.scans and self.scans[b].played > self.scans[b].underrun
+        return b in self.scans and self.scans[b].failed
 
     def flush(self, b, _):
         """Any put posts what a failing poll had set and not posted."""
@@ -223,7 +243,8 @@ class Bench:
             underrun *= underrun < count
             if underrun:
                 tables[:, underrun:] = tables[:, underrun - 1, None]
-            self.scans[b] = Scan(dac(tables), self.noted[self.rows[b]].copy(), underrun or math.inf)
+            saved, check_at = self.noted[self.rows[b]].copy(), time.monotonic() + FIRST_CHECK
+            self.scans[b] = Scan(dac(tables), saved, underrun or math.inf, FIRST_CHECK, check_at)
             self.path, self.bursts = None, self.bursts + (b == "B:")
 
     def restart_generator(self, b, _):
@@ -261,8 +282,8 @@ class Bench:
         if self.clock:
             self.run_clock(1)
 
-    def plan(self, period):
-        """Work out the outputs, the angle and the frequency now, and after each point still to play."""
+    def plan(self):
+        """Work out the outputs and the angle now, and after each point still to play."""
         left = {b: scan.points[:, scan.played :] for b, scan in self.scans.items()}
         count = max(points.shape[1] for points in left.values())
         outputs = np.repeat(self.outputs[:, None], count + 1, axis=1)
@@ -274,8 +295,7 @@ class Bench:
         self.jump = max(self.jump, (steps[:, 0] - steps[:, 1:4].max(axis=1, initial=0.0)).max())
         if self.stage.four_phase:
             volts = np.array([a1 + b1, a2 + b2, a1 - b1, a2 - b2]) / 2
-        angles = commutation_angles(volts)
-        return np.vstack([outputs, angles, np.gradient(angles) / (2 * np.pi * period) + 1e-9])
+        return np.vstack([outputs, commutation_angles(volts) if self.stage.model.ripple else 0 * a1])
 
     def playing(self):
         return any(scan.played < scan.points.shape[1] for scan in self.scans.values())
@@ -290,16 +310,14 @@ class Bench:
         self.edges += new
         seen = np.empty(0)
         if new and self.playing():
-            path = self.plan(period) if self.path is None else self.path
+            path = self.plan() if self.path is None else self.path
             played = min(new, path.shape[1] - 1)
-            *outputs, angles, frequency = path[:, : played + 1]
-            seen = self.stage.play(
-                self.gain * np.array(outputs)[:, 1:], 1 / period, angles, frequency, NOMINAL
-            )
+            *outputs, angles = path[:, : played + 1]
+            seen = self.stage.play(self.gain * np.array(outputs)[:, 1:], 1 / period, angles, NOMINAL)
             self.outputs, self.path = path[:4, played].copy(), path[:, played:]
             self.travelled += played
             for scan in self.scans.values():
-                scan.played += played
+                scan.play(played, started + period * (self.edges - new + played), period)
         if self.samples is not None and (idle := new - len(seen)):
             held = np.repeat(self.gain * self.outputs[:, None], idle, axis=1)
             seen = np.concatenate([seen, self.stage.play(held, 1 / period)])
@@ -328,9 +346,9 @@ class Bench:
         scan = self.scans.get(b)
         if scan:
             self.put(
-                f"{b}WaveGenCurrentPoint", min(scan.played + 2048, scan.points.shape[1])
+                f"{b}WaveGenCurrentPoint", min(scan.played + FIFO, scan.points.shape[1])
             )  # as far as sent
-            if scan.played >= scan.points.shape[1]:
+            if scan.idle:
                 self.run_generator(b, 0)
                 self.post_truth()
                 self.put(f"{b}WaveGenRun", 0)
@@ -355,6 +373,8 @@ class Bench:
         while True:
             await asyncio.sleep(self.get("B:PollSleepMS") / 1000)
             self.advance()
+            for scan in self.scans.values():
+                scan.follow(time.monotonic(), self.get("Sim:hurry"))
             for b in self.rows:
                 if not self.stalled(b):  # else the poll ends at the scan's error, and posts nothing
                     self.poll_board(b)
@@ -366,7 +386,7 @@ def start(benches):
 
     records = []
     for prefix, options in benches.items():
-        records += [setting("ai", f"{prefix}Sim:{name}") for name in TRUTH + FAULTS]
+        records += [setting("ai", f"{prefix}Sim:{name}") for name in (*TRUTH, *FAULTS, "hurry")]
         records.append(record("bo", f"{prefix}Sim:forget"))  # the jumps so far
         for b in ("A:", "B:"):
             records += board_records(prefix + b, options.get("points", 2**20), options.get("version", "4.4"))

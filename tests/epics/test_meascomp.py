@@ -15,6 +15,7 @@ import pytest
 from bluesky import SupplementalData
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
+from sampled import out_and_back
 from whole_job import LINE, SPEED, check_commission_move_and_fly
 
 from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
@@ -36,6 +37,7 @@ BENCHES = {
     "Broken": {"points": 60_000},  # these two may see jumps
     "Broken43": {"version": "4.3", "points": 60_000},
     "Mass": {"preset": "resonant", "vibration": 0, "points": 200_000},
+    "Ideal": {"preset": "ideal", "ripple": 0, "noise": 0, "points": 60_000},
     "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
 }
 on_both_versions = pytest.mark.parametrize("bench", ["USB1808", "R43"], indirect=True)
@@ -50,11 +52,19 @@ def ioc():
 
 @pytest.fixture
 def bench(request, ioc, changed):
-    """Give a bench's prefix. Its input is set to ±10 V, and its boards are polled often."""
+    """Give a bench's prefix. Its input is set to ±10 V, and its boards are polled often.
+
+    A scan's end is noticed at once, unless the test asks for `late_ends`.
+    """
     prefix = getattr(request, "param", "USB1808")
-    for name, value in (("B:Ai1Range", 0), ("A:PollSleepMS", 10), ("B:PollSleepMS", 10)):
+    for name, value in (("B:Ai1Range", 0), ("A:PollSleepMS", 10), ("B:PollSleepMS", 10), ("Sim:hurry", 1)):
         changed(prefix + name, value)
     return prefix
+
+
+@pytest.fixture
+def late_ends(bench, changed):
+    changed(f"{bench}Sim:hurry", 0)
 
 
 @pytest.fixture(scope="module")
@@ -129,7 +139,8 @@ def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, kept, truth, pla
 
 
 @on_both_versions
-def test_the_devices_meet_the_contract(RE, documents, make_rig, truth):
+def test_the_devices_meet_the_contract(RE, documents, make_rig, truth, bench, changed):
+    changed(f"{bench}Sim:hurry", int(bench == "R43"))
     RE(check_devices(*make_rig(burst=0.2), ACTUATOR, move=True, timeout=30))
     assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
 
@@ -159,7 +170,7 @@ def test_a_stage_with_mass_from_the_first_check_to_a_fly_scan(RE, make_rig, trut
     assert truth("travelled") == before
 
 
-def test_times_follow_the_rounded_clock(make_rig, play, truth):
+def test_times_follow_the_rounded_clock_and_the_next_walk_makes_up_for_it(make_rig, play, truth):
     driver, sensor = make_rig(rate=60e3)
     play(Walk(TABLES, 30), driver, sensor)
     rate = 100e6 / 1667
@@ -167,6 +178,34 @@ def test_times_follow_the_rounded_clock(make_rig, play, truth):
     assert driver.frequency.get() == pytest.approx(30 * rate / 60e3)
     np.testing.assert_allclose(sensor.times.get(), np.arange(1, 2001) / rate)
     assert sensor.angles.get()[-1] == pytest.approx(2 * math.pi)
+    play(Walk(TABLES, -30), driver, sensor)
+    assert driver.frequency.get() == pytest.approx(-30, rel=1e-9)
+    np.testing.assert_allclose(sensor.angles.get(), -60 * math.pi * sensor.times.get())
+
+
+@pytest.mark.parametrize("bench", ["Ideal"], indirect=True)
+def test_a_sampled_walk_is_played_as_given_and_ends_late(make_rig, play, truth, late_ends):
+    driver, sensor = make_rig(burst=0.15)
+    walk = out_and_back(TABLES, 0.0, 2.4, 0.3)
+    driver.prepare(walk).wait(30)
+    before = truth("position")
+    play(walk, driver, sensor)
+    assert time.monotonic() - driver.started > 2 * (0.15 - 2048 / 5e4 + 0.1)  # two bursts, each seen late
+    times = sensor.times.get()
+    wanted = 3e-7 * walk.angle(times) + 1e-8 * 3 * (times / 0.3) ** 2
+    assert np.abs(sensor.positions.get() - before - wanted).max() < 6e-10
+    np.testing.assert_allclose(sensor.angles.get(), walk.angle(times))
+    np.testing.assert_allclose(driver.outputs.get(), walk.voltages(0.3), atol=1e-5)
+    assert driver.plays_samples and driver.angle.get() == pytest.approx(0.2 * 2 * math.pi)
+
+
+def test_a_sampled_walk_past_the_converters_range_is_refused_as_it_would_wrap(make_rig, play, unmoved):
+    driver, _ = make_rig()
+    driver.gain_shear1.put(8.2)  # which is enough for the tables
+    with pytest.raises(EpicsError, match=r"shear1 needs 10\.\d+ V from the generator"):
+        play(out_and_back(TABLES, 0, 2, 1), driver)
+    with pytest.raises(ValueError, match="trigger pulses, which driver cannot make"):
+        play(Walk(TABLES, 30, pulses=[0], pulse_width=1e-3), driver)
 
 
 @on_both_versions
@@ -181,20 +220,21 @@ def test_a_walk_in_bursts_gives_one_capture(make_rig, play, truth):
 
 
 @on_both_versions
-def test_stop_ends_with_the_burst_and_the_outputs_stay(make_rig, play, truth):
+def test_stop_ends_with_the_burst_and_the_outputs_stay(make_rig, play, truth, late_ends):
     driver, _ = make_rig(burst=0.05, rate=10e3)
     before = truth("travelled")
     driver.prepare(Walk(TABLES, 0.1, steps=0.99)).wait(30)
     status = driver.trigger()
     while truth("travelled") == before:
         time.sleep(0.01)
+    assert driver.stopping_time == 0.05
     driver.stop(success=True)
     angle = driver.angle.get()
     assert status.success
     assert 0 < angle < 6
     assert not any(board.generator.run.get() for board in (driver.clamps, driver.shears))
     np.testing.assert_allclose(driver.outputs.get(), TABLES.at(angle), atol=1e-6)
-    play(Walk(TABLES, -1, angle / (2 * math.pi), angle), driver)
+    play(Walk(TABLES, -10, angle / (2 * math.pi), angle), driver)
 
 
 @pytest.mark.parametrize(
@@ -386,7 +426,9 @@ def recover(sim, pv, bench, play, changed):
 
 
 @pytest.mark.parametrize(("bench", "board"), [("Broken", "A:"), ("Broken43", "B:")], indirect=["bench"])
-def test_an_underrun_halts_both_boards_without_a_jump(bench, board, make_rig, play, sim, changed, recover):
+def test_an_underrun_halts_both_boards_without_a_jump(
+    bench, board, make_rig, play, sim, changed, recover, late_ends
+):
     rig = make_rig(rate=2e3, burst=30)
     changed(f"{bench}Sim:{board}underrun", 150)
     before = sim("travelled")
@@ -401,7 +443,7 @@ def test_an_underrun_halts_both_boards_without_a_jump(bench, board, make_rig, pl
     ("bench", "board", "user"), [("Broken", "A:", "plan"), ("Broken43", "B:", "motor")], indirect=["bench"]
 )
 def test_an_underrun_is_named_though_the_watch_trips_first(
-    RE, bench, board, user, make_rig, changed, recover
+    RE, bench, board, user, make_rig, changed, recover, late_ends
 ):
     driver, sensor = rig = make_rig(new=True, rate=10e3)
     changed(f"{bench}Sim:{board}underrun", 1000)

@@ -1,15 +1,16 @@
 """Rendering a walk into samples. No IOC is involved."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from rigs import ACTUATOR
+from rigs import ACTUATOR, LIMITS
 
 from alpha_ilc_bluesky.core import Walk, standard_waveforms
-from alpha_ilc_bluesky.devices.render import Samples, glide
+from alpha_ilc_bluesky.devices.render import Pulses, Samples, glide
 
 TABLES = standard_waveforms(ACTUATOR)
 ANGLES = st.floats(0, 6.28)
@@ -34,9 +35,21 @@ def test_a_walk_of_a_year_is_not_held_in_memory():
     assert samples.volts(next(samples.chunks(1000))).shape[1] in (999, 1000)
 
 
+@given(st.floats(2.01e-4, 0.01), st.floats(0.01, 0.99), st.integers(20, 5000))
+def test_each_pulse_is_one_rise_within_half_a_sample_of_its_time(dwell, share, longest):
+    walk = Walk(TABLES, 5, pulses=0.003 + dwell * np.arange(15), pulse_width=share * dwell)
+    pulses = Pulses(walk, 1e4)
+    high = np.concatenate([pulses.high(chunk) for chunk in Samples(walk, 1e4).chunks(longest)])
+    changes = np.flatnonzero(np.diff(high, prepend=False)) / 1e4
+    np.testing.assert_allclose(changes[::2], walk.pulses, rtol=0, atol=0.501e-4)
+    np.testing.assert_allclose(changes[1::2] - changes[::2], walk.pulse_width, rtol=0, atol=2e-4)
+
+
 @given(ANGLES, ANGLES)
 def test_a_glide_is_gentle_and_never_opens_both_clamps(origin, goal):
-    path = np.column_stack([TABLES.at(origin), glide(TABLES.at(origin), Walk(TABLES, 30, start=goal))])
+    with patch("alpha_ilc_bluesky.devices.render.time"):
+        points = glide(TABLES.at(origin), Walk(TABLES, 30, start=goal), LIMITS)
+        path = np.column_stack([TABLES.at(origin), *points])
     assert np.abs(np.diff(path)).max(initial=0) <= 2 + 1e-9
     assert path[:2].max(axis=0).min() == pytest.approx(ACTUATOR.clamp_on)
     np.testing.assert_allclose(path[:, -1], TABLES.at(goal), atol=1e-3)

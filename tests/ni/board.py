@@ -1,11 +1,17 @@
 """An X Series board beneath the real nidaqmx package, with the simulator wired to it.
 
 It stands where the package keeps NI's C library, and follows the NI-DAQmx help and the X Series manual:
-tasks reserve the outputs, the analogue input or a counter; outputs have 16 bits and hold when a task ends;
-the clock is a whole number of 100 MHz ticks; a buffer that runs dry without regeneration is an error; an
-encoder's count starts with its task and has 32 bits. Whatever else is called raises NotImplementedError.
 
-The stage moves by the voltages alone. The angle that selects its ripple comes from ``walk``.
+- Tasks reserve the outputs, the analogue input, the digital waveform engine or a counter.
+- Outputs have 16 bits. They, and digital lines, hold when a task ends.
+- The clock is a whole number of 100 MHz ticks.
+- Samples pass from the host's buffer through the board's FIFO, and ``space_avail`` is the buffer's alone.
+  Running dry without regeneration is an error, as is an input's buffer that overflows.
+- A pin takes one signal at a time, and stays driven after its task, until it is set to high impedance.
+- An encoder's count starts with its task and has 32 bits.
+
+Whatever else is called raises NotImplementedError. The stage moves by the voltages alone. Where the model
+adds a ripple, the angle that selects it comes from ``walk``.
 """
 
 import functools
@@ -20,7 +26,6 @@ from nidaqmx.constants import AcquisitionType, EncoderType, LengthUnits, Regener
 from nidaqmx.errors import DaqError, DaqWarning
 
 from alpha_ilc_bluesky.core import DriveLimits
-from alpha_ilc_bluesky.core.drive import frequency_along
 from alpha_ilc_bluesky.devices import NIAnalogSensor, NIDriver, NIEncoderSensor
 
 LIMITS = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
@@ -28,10 +33,13 @@ LIMITS = DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5)
 NAME, RATE, AVAILABLE, SPACE, REGENERATION = 0x1276, 0x1344, 0x1223, 0x1460, 0x1453
 WRITE_CHANNELS, READ_CHANNELS, BUFFER, SIMULATED = 0x217E, 0x217B, 0x186D, 0x22CA
 ENCODER_A, ENCODER_B, EDGE_TERMINAL, CLOCK_TERMINAL = 0x219D, 0x219E, 0x18C7, 0x1663
+GENERATED, INPUT_BUFFER = 0x192B, 0x186C
+FIFO = {"ao": 8191 // 4, "do": 2047}  # samples for each channel
 
 CLOCK = "/Dev1/ao/SampleClock"
 CHANNELS = {
     "ao": [f"ao{n}" for n in range(4)],
+    "do": [f"port0/line{n}" for n in range(32)],
     "ai": [f"ai{n}" for n in range(32)] + [f"_ao{n}_vs_aognd" for n in range(4)],
     "encoder": [f"ctr{n}" for n in range(4)],
     "edges": [f"ctr{n}" for n in range(4)],
@@ -58,7 +66,12 @@ class Task:
 
     @property
     def resource(self):
-        return self.kind if self.kind in ("ao", "ai") else self.channels[0]
+        return self.kind if self.kind in ("ao", "ai", "do") else self.channels[0]
+
+    @property
+    def space(self):
+        in_fifo = FIFO[self.kind] * self.running
+        return self.settings[BUFFER] - max(self.buffer.shape[1] - in_fifo, 0)
 
 
 def sixteen_bits(volts, reach):
@@ -83,15 +96,19 @@ def call(method):
 class Board(BaseInterpreter):
     """``Dev1``: an encoder on PFI8 and PFI10, and an analogue sensor on ai0, both watching ``stage``.
 
-    Unless ``real_time``, the clock runs as fast as samples are written.
+    Unless ``real_time``, the clock runs as fast as samples are written. Unless ``internal_route``, a
+    counter cannot count the outputs' clock but through a pin. ``levels`` holds the port's levels, and
+    ``changes`` each change of them as (clock edge of its walk, levels, the stage's position).
     """
 
-    def __init__(self, stage, *, gain=16.0, resolution=1e-9, scale=4e-6, real_time=True):
+    def __init__(self, stage, *, gain=16.0, resolution=1e-9, scale=4e-6, real_time=True, internal_route=True):
         self.stage, self.gain, self.resolution, self.scale = stage, np.ones(4) * gain, resolution, scale
         self.real_time, self.lock, self.rng = real_time, threading.RLock(), np.random.default_rng(0)
         self.tasks, self.walk, self.unplugged, self.grounded = [], None, False, set()
-        self.volts, self.pulses, self.origin = np.zeros(4), {}, stage.position
-        self.seen, self.most_buffered = time.monotonic(), 0
+        self.volts, self.edges, self.origin = np.zeros(4), {}, stage.position
+        self.seen, self.most_buffered, self.most_unread = time.monotonic(), 0, 0
+        self.internal_route, self.driven, self.levels, self.changes = internal_route, set(), 0, []
+        self.bus_stalls_at = np.inf  # the first sample of a walk that never reaches the FIFO
 
     # The hardware
 
@@ -99,10 +116,12 @@ class Board(BaseInterpreter):
         now, task = time.monotonic(), self.holder("ao")
         if task and task.running and task.rate and task.done < task.count and not task.error:
             due = min(int((now - task.began) * task.rate) + 1, task.count) if self.real_time else task.count
-            count = min(due - task.done, task.buffer.shape[1])
+            count = min(due - task.done, task.buffer.shape[1], self.bus_stalls_at - task.done)
             if count:
                 self.tick(task, count)
-            if self.real_time and task.done < due:
+            if task.done == self.bus_stalls_at:
+                task.error = -200016
+            elif self.real_time and task.done < due:
                 assert task.settings[REGENERATION] == RegenerationMode.DONT_ALLOW_REGENERATION.value
                 task.error = -200290
             self.seen = max(task.began + task.done / task.rate, self.seen) if self.real_time else now
@@ -112,17 +131,29 @@ class Board(BaseInterpreter):
 
     def tick(self, task, count):
         volts, task.buffer = task.buffer[:, :count], task.buffer[:, count:]
-        walk = self.walk
-        angles = walk.angle(np.arange(task.done, task.done + count + 1) / task.rate)
-        frequency = frequency_along(walk.ramp, (angles - walk.start) / (walk.end - walk.start))
-        positions = self.stage.play(volts * self.gain[:, None], task.rate, angles, frequency, walk.waveforms)
+        angles = self.walk.angle(np.arange(task.done, task.done + count + 1) / task.rate)
+        positions = self.stage.play(volts * self.gain[:, None], task.rate, angles, self.walk.waveforms)
         self.volts, task.done = volts[:, -1], task.done + count
-        pin = task.settings.get(CLOCK_TERMINAL)
-        self.pulses[pin] = self.pulses.get(pin, 0) + count * (pin not in self.grounded)
+        for terminal in {CLOCK, task.settings.get(CLOCK_TERMINAL)} - self.grounded:
+            self.edges[terminal] = self.edges.get(terminal, 0) + count
         for other in self.tasks:
-            if other.running and other.source == CLOCK:
-                taken = self.convert(other, positions[: other.count - other.done])
-                other.samples, other.done = [*other.samples, taken], other.done + len(taken)
+            if other.running and other.source == CLOCK and not other.error:
+                (self.set_lines if other.kind == "do" else self.sample)(other, positions)
+
+    def sample(self, task, positions):
+        taken = self.convert(task, positions[: task.count - task.done])
+        task.samples, task.done = [*task.samples, taken], task.done + len(taken)
+        self.most_unread = max(self.most_unread, unread := sum(map(len, task.samples)))
+        if unread > task.settings.get(INPUT_BUFFER, task.count):
+            task.error = -200279
+
+    def set_lines(self, task, positions):
+        levels, task.buffer = task.buffer[0, : len(positions)], task.buffer[:, len(positions) :]
+        for edge in np.flatnonzero(np.diff(levels, prepend=self.levels)):
+            self.levels = int(levels[edge])
+            self.changes.append((task.done + edge, self.levels, positions[edge]))
+        task.done += len(levels)
+        task.error = -200621 * (len(levels) < len(positions))
 
     def convert(self, task, positions):
         noisy = positions + self.stage.model.noise * self.rng.standard_normal(len(positions))
@@ -138,13 +169,22 @@ class Board(BaseInterpreter):
     def reserve(self, task):
         if self.holder(task.resource) not in (None, task):
             raise DaqError("The specified resource is reserved.", -50103)
+        if task.settings.get(EDGE_TERMINAL) == CLOCK and not self.internal_route:
+            raise DaqError(
+                "Specified route cannot be satisfied, as the hardware does not support it.", -89136
+            )
+        if pin := task.settings.get(CLOCK_TERMINAL):
+            if any(t is not task and t.committed and pin in t.settings.values() for t in self.tasks):
+                raise DaqError("Specified route requires resources that are in use by another route.", -89137)
+            self.driven.add(pin)
 
     def add(self, task, kind, channel, reach=10.0):
-        self.known(channel.split("/")[0])
-        if channel.split("/")[1] not in CHANNELS[kind]:
+        device, name = channel.split("/", 1)
+        self.known(device)
+        if name not in CHANNELS[kind]:
             raise DaqError(f"Physical channel specified does not exist on this device.\n\n{channel}", -200170)
         task.kind, task.reach = kind, reach
-        task.channels.append(channel.split("/")[1])
+        task.channels.append(name)
 
     def known(self, device):
         if device != "Dev1":
@@ -152,11 +192,16 @@ class Board(BaseInterpreter):
 
     def check(self, task):
         if task.error:
-            raise DaqError(
-                "The generation has stopped to prevent the regeneration of old samples.", task.error
-            )
+            raise DaqError("The task has stopped, as its samples were not moved in time.", task.error)
+
+    def queue(self, task, samples):
+        if samples.shape[1] > task.space:
+            raise DaqError("Some or all of the samples could not be written to the buffer yet.", -200292)
+        task.buffer = np.column_stack([task.buffer[: len(samples)], samples])
+        self.most_buffered = max(self.most_buffered, task.buffer.shape[1])
 
     def take(self, task, count, into):
+        self.check(task)
         waiting = np.concatenate([np.empty(0), *task.samples])
         if count > len(waiting):
             raise DaqError("Some or all of the samples requested have not yet been acquired.", -200284)
@@ -180,13 +225,13 @@ class Board(BaseInterpreter):
         self.reserve(task)
         if task.running:
             raise DaqError("Specified operation cannot be performed while the task is running.", -200479)
-        if task.kind == "ao" and task.rate and task.buffer.shape[1] < 2:
+        if task.kind in FIFO and task.rate and task.buffer.shape[1] < 2:
             raise DaqError("Generation cannot be started because the output buffer is empty.", -200462)
         task.running, task.began = True, time.monotonic()
         if task.kind == "encoder":
             task.zero = np.floor(self.stage.rest() / self.resolution)
         elif task.kind == "edges":
-            task.zero = self.pulses.get(task.settings[EDGE_TERMINAL], 0)
+            task.zero = self.edges.get(task.settings[EDGE_TERMINAL], 0)
 
     @call
     def stop_task(self, task):
@@ -210,7 +255,15 @@ class Board(BaseInterpreter):
         self.check(task)
         return not task.running or task.done == task.count
 
+    @call
+    def tristate_output_term(self, terminal):
+        self.driven.discard(terminal)
+
     # Channels and timing
+
+    @call
+    def create_do_chan(self, task, line, name, grouping):
+        self.add(task, "do", line)
 
     @call
     def create_ao_voltage_chan(self, task, channel, name, low, high, units, scale):
@@ -248,14 +301,21 @@ class Board(BaseInterpreter):
             self.reserve(task)
             self.volts = wired[:, 0]
             self.stage.play(wired * self.gain[:, None], 1e6)
-        elif task.buffer.shape[1] + count > task.settings[BUFFER]:
-            raise DaqError(
-                "Some or all of the samples to write could not be written to the buffer yet.", -200292
-            )
         else:
-            task.buffer = np.column_stack([task.buffer, wired])
-            self.most_buffered = max(self.most_buffered, task.buffer.shape[1])
+            self.queue(task, wired)
         return count
+
+    @call
+    def write_digital_u32(self, task, count, auto_start, timeout, layout, port):
+        assert port.dtype == np.uint32
+        self.check(task)
+        self.queue(task, port[None] & 1 << int(task.channels[0].removeprefix("port0/line")))
+        return count
+
+    @call
+    def write_digital_scalar_u32(self, task, auto_start, timeout, port):
+        self.reserve(task)
+        self.levels = port
 
     @call
     def read_analog_f64(self, task, count, timeout, layout, into):
@@ -283,7 +343,7 @@ class Board(BaseInterpreter):
     @call
     def read_counter_scalar_u32(self, task, timeout):
         assert task.running
-        return (self.pulses.get(task.settings[EDGE_TERMINAL], 0) - task.zero) % 2**32
+        return (self.edges.get(task.settings[EDGE_TERMINAL], 0) - task.zero) % 2**32
 
     # Properties
 
@@ -304,8 +364,13 @@ class Board(BaseInterpreter):
     @call
     def get_write_attribute_uint32(self, task, attribute):
         if attribute == SPACE:
-            return task.settings[BUFFER] - task.buffer.shape[1]
+            return task.space
         return {WRITE_CHANNELS: len(task.channels)}[attribute]
+
+    @call
+    def get_write_attribute_uint64(self, task, attribute):
+        assert task.running
+        return {GENERATED: task.done}[attribute]
 
     @call
     def get_read_attribute_uint32(self, task, attribute):

@@ -2,19 +2,21 @@
 
 import sys
 import time
+from dataclasses import replace
 
 import nidaqmx.utils
 import numpy as np
 import pytest
 from bluesky import SupplementalData
 from bluesky import plans as bp
-from ni.board import LIMITS
+from ni.board import CLOCK, LIMITS, Task
 from nidaqmx.errors import DaqNotFoundError
 from rigs import ACTUATOR
-from sampled import SampledStage
+from sampled import SampledStage, out_and_back
 
 from alpha_ilc_bluesky.core import Actuator, DriveLimits, Walk, standard_waveforms
-from alpha_ilc_bluesky.devices import NIDriver, NIError
+from alpha_ilc_bluesky.devices import NIDriver, NIEncoderSensor, NIError
+from alpha_ilc_bluesky.values import MAX_SAMPLES
 
 STANDARD = standard_waveforms(ACTUATOR)
 STEP = ACTUATOR.step_length
@@ -95,7 +97,7 @@ def test_a_long_walk_streams_through_a_bounded_buffer(make_board, connect):
     before = sensor.readback.get()
     driver.trigger().wait(60)
     assert (sensor.readback.get() - before) / STEP == pytest.approx(1000.25, abs=0.01)
-    assert board.most_buffered == 20_000
+    assert board.most_buffered == 20_000  # with those in the FIFO
     assert_held_at_its_angle(board, driver)
 
 
@@ -114,6 +116,89 @@ def test_a_buffer_that_runs_dry_ends_the_walk_where_it_is(make_board, connect):
     assert driver.angle.get() == 0 and board.stage.largest_jump <= GENTLE
 
 
+def test_a_fifo_that_the_bus_does_not_refill_ends_the_walk_where_it_is(make_board, connect):
+    board = make_board(real_time=False)
+    driver, sensor = connect(board)
+    board.bus_stalls_at = 2500
+    with pytest.raises(NIError, match=r"the bus did not refill its FIFO.*-200016"):
+        play(Walk(STANDARD, 30, 10), sensor, driver)
+    assert driver.angle.get() == pytest.approx(np.pi)
+    assert_held_at_its_angle(board, driver)
+
+
+def test_a_stall_plays_no_more_than_the_buffer_though_the_fifo_could_hold_more(make_board, connect):
+    board = make_board()
+    driver, _ = connect(board, rate=2e3, buffer=1)  # the FIFO holds another second
+    start(Walk(STANDARD, 10, 100), driver)
+    until(lambda: board.edges.get(CLOCK, 0) > 300)
+    assert board.most_buffered == 2000
+
+
+@BOTH
+def test_a_sampled_walk_is_played_as_given_and_a_stop_holds_its_own_voltages(make_board, connect, kind):
+    board = make_board(real_time=False, resolution=1e-10, scale=1e-6)
+    driver, sensor = connect(board, kind, buffer=0.02)
+    driver.prepare(walk := out_and_back(STANDARD, 0.0, 2.4, 0.3))
+    before = sensor.readback.get()
+    play(walk, sensor, driver)
+    times = sensor.times.get()
+    wanted = 3e-7 * walk.angle(times) + 1e-8 * 3 * (times / 0.3) ** 2
+    assert np.abs(sensor.positions.get() - before - wanted).max() < 6e-10
+    assert driver.plays_samples and driver.angle.get() == pytest.approx(0.2 * 2 * np.pi)
+
+    board.real_time = True
+    walk = out_and_back(STANDARD, driver.angle.get(), 2.4, 30)
+    walk = replace(walk, volts=walk.volts + np.outer([0, 0, 3, 3], np.ones(4001)))
+    driver.buffered_samples, edges = 100_000, board.edges[CLOCK]
+    start(walk, driver)
+    until(lambda: board.edges[CLOCK] > edges + 1000)
+    driver.stop(success=True)
+    np.testing.assert_allclose(
+        board.stage.volts, walk.voltages((board.edges[CLOCK] - edges) / 5e4), atol=CODE
+    )
+    np.testing.assert_allclose(board.stage.volts, driver.outputs.get(), atol=CODE)
+    assert board.stage.largest_jump <= GENTLE
+
+
+@BOTH
+def test_a_slow_line_is_averaged_down_as_it_comes(make_board, connect, kind):
+    board = make_board(real_time=False, resolution=1e-10, scale=1e-6)
+    driver, sensor = connect(board, kind, buffer=0.4)
+    driver.prepare(walk := Walk(STANDARD, 0.1e-6 / STEP, 2e-6 / STEP))  # 20 s, a million samples
+    before = sensor.readback.get()
+    play(walk, sensor, driver)
+    times = sensor.times.get()
+    assert 0.8 * MAX_SAMPLES < len(times) <= MAX_SAMPLES and times[-1] == pytest.approx(20, abs=2e-4)
+    assert np.abs(sensor.positions.get() - before - 0.1e-6 * times).max() < 3e-10
+    assert board.most_buffered == 20_000 and board.most_unread <= 40_000
+
+
+def test_a_pulse_rises_as_the_mover_passes_each_pixel(make_board, connect):
+    board = make_board(real_time=False)
+    board.levels = 1 << 5  # left high by another program
+    driver, _ = connect(board, pulse_line=5, buffer=0.01)
+    assert driver.makes_pulses and not board.levels
+    play(Walk(STANDARD, 10), driver)
+    assert not board.changes
+    before, pulses = board.stage.position, 0.01 + 0.001234 * np.arange(60)
+    play(Walk(STANDARD, 10, pulses=pulses, pulse_width=4e-4), driver)
+    edges, levels, positions = np.array(board.changes).T
+    assert levels.tolist() == [1 << 5, 0] * 60 and set(edges[1::2] - edges[::2]) == {20}
+    half_a_sample = 10 * STEP / 1e5
+    assert np.abs(positions[::2] - before - 10 * STEP * pulses).max() < half_a_sample + 5e-11
+
+
+def test_pulses_stop_with_the_walk_and_leave_the_line_low(make_board, connect):
+    board = make_board()
+    driver, _ = connect(board, pulse_line=0)
+    start(Walk(STANDARD, 1, 100, pulses=[0.01, 50], pulse_width=40), driver)
+    until(lambda: board.levels)
+    driver.stop(success=True)
+    assert not board.levels
+    play(Walk(STANDARD, 40, 1, driver.angle.get()), driver)
+    assert len(board.changes) == 1
+
+
 def test_the_encoder_is_followed_through_its_wraps(make_board, connect):
     board = make_board(real_time=False, resolution=STEP / 2**31.5)  # it wraps every 1.4 steps
     driver, sensor = connect(board, buffer=0.006, sensor={"position": 0.01})
@@ -128,7 +213,7 @@ def test_the_encoder_is_followed_through_its_wraps(make_board, connect):
 def test_the_clock_counter_wraps_too(make_board, connect):
     board = make_board(real_time=False)
     driver, _ = connect(board)
-    board.pulses["/Dev1/PFI15"] = 2**32 - 100
+    board.edges[CLOCK] = 2**32 - 100
     play(Walk(STANDARD, 40, 0.4), driver)
     assert driver.angle.get() == pytest.approx(0.8 * np.pi)
 
@@ -190,6 +275,10 @@ def test_both_sit_in_a_baseline_and_a_count_leaves_a_walk_alone(RE, make_board, 
         ({"rate": 2e3}, Walk(STANDARD, 30), "fewer than 100"),
         ({}, Walk(STANDARD, 30, start=1), "the outputs would jump"),
         ({}, Walk(STANDARD, 1, 1e6), "split it"),
+        ({}, Walk(STANDARD, 30, pulses=[0], pulse_width=1e-3), "was given no pulse_line"),
+        ({"pulse_line": 0}, Walk(STANDARD, 30, pulses=[0, 2e-5], pulse_width=1e-5), "would run together"),
+        ({"gain": (16, 16, 8.2, 16)}, out_and_back(STANDARD, 0, 2, 1), "shear1 needs 10.* V from the board"),
+        ({}, out_and_back(STANDARD, 0, 2, 0.002), "slews at"),
     ],
 )
 def test_a_walk_that_cannot_be_played_is_refused_before_anything_moves(
@@ -202,19 +291,44 @@ def test_a_walk_that_cannot_be_played_is_refused_before_anything_moves(
     assert driver.trigger().done and not board.stage.volts.any()
 
 
-def test_a_capture_that_cannot_be_taken_is_refused(make_board, connect):
+def test_a_capture_of_another_walk_is_refused(make_board, connect):
     board = make_board()
     driver, sensor = connect(board)
-    with pytest.raises(ValueError, match=r"holds 16 s, but this walk needs 20 s.*average"):
-        sensor.prepare(Walk(STANDARD, 10, 200))
     sensor.prepare(Walk(STANDARD, 10))
     with pytest.raises(NIError, match="prepared for different walks"):
         play(Walk(STANDARD, 20), driver)
     assert_held_at_its_angle(board, driver)
 
 
+@pytest.mark.parametrize("internal_route", [True, False])
+def test_a_pin_carries_the_clock_only_if_it_must_and_is_freed(make_board, connect, internal_route):
+    board = make_board(real_time=False, internal_route=internal_route)
+    driver, _ = connect(board)
+    play(Walk(STANDARD, 40, 0.4), driver)
+    assert_held_at_its_angle(board, driver)
+    assert driver.clock_pin == (None if internal_route else "PFI15")
+    assert board.driven == (set() if internal_route else {"/Dev1/PFI15"})
+    driver.destroy()
+    assert not board.driven
+
+
+def test_a_clock_pin_that_cannot_serve_is_named_before_the_walk(make_board):
+    board = make_board(internal_route=False)
+    options = {"name": "driver", "drive_limits": LIMITS, "gain": 16}
+    with pytest.raises(NIError, match=r"cannot route that signal.*give the driver a clock_pin.*-89136"):
+        NIDriver("Dev1", clock_pin=None, **options)
+    driver = NIDriver("Dev1", clock_pin="PFI8", **options)
+    with pytest.raises(ValueError, match="drives its clock onto PFI8, which is an input of sensor"):
+        NIEncoderSensor(driver, name="sensor", resolution=1e-9)
+    board.tasks.append(Task("edges", ["ctr2"], settings={"output": "/Dev1/PFI8"}, committed=True))
+    with pytest.raises(NIError, match=r"another task is using that pin or route.*-89137"):
+        driver.prepare(Walk(STANDARD, 40))
+    driver.destroy()
+    assert len(board.tasks) == 1 and not board.edges
+
+
 def test_a_clock_pin_that_is_wired_to_something_is_named(make_board, connect):
-    board = make_board(real_time=False)
+    board = make_board(real_time=False, internal_route=False)
     board.grounded.add("/Dev1/PFI15")
     driver, _ = connect(board)
     with pytest.raises(NIError, match=r"counted 0 of its .* leave its clock_pin unconnected"):
@@ -245,6 +359,7 @@ def test_a_board_that_is_unplugged_fails_the_walk_and_takes_no_other(make_board,
         ({"rate": 2e6, "buffer": 1}, NIError, "higher than the fastest rate"),
         ({"channels": (0, 1, 2, 2)}, ValueError, "four different outputs"),
         ({"gain": (16, 16)}, ValueError, "one number or four"),
+        ({"pulse_line": "P0.0"}, ValueError, "pulse_line is 'P0.0'"),
         ({"buffer": 1e3}, ValueError, "shorten it"),
     ],
 )

@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from bluesky import RunEngineInterrupted
+from ni.board import CLOCK
 from rigs import ACTUATOR, Documents
 from sampled import SampledStage
 from whole_job import SPEED, check_commission_move_and_fly
@@ -51,7 +52,7 @@ def test_the_watch_ends_a_move_with_the_mover_held(make_board, connect, kind, se
     with pytest.raises(WatchError) as caught:
         motor.set(1e-3).wait(30)
     assert caught.value.cause == cause
-    assert 10 * board.pulses["/Dev1/PFI15"] / driver.rate < 15  # steps of 530, with room for a busy machine
+    assert 10 * board.edges[CLOCK] / driver.rate < 15  # steps of 530, with room for a busy machine
     held = stage.volts
     time.sleep(0.02)
     sensor.readback.get()

@@ -41,6 +41,8 @@ class EpicsPiezoDriver(Generator):
         The prepared walk, at the frequencies that the hardware reports.
     """
 
+    stopping_time = 0.1  # s: an allowance for a put to reach the generator; set it to your own
+
     angle = Renamable(Readback, "Gen:Angle")
 
     clamp1 = Renamable(Setpoint, "Gen:Clamp1", kind="omitted")

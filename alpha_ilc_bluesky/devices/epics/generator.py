@@ -1,7 +1,6 @@
 """What the drivers share: amplifier gains, limits, and outputs that never jump."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from ophyd import Component, Signal
 from ...core import DriveLimits, Walk
 from ...core.drive import CHANNELS
 from ...values import Array
-from ..render import GLIDE_STEP, check_start, glide
+from ..render import check_start, extremes, glide
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting
@@ -32,6 +31,8 @@ class Generator(EpicsDevice):
     )
     frequency = Component(MeasuredSignal, value=math.nan, units="Hz", precision=4)  # as reported
     outputs = Component(LiveSignal, value=np.zeros(4), units="V", precision=3, kind="omitted")
+
+    plays_samples = False
 
     angle: Signal
     _resting: Sequence[Setpoint]
@@ -58,7 +59,11 @@ class Generator(EpicsDevice):
 
     def _prepare(self, walk: Walk) -> None:
         self.played = self.started = None
-        self.drive_limits.check(walk.waveforms, walk.frequency)
+        if walk.needs_samples and not self.plays_samples:
+            raise ValueError(f"{self.name} plays only tables, and this walk is given as samples")
+        if walk.pulses.size:
+            raise ValueError(f"the walk has trigger pulses, which {self.name} cannot make")
+        self.drive_limits.check_walk(walk)
         self._connect()
         check_start(walk, self._require_idle(), self.name)
         self._check_range(walk)
@@ -90,12 +95,12 @@ class Generator(EpicsDevice):
         return (low, high) if low < high else (-math.inf, math.inf)
 
     def _check_range(self, walk: Walk) -> None:
-        tables = self._at_generator(walk.waveforms.tables)
-        for channel, table, gain, pv in zip(
-            self.drive_limits.terminals, tables, self._gains(), self._resting, strict=True
+        limits = self.drive_limits
+        for channel, ends, gain, pv in zip(
+            limits.terminals, extremes(walk, limits), self._gains(), self._resting, strict=True
         ):
             low, high = self._output_range(pv)
-            for volts in (table.min(), table.max()):
+            for volts in sorted(ends / gain):
                 if not low - 1e-9 <= volts <= high + 1e-9:
                     raise EpicsError(
                         f"{channel} needs {volts:.6g} V from the generator at a gain of {gain:g}, but "
@@ -103,12 +108,9 @@ class Generator(EpicsDevice):
                     )
 
     def _glide(self, walk: Walk) -> None:
-        limits = self.drive_limits
-        step = GLIDE_STEP / 2 if limits.phases else GLIDE_STEP  # a phase moves with its clamp and its shear
-        for volts in glide(limits.from_terminals(self._read_outputs()), walk, step).T:
+        for volts in glide(self._read_outputs(), walk, self.drive_limits):
             self._raise_if_stopped()
-            write(dict(zip(self._resting, self._at_generator(volts), strict=True)))
-            time.sleep(GLIDE_STEP / limits.slew)
+            write(dict(zip(self._resting, volts / self._gains(), strict=True)))
 
     def _report(self, played: Walk) -> None:
         self.played = played

@@ -12,10 +12,10 @@ from ophyd import Component, FormattedComponent
 from ...core import DriveLimits, Walk
 from ...core.drive import wrap
 from ...values import Array
-from ..render import Samples, retimed
+from ..render import Samples
 from ..signals import MeasuredSignal
 from .generator import Generator, check_rounding
-from .meascomp_records import FULL_SCALE, Board, PulseGen
+from .meascomp_records import END_OF_SCAN, FULL_SCALE, Board, PulseGen
 from .settings import Setting
 from .signals import EpicsError, Reply, Setpoint, command, read, write
 
@@ -40,10 +40,12 @@ class MeasCompDriver(Generator):
     rate : float
         Points per second, of the outputs and the digitiser alike.
     burst : float
-        The longest stretch played without a pause, in s, and so the longest that ``stop`` takes.
+        The longest time played without a pause, in s, and so the longest that a stop takes to act.
     timeout : float
         Seconds to wait for a connection, a reply, or a burst that should have ended.
     """
+
+    plays_samples = True
 
     angle = Component(MeasuredSignal, value=0.0, units="rad", precision=4)
     rate = Component(Setting, test=lambda rate: rate > 0, must="positive, in Hz", kind="config")
@@ -75,6 +77,7 @@ class MeasCompDriver(Generator):
         self._outputs = [output for board in self._boards for output in (board.first, board.second)]
         self._resting = [pv for board in self._boards for pv in (board.first_rest, board.second_rest)]
         self._bursts: list[range] = []
+        self._rounded: dict[float, float] = {}  # what the timer made of each rate; it tells only once started
         self._wake_on(*(board.generator.run for board in self._boards))
 
     @property
@@ -82,6 +85,11 @@ class MeasCompDriver(Generator):
         """The longest walk that is played without a pause, in s: ``burst``, or what the IOC's arrays hold."""
         rate = self.rate.get()
         return min(math.ceil(self.burst.get() * rate), *(out.table.capacity for out in self._outputs)) / rate
+
+    @property
+    def stopping_time(self) -> float:
+        """The most seconds from ``stop`` until the outputs hold: a burst is never cut."""
+        return self.longest_walk
 
     def reset(self) -> None:
         """Stop both generators, and set the outputs to 0 V. **They jump: switch the amplifiers off first.**
@@ -98,7 +106,7 @@ class MeasCompDriver(Generator):
             board.hold([0.0, 0.0])
         self.angle.put(0.0)
 
-    def _lost_track(self, why: str) -> EpicsError:
+    def _outputs_unknown(self, why: str) -> EpicsError:
         return EpicsError(
             f"{why}. The voltages are not known, so any change could make them jump: switch the "
             f"amplifiers off, call reset() on {self.name}, and switch them on again"
@@ -108,7 +116,7 @@ class MeasCompDriver(Generator):
         for board in self._boards:
             board.check(self.rate.get())
             if why := board.unknown():
-                raise self._lost_track(why)
+                raise self._outputs_unknown(why)
         write({self.clock.run: 0})
         return self.angle.get()
 
@@ -118,7 +126,7 @@ class MeasCompDriver(Generator):
 
     def _load(self, walk: Walk) -> None:
         rate = self.rate.get()
-        samples = self._samples = Samples(walk, rate)
+        samples = self._samples = Samples(walk, self._rounded.get(rate, rate))
         for board in self._boards:
             write(board.modes() | {board.generator.dwell: 1 / rate})
         clock = self.clock
@@ -143,17 +151,21 @@ class MeasCompDriver(Generator):
             if burst.start:
                 write({self.clock.run: 0})
                 self._upload(burst)
-            angle = self._samples.angle_after(burst.stop)
-            end = self._at_generator(walk.waveforms.at(angle)).reshape(2, 2)
+            end = self._at_generator(self._samples.volts_after(burst.stop)).reshape(2, 2)
             self._arm(end)
-            self._play(len(burst) / self.rate.get())
-            self.angle.put(wrap(angle))
+            self._play(len(burst) / self._samples.rate)
+            self.angle.put(wrap(self._samples.angle_after(burst.stop)))
             for board, volts in zip(self._boards, end.tolist(), strict=True):
                 if not board.jumps_back:
                     board.hold(volts)
             rate = self.clock.rate()
             check_rounding(self.clock.period_actual.pvname, rate, self.rate.get())
-            self._report(retimed(walk, rate / self.rate.get()))
+            self._rounded[self.rate.get()] = rate
+            self._report(self._as_played(rate))
+
+    def _as_played(self, rate: float) -> Walk:
+        """Return the loaded walk at the timer's true rate. Only the first at a new rate can differ."""
+        return self._samples.walk.retimed(rate / self._samples.rate)
 
     def _arm(self, end: Array) -> None:
         """Arm both generators so that they come to rest at ``end``. A refusal moves nothing."""
@@ -174,7 +186,11 @@ class MeasCompDriver(Generator):
             raise
 
     def _play(self, seconds: float) -> None:
-        """Clock the armed generators to their end. If one fails, halt both by stopping the clock."""
+        """Clock the armed generators to their end. If one fails, halt both by stopping the clock.
+
+        The board's library notices the end about 0.25 s late. Ending the scan sooner from here would hide
+        an underrun or a missing clock, and the outputs would then jump.
+        """
         heard: dict[Board, tuple[float, float]] = {}  # each board's last heartbeat, and when it was new
 
         def ended(clamps: Reply, shears: Reply, *beats: Reply) -> bool:
@@ -198,13 +214,13 @@ class MeasCompDriver(Generator):
                 *watched,
                 until=ended,
                 to=f"finish together with {watched[1].pvname} (is the clock wired to both?)",
-                after=seconds,
+                after=seconds + END_OF_SCAN,
                 stoppable=False,
             )
         except EpicsError as error:
             with contextlib.suppress(EpicsError):
                 command({self.clock.run: 0})
-            raise self._lost_track(str(error)) from None
+            raise self._outputs_unknown(str(error)) from None
 
     def _halt(self) -> None:
         # Bursts are never cut, so the generators have already ended.

@@ -27,6 +27,9 @@ from epics import ca
 
 FULL_SCALE = 10.0  # V; the module converts volts to 16 bits without clamping
 
+#: uldaq asks whether an output scan has ended 0.25 s after its last USB transfer, then every 0.1 s.
+END_OF_SCAN = 0.35
+
 
 class Model(NamedTuple):
     """A board with two waveform outputs and a timer, and its highest rates in Hz."""

@@ -9,12 +9,11 @@ import numpy as np
 from ophyd import Component, FormattedComponent
 
 from ...core import Walk
-from ..render import retimed
 from ..signals import LiveSignal
 from .digitiser import Digitiser
 from .meascomp_driver import MeasCompDriver
 from .meascomp_input import Input
-from .meascomp_records import Module, WaveDig
+from .meascomp_records import END_OF_SCAN, Module, WaveDig
 from .settings import Setting
 from .signals import (
     CACHE_LAG,
@@ -28,7 +27,7 @@ from .signals import (
     write,
 )
 
-_PAUSE = 0.5  # s allowed between two bursts, beside the time-out
+_PAUSE = 0.5 + END_OF_SCAN  # s allowed between two bursts, beside the time-out
 
 
 class MeasCompSensor(Digitiser):
@@ -148,7 +147,7 @@ class MeasCompSensor(Digitiser):
             )
         rate = self._driver.clock.rate()
         self._rounding = rate / asked
-        self._publish(volts, rate, retimed(walk, self._rounding))
+        self._publish(volts, rate, self._driver._as_played(rate))
 
     def _halt(self) -> None:
         with self._reading:

@@ -55,8 +55,7 @@ class NIAnalogSensor(NISensor):
             raise ValueError(f"wiring is {wiring!r}; choose from {', '.join(_WIRINGS)}")
         self._scale, self._offset, self._wiring = float(scale), finite("offset", offset), wiring
         self._channel, self._reach = whole("channel", channel, 0, 255), positive("input_range", input_range)
-        self._volts, self._taken = np.empty(0), 0
-        self._latest, self._yielded = math.nan, False
+        self._latest, self._peak, self._live_stopped = math.nan, 0.0, False
         super().__init__(driver, average, name=name)
         self._connect()
 
@@ -72,37 +71,35 @@ class NIAnalogSensor(NISensor):
         """The board runs one analogue input task at a time, so the readback gives way to the capture."""
         self._read_live()
         self._live.stop()
-        self._volts, self._taken, self._yielded = np.empty(self._edges), 0, True
+        self._peak, self._live_stopped = 0.0, True
         self._capture.start()
 
-    def _read_capture(self) -> Array:
-        self._take(self._edges - self._taken)
-        if (peak := np.abs(self._volts).max()) >= _RAIL * self._reach:
+    def _read_samples(self, count: int) -> Array:
+        volts = np.empty(count)
+        reader = self.board.daq.stream_readers.AnalogSingleChannelReader(self._capture.in_stream)
+        reader.read_many_sample(volts, count, READ_TIMEOUT)
+        self._latest, self._peak = float(volts[-1]), max(self._peak, np.abs(volts).max())
+        return self._offset + self._scale * volts
+
+    def _check_capture(self) -> None:
+        if self._peak >= _RAIL * self._reach:
             raise NIError(
-                f"{self.name} reached {peak:.3f} V, the end of its range of ±{self._reach:g} V; "
+                f"{self.name} reached {self._peak:.3f} V, the end of its range of ±{self._reach:g} V; "
                 "move the stage toward the middle of the sensor's range"
             )
-        return self._offset + self._scale * self._volts
 
     def _read_now(self) -> float:
         if self._capture is None:
             self._read_live()
         else:
-            self._take(self._capture.in_stream.avail_samp_per_chan)
+            self.during_walk()
         return (
             self._offset + self._scale * self._latest if abs(self._latest) < _RAIL * self._reach else math.nan
         )
 
     def _read_live(self) -> None:
-        if self._yielded:
+        if self._live_stopped:
             self._live.start()
-            self._yielded = False
+            self._live_stopped = False
         reader = self.board.daq.stream_readers.AnalogSingleChannelReader(self._live.in_stream)
         self._latest = reader.read_one_sample(READ_TIMEOUT)
-
-    def _take(self, count: int) -> None:
-        if count:
-            reader = self.board.daq.stream_readers.AnalogSingleChannelReader(self._capture.in_stream)
-            reader.read_many_sample(self._volts[self._taken : self._taken + count], count, READ_TIMEOUT)
-            self._taken += count
-            self._latest = float(self._volts[self._taken - 1])

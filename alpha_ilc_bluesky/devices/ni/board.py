@@ -11,13 +11,17 @@ from ophyd import Signal
 
 from ..pending import PendingDevice
 
-_UNDERFLOW = "the board ran out of samples and stopped; lower the rate, or raise the driver's buffer"
+_RAN_DRY = "the board ran out of samples and stopped; lower the rate, or raise the driver's buffer"
+_BUS_TOO_SLOW = "the board ran out of samples, as the bus did not refill its FIFO in time; lower the rate"
 _REMEDIES = {
     -50103: "another task is using that part of the board; end its program, or destroy() the old device",
+    -89136: "the board cannot route that signal; see Device Routes in NI MAX, or give the driver a clock_pin",
+    -89137: "another task is using that pin or route; end its program, or choose another pin",
     -200220: "NI-DAQmx knows no board of that name; NI MAX, or nilsdev on Linux, lists them",
-    -200018: _UNDERFLOW,
-    -200290: _UNDERFLOW,
-    -200621: _UNDERFLOW,
+    -200290: _RAN_DRY,
+    -200016: _BUS_TOO_SLOW,
+    -200018: _BUS_TOO_SLOW,
+    -200621: _BUS_TOO_SLOW,
 }
 
 

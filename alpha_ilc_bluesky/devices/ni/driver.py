@@ -13,7 +13,7 @@ from ophyd import DeviceStatus, Signal
 from ...core import DriveLimits, Walk
 from ...core.drive import wrap
 from ...values import Array, finite, positive, whole
-from ..render import GLIDE_STEP, Samples, check_start, glide
+from ..render import Pulses, Samples, check_start, extremes, glide
 from ..signals import MeasuredSignal, finished
 from .board import Board, BoardDevice, NIError
 from .outputs import COUNTER_SPAN, Outputs, Stream
@@ -21,11 +21,11 @@ from .outputs import COUNTER_SPAN, Outputs, Stream
 MAX_BUFFER = 2_000_000  # samples
 
 _POLL = 0.01
-_GLIDE_PAUSE = 1e-3
+_LEAST_BUFFER = 16  # samples
 _OVERDUE = 5.0  # s past a walk's end
 
 
-class Follower(Protocol):
+class ClockedInput(Protocol):
     """A sensor on the outputs' clock."""
 
     def before_walk(self, count: int) -> None:
@@ -61,17 +61,25 @@ class NIDriver(BoardDevice):
     output_range
         The outputs span this many volts either side of zero.
     counter, clock_pin
-        A spare counter and an unconnected pin. The board drives its clock onto the pin and counts it there.
+        A spare counter, which counts the clock. Only if the board cannot route the clock to it internally,
+        the clock is driven onto this unconnected pin and counted there; None forbids that.
     buffer
         Seconds of samples to keep ahead of the board. A process that stalls for longer ends its walk.
+    pulse_line
+        The line of port 0 that triggers the detectors, such as 0 for P0.0. With None there are no pulses.
 
     Attributes
     ----------
+    clock_pin
+        The pin that carries the clock; None if the board routes it internally.
     started
         ``time.monotonic()`` when the present walk began; None once the next is prepared.
     fault
         The error with which the board failed the last walk; None if it did not, or was only stopped.
     """
+
+    plays_samples = True
+    stopping_time = 0.02  # s: an allowance for a chunk being written, and for aborting the task
 
     angle = Cpt(MeasuredSignal, value=0.0, units="rad", precision=4)
     outputs = Cpt(Signal, value=np.zeros(4), kind="omitted")
@@ -87,8 +95,9 @@ class NIDriver(BoardDevice):
         channels: Sequence[int] = (0, 1, 2, 3),
         output_range: float = 10.0,
         counter: str = "ctr3",
-        clock_pin: str = "PFI15",
+        clock_pin: str | None = "PFI15",
         buffer: float = 2.0,
+        pulse_line: int | None = None,
     ) -> None:
         if not isinstance(drive_limits, DriveLimits):
             raise TypeError(f"drive_limits is {drive_limits!r}; give a DriveLimits")
@@ -103,17 +112,22 @@ class NIDriver(BoardDevice):
                 f"a buffer of {buffer:g} s at {rate:g} Hz is over {MAX_BUFFER} samples; shorten it"
             )
         reach = positive("output_range", output_range)
+        line = 0 if pulse_line is None else whole("pulse_line", pulse_line, 0, 31)
         super().__init__(Board(device), name=name)
-        self.drive_limits, self._gains, self._buffer = drive_limits, np.array(gains)[:, None], buffer
+        self.drive_limits, self._gains = drive_limits, np.array(gains)[:, None]
+        self.makes_pulses, self._line = pulse_line is not None, line
         self.started: float | None = None
         self.fault: NIError | None = None
-        self.followers: list[Follower] = []
+        self.followers: list[ClockedInput] = []
         self._loaded: tuple[Samples, Stream] | None = None
         self._lost = ""
         with self.board.doing(f"{name} cannot set up its outputs"):
             self._outputs = Outputs(self.board, channels, reach, rate, counter, clock_pin)
-            self.rate = self._outputs.rate
+            self.rate, self.clock_pin = self._outputs.rate, self._outputs.pin
+            self.buffered_samples = max(round(buffer * self.rate), _LEAST_BUFFER)
             try:
+                if self.makes_pulses:
+                    self._outputs.lower(line)
                 self._note(self._outputs.measure())
             except BaseException:
                 self._outputs.close()
@@ -128,15 +142,16 @@ class NIDriver(BoardDevice):
             self._halt()
             self.fault = None
             samples, count = self._checked(walk)
-            path = limits.to_terminals(glide(limits.from_terminals(self.outputs.get()), walk, GLIDE_STEP / 2))
-            if path.size:
-                pause = max(_GLIDE_PAUSE, GLIDE_STEP / limits.slew)
-                self._outputs.step_through(path / self._gains, pause, self._note)
+            pulses = Pulses(walk, self.rate) if walk.pulses.size else None
+            if np.abs(limits.to_terminals(walk.voltages(0.0)) - self.outputs.get()).max() > 1e-9:
+                path = glide(self.outputs.get(), walk, limits)
+                self._outputs.step_through((volts / self._gains[:, 0] for volts in path), self._note)
 
             def render(chunk: range) -> Array:
                 return limits.to_terminals(samples.volts(chunk)) / self._gains
 
-            self._loaded, self.started = (samples, Stream(self._outputs, count, self._buffer, render)), None
+            stream = Stream(self._outputs, count, self.buffered_samples, render, pulses, self._line)
+            self._loaded, self.started = (samples, stream), None
         return finished(self)
 
     def trigger(self) -> DeviceStatus:
@@ -184,9 +199,11 @@ class NIDriver(BoardDevice):
         limits, reach = self.drive_limits, self._outputs.reach
         if self._lost:
             raise NIError(f"{self.name} cannot walk, as {self._lost}; make a new driver")
-        limits.check(walk.waveforms, walk.frequency)
+        limits.check_walk(walk)
         check_start(walk, self.angle.get(), self.name)
-        peaks = np.abs(limits.to_terminals(walk.waveforms.tables) / self._gains).max(axis=1)
+        if walk.pulses.size and not self.makes_pulses:
+            raise ValueError(f"the walk has trigger pulses, but {self.name} was given no pulse_line")
+        peaks = np.abs(extremes(walk, limits) / self._gains).max(axis=1)
         if peaks.max() > reach:
             raise ValueError(
                 f"{limits.terminals[peaks.argmax()]} needs {peaks.max():.4g} V from the board, which gives "
@@ -232,19 +249,18 @@ class NIDriver(BoardDevice):
                 with self.board.doing(f"{self.name} cannot tell where it stopped"):
                     played = stream.halt()
                     if whole and played < len(samples):
-                        played, problem = (
-                            stream.count,
-                            NIError(
-                                f"{self.name} counted {played} of its {stream.count} clock edges; "
-                                "leave its clock_pin unconnected, or choose another"
-                            ),
+                        remedy = (
+                            "leave its clock_pin unconnected" if self.clock_pin else "try another counter"
                         )
+                        problem = NIError(
+                            f"{self.name} counted {played} of its {stream.count} clock edges; {remedy}"
+                        )
+                        played = stream.count
             except NIError as error:
                 self._lost, problem = "it lost the board during a walk", problem or error
             else:
-                angle = samples.angle_after(played)
-                self.angle.put(wrap(angle))
-                self.outputs.put(self.drive_limits.to_terminals(samples.walk.waveforms.at(angle)))
+                self.angle.put(wrap(samples.angle_after(played)))
+                self.outputs.put(self.drive_limits.to_terminals(samples.volts_after(played)))
             if isinstance(problem, NIError):
                 self.fault = problem
             if self._pending is not None:

@@ -56,11 +56,17 @@ class NIEncoderSensor(NISensor):
             raise ValueError(f"counters is {counters!r}; give two different ones, such as ('ctr0', 'ctr1')")
         self._resolution, self._origin = float(resolution), finite("position", position)
         self._pins, self._counters = (a, b), counters
-        self._count, self._capture_origin = 0, 0.0
+        self._count, self._captured_count, self._capture_origin = 0, 0.0, 0.0
         super().__init__(driver, average, name=name)
+        if driver.clock_pin in self._pins:
+            raise ValueError(
+                f"{driver.name} drives its clock onto {driver.clock_pin}, which is an input of {name}; "
+                "give the driver another clock_pin"
+            )
         self._connect()
 
     def during_walk(self) -> None:
+        super().during_walk()
         self._read_now()  # a wrap is lost if half the counter's span goes by unread
 
     def _add_channel(self, task: Any, *, capture: bool) -> None:
@@ -76,13 +82,15 @@ class NIEncoderSensor(NISensor):
         self._capture.control(self.board.constants.TaskMode.TASK_COMMIT)  # so that starting is quick
         before = self._read_now()
         self._capture.start()
-        self._capture_origin = (before + self._read_now()) / 2
+        self._captured_count, self._capture_origin = 0.0, (before + self._read_now()) / 2
 
-    def _read_capture(self) -> Array:
-        counts = np.empty(self._edges)
+    def _read_samples(self, count: int) -> Array:
+        shown = np.empty(count)
         reader = self.board.daq.stream_readers.CounterReader(self._capture.in_stream)
-        reader.read_many_sample_double(counts, self._edges, READ_TIMEOUT)
-        return self._capture_origin + self._resolution * np.cumsum(_nearest(np.diff(counts, prepend=0.0)))
+        reader.read_many_sample_double(shown, count, READ_TIMEOUT)
+        counts = self._captured_count + np.cumsum(_nearest(np.diff(shown, prepend=self._captured_count)))
+        self._captured_count = counts[-1]
+        return self._capture_origin + self._resolution * counts
 
     def _read_now(self) -> float:
         shown = self.board.daq.stream_readers.CounterReader(self._live.in_stream).read_one_sample_double()

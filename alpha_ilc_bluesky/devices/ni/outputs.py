@@ -1,34 +1,42 @@
-"""The board's four analogue outputs: read back, set one point at a time, or streamed on their clock."""
+"""The board's outputs: read back, set one point at a time, or streamed on their clock."""
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ...values import Array
+from ..render import Pulses
 from .board import Board
 
 CLOCK = "ao/SampleClock"
 COUNTER_SPAN = 2**32
 
+_NO_ROUTE = (-89136, -89137)
 _READBACK_SAMPLES = 256
 _READBACK_RATE = 10e3
 _CHUNKS_IN_BUFFER = 8
 
 
 class Outputs:
-    """Four outputs of ±``reach`` V, and a counter of their clock's edges.
+    """Four analogue outputs of ±``reach`` V, and a counter of their clock's edges.
 
-    NI-DAQmx counts the samples of a running task only, which is too early to tell where it stopped. So the
-    clock is put out on a spare pin, and a counter that never stops counts it there.
+    NI-DAQmx counts the samples of a running task only, which is too early to tell where it stopped. So a
+    counter that never stops counts the clock. NI's manual does not list that route for every board, so if it
+    is refused, the clock is put out on ``pin`` and counted there.
+
+    Attributes
+    ----------
+    pin
+        The pin that carries the clock; None if the internal route serves.
     """
 
     def __init__(
-        self, board: Board, channels: Sequence[int], reach: float, rate: float, counter: str, pin: str
+        self, board: Board, channels: Sequence[int], reach: float, rate: float, counter: str, pin: str | None
     ) -> None:
-        self.board, self.reach, self.rate = board, reach, rate
-        self._channels, self._pin = channels, board.terminal(pin)
+        self.board, self.reach, self._channels = board, reach, channels
+        self.pin: str | None = None
         probe = board.open(lambda task: self._add_channels(task).timing.cfg_samp_clk_timing(rate))
         try:
             self.rate = float(probe.timing.samp_clk_rate)  # rounded to whole ticks of the timebase
@@ -36,12 +44,17 @@ class Outputs:
             board.close(probe)
 
         def count(task: Any) -> None:
-            task.ci_channels.add_ci_count_edges_chan(
-                f"{board.name}/{counter}"
-            ).ci_count_edges_term = self._pin
+            channel = task.ci_channels.add_ci_count_edges_chan(f"{board.name}/{counter}")
+            channel.ci_count_edges_term = board.terminal(self.pin or CLOCK)
             task.start()
 
-        self._counter = board.open(count)
+        try:
+            self._counter = board.open(count)
+        except board.daq.errors.DaqError as error:
+            if pin is None or error.error_code not in _NO_ROUTE:
+                raise
+            self.pin = pin
+            self._counter = board.open(count)
 
     def measure(self) -> Array:
         """Return the outputs' voltages, as the board's own converter reads them."""
@@ -60,30 +73,50 @@ class Outputs:
         board.close(board.open(read))
         return volts.mean(axis=1)
 
-    def step_through(self, path: Array, pause: float, reached: Callable[[Array], None]) -> None:
-        """Put out each column of ``path`` in turn, ``pause`` seconds apart, and tell ``reached`` of it."""
+    def step_through(self, path: Iterable[Array], reached: Callable[[Array], None]) -> None:
+        """Put out each point of ``path`` as it comes, and tell ``reached`` of it."""
 
         def write(task: Any) -> None:
             self._add_channels(task).start()
             writer = self.board.daq.stream_writers.AnalogMultiChannelWriter(task.out_stream)
-            for point in np.ascontiguousarray(path.T):
+            for point in path:
                 writer.write_one_sample(point)
                 reached(point)
-                time.sleep(pause)
 
         self.board.close(self.board.open(write))
 
-    def clocked(self, count: int, buffer: int) -> Any:
-        """Return a task that will play ``count`` samples, each once, through a buffer of ``buffer``."""
+    def lower(self, line: int) -> None:
+        """Set a digital line low. It keeps its last level when a task ends."""
+
+        def write(task: Any) -> None:
+            self._add_line(task, line).start()
+            self.board.daq.stream_writers.DigitalSingleChannelWriter(
+                task.out_stream
+            ).write_one_sample_port_uint32(0)
+
+        self.board.close(self.board.open(write))
+
+    def clocked(self, count: int, buffer: int, line: int | None = None) -> Any:
+        """Return a task that will play ``count`` samples, each once, through a buffer of ``buffer``.
+
+        It is for the analogue outputs, or else for a digital ``line`` that follows their clock.
+        """
+        board = self.board
 
         def configure(task: Any) -> None:
-            self._add_channels(task).timing.cfg_samp_clk_timing(self.rate, samps_per_chan=count)
-            task.out_stream.regen_mode = self.board.constants.RegenerationMode.DONT_ALLOW_REGENERATION
+            if line is None:
+                self._add_channels(task).timing.cfg_samp_clk_timing(self.rate, samps_per_chan=count)
+                if self.pin:
+                    task.export_signals.samp_clk_output_term = board.terminal(self.pin)
+            else:
+                self._add_line(task, line).timing.cfg_samp_clk_timing(
+                    self.rate, board.terminal(CLOCK), samps_per_chan=count
+                )
+            task.out_stream.regen_mode = board.constants.RegenerationMode.DONT_ALLOW_REGENERATION
             task.out_stream.output_buf_size = buffer
-            task.export_signals.samp_clk_output_term = self._pin
-            task.control(self.board.constants.TaskMode.TASK_COMMIT)
+            task.control(board.constants.TaskMode.TASK_COMMIT)
 
-        return self.board.open(configure)
+        return board.open(configure)
 
     def edges(self) -> int:
         """Return the count of clock edges, which wraps at `COUNTER_SPAN`."""
@@ -92,7 +125,17 @@ class Outputs:
         )
 
     def close(self) -> None:
-        self.board.close(self._counter)
+        """Free the counter, and the clock's pin, which would stay driven."""
+        board = self.board
+        board.close(self._counter)
+        if self.pin:
+            with suppress(board.daq.errors.Error):  # the board may be gone
+                board.daq.system.System.local().tristate_output_term(board.terminal(self.pin))
+            self.pin = None
+
+    def _add_line(self, task: Any, line: int) -> Any:
+        task.do_channels.add_do_chan(f"{self.board.name}/port0/line{line}")
+        return task
 
     def _add_channels(self, task: Any) -> Any:
         for channel in self._channels:
@@ -103,53 +146,79 @@ class Outputs:
 
 
 class Stream:
-    """``count`` samples on their way through a buffer of ``seconds``. ``render`` makes a range of them."""
+    """``count`` samples on their way to the outputs, at most ``buffer`` of them ahead of the clock.
+
+    ``render`` makes a range of them. If there are ``pulses``, they go out on the digital ``line``.
+    """
 
     def __init__(
-        self, outputs: Outputs, count: int, seconds: float, render: Callable[[range], Array]
+        self,
+        outputs: Outputs,
+        count: int,
+        buffer: int,
+        render: Callable[[range], Array],
+        pulses: Pulses | None,
+        line: int,
     ) -> None:
         self.count, self._outputs, self._render = count, outputs, render
-        buffer = min(count, max(round(seconds * outputs.rate), 2 * _CHUNKS_IN_BUFFER))
-        self._chunk = count if buffer == count else buffer // _CHUNKS_IN_BUFFER
-        self._task = outputs.clocked(count, buffer)
-        self._writer = outputs.board.daq.stream_writers.AnalogMultiChannelWriter(self._task.out_stream)
+        self._pulses, self._line = pulses, line
+        self._buffer = min(count, buffer)
+        self._chunk = count if count <= buffer else max(buffer // _CHUNKS_IN_BUFFER, 2)
         self._written = 0
         self._first_edge: int | None = None
+        self._tasks = [outputs.clocked(count, self._buffer)]  # the analogue outputs, then any pulses
         try:
-            self._write(buffer)
+            if pulses:
+                self._tasks.append(outputs.clocked(count, self._buffer, line))
+            self._write(self._buffer)
         except BaseException:
             self.halt()
             raise
 
     def start(self) -> None:
         self._first_edge = self._outputs.edges()
-        self._task.start()
+        for task in reversed(self._tasks):  # the analogue task starts the clock, so it goes last
+            task.start()
 
     def played_out(self) -> bool:
-        """Tell whether all has been played. Raise if the buffer ran dry."""
-        return bool(self._task.is_task_done())
+        """Tell whether all has been played. Raise if a buffer ran dry."""
+        analogue_done, *_ = (task.is_task_done() for task in self._tasks)
+        return bool(analogue_done)
 
     def feed(self) -> bool:
         """Fill the buffer's free space, without ever waiting for more. Return whether all has been played."""
         if self.played_out():
             return True
         if self._written < self.count:
-            self._write(self._task.out_stream.space_avail)
+            # Samples in the board's FIFO have left NI-DAQmx's buffer, but would still be played in a stall.
+            ahead = self._written - self._tasks[0].out_stream.total_samp_per_chan_generated
+            self._write(min(self._buffer - ahead, *(task.out_stream.space_avail for task in self._tasks)))
         return False
 
     def halt(self) -> int:
-        """Stop the clock, with the outputs as they are. Return how many samples were played."""
+        """Stop the clock, with the voltages as they are and the pulses low. Return the samples played."""
         board = self._outputs.board
         try:
-            self._task.control(board.constants.TaskMode.TASK_ABORT)
+            for task in self._tasks:
+                task.control(board.constants.TaskMode.TASK_ABORT)
         finally:
-            board.close(self._task)
+            for task in self._tasks:
+                board.close(task)
         if self._first_edge is None:
             return 0
+        if self._pulses:
+            self._outputs.lower(self._line)
         return min((self._outputs.edges() - self._first_edge) % COUNTER_SPAN, self._written)
 
     def _write(self, space: int) -> None:
+        writers = self._outputs.board.daq.stream_writers
         while 0 < (size := min(self._chunk, self.count - self._written)) <= space:
-            volts = self._render(range(self._written, self._written + size))
-            self._writer.write_many_sample(np.ascontiguousarray(volts))
+            chunk = range(self._written, self._written + size)
+            if self._pulses:
+                port = self._pulses.high(chunk).astype(np.uint32) << self._line
+                writers.DigitalSingleChannelWriter(self._tasks[1].out_stream).write_many_sample_port_uint32(
+                    port
+                )
+            volts = np.ascontiguousarray(self._render(chunk))
+            writers.AnalogMultiChannelWriter(self._tasks[0].out_stream).write_many_sample(volts)
             self._written, space = self._written + size, space - size

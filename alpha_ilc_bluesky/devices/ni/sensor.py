@@ -1,5 +1,6 @@
 """What the two sensors share: a capture on the outputs' clock."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...values import MAX_SAMPLES, Array, whole
 from ..signals import LiveSignal, MeasuredSignal, finished
 from .board import BoardDevice, NIError
 from .driver import NIDriver, edges_of
-from .outputs import CLOCK
+from .outputs import CLOCK, COUNTER_SPAN
 
 MAX_AVERAGE = 64
 
@@ -21,7 +22,8 @@ READ_TIMEOUT = 2.0
 class NISensor(BoardDevice):
     """An input that takes a sample at each edge of the driver's clock, and averages them in blocks.
 
-    The driver starts the capture just before its next walk, so a capture cannot belong to another.
+    The driver starts the capture just before its next walk, so a capture cannot belong to another. Samples
+    are averaged as they come. A walk that would give more than `MAX_SAMPLES` gets longer blocks.
     """
 
     readback = Cpt(LiveSignal, units="m", precision=10)
@@ -40,19 +42,17 @@ class NISensor(BoardDevice):
         self._untriggered: DeviceStatus | None = None
         self._capture: Any = None
         self._live: Any = None
+        self._block, self._taken = self._average, 0
+        self._means: list[Array] = []
+        self._part_block = np.empty(0)
 
     @property
     def longest_capture(self) -> float:
         """The most seconds of walk and linger that a capture can hold."""
-        return MAX_SAMPLES * self._average / self._driver.rate
+        return (COUNTER_SPAN - 3) / self._driver.rate
 
     def prepare(self, walk: Walk) -> DeviceStatus:
         """Capture the driver's next walk."""
-        if (seconds := walk.duration + walk.linger) > self.longest_capture:
-            raise ValueError(
-                f"{self.name} holds {self.longest_capture:.4g} s, but this walk needs {seconds:.4g} s; "
-                "shorten it, or raise the sensor's average"
-            )
         with self.board.lock:
             self._finish(RuntimeError(f"{self.name} was prepared again before its capture came"))
             self._edges, self._untriggered = edges_of(walk, self._driver.rate), self._begin()
@@ -90,13 +90,19 @@ class NISensor(BoardDevice):
             task.timing.cfg_samp_clk_timing(
                 self._driver.rate, self.board.terminal(CLOCK), samps_per_chan=count
             )
+            # Unfed, the outputs stop after one buffer, so a few of those hold all that can go unread.
+            if count > (buffer := 4 * self._driver.buffered_samples):
+                task.in_stream.input_buf_size = buffer
 
+        self._block = max(self._average, math.ceil((count - 1) / MAX_SAMPLES))
+        self._taken, self._means, self._part_block = 0, [], np.empty(0)
         with self.board.doing(f"{self.name} cannot start its capture"):
             self._capture = self.board.open(configure)
             self._start_capture()
 
     def during_walk(self) -> None:
-        """Do whatever must not wait for the next reading."""
+        if self._capture is not None:
+            self._take(self._capture.in_stream.avail_samp_per_chan)
 
     def after_walk(self, whole: bool, problem: Exception | None) -> None:
         if self._capture is None or not whole:  # a cut walk has no capture; one armed since is for the next
@@ -105,14 +111,25 @@ class NISensor(BoardDevice):
             return
         try:
             with self.board.doing(f"{self.name} lost its capture"):
-                # The first edge sees the mover before the walk's first sample.
-                blocks = (self._edges - 1) // self._average
-                kept = self._read_capture()[1 : 1 + blocks * self._average]
+                self._take(self._edges - self._taken)
+            self._check_capture()
         except Exception as error:
             self._finish(error)
             return
-        times = (np.arange(blocks) * self._average + (self._average + 1) / 2) / self._driver.rate
-        self._finish(None, (times, kept.reshape(blocks, self._average).mean(axis=1)))
+        positions = np.concatenate(self._means)
+        times = (np.arange(len(positions)) * self._block + (self._block + 1) / 2) / self._driver.rate
+        self._finish(None, (times, positions))
+
+    def _take(self, count: int) -> None:
+        """Read the next samples of the capture, and keep the mean of each whole block."""
+        if not count:
+            return
+        # The first edge sees the mover before the walk's first sample.
+        samples = np.concatenate([self._part_block, self._read_samples(count)[0 if self._taken else 1 :]])
+        blocks, self._part_block = np.split(samples, [len(samples) - len(samples) % self._block])
+        self._taken += count
+        if blocks.size or not self._means:
+            self._means.append(blocks.reshape(-1, self._block).mean(axis=1))
 
     def _connect(self) -> None:
         """Start the readback. A subclass calls this when it has its settings."""
@@ -147,9 +164,12 @@ class NISensor(BoardDevice):
     def _start_capture(self) -> None:
         raise NotImplementedError
 
-    def _read_capture(self) -> Array:
-        """Return the position in m at every edge of a walk that has ended."""
+    def _read_samples(self, count: int) -> Array:
+        """Return the position in m at the next ``count`` clock edges."""
         raise NotImplementedError
+
+    def _check_capture(self) -> None:
+        """Raise if the samples of the walk that has ended cannot be trusted."""
 
     def _read_now(self) -> float:
         raise NotImplementedError

@@ -16,7 +16,7 @@ driver = MeasCompDriver(
     drive_limits=DriveLimits(shear=(-150, 150), clamp=(0, 150), slew=5e5),  # V and V/s at the actuator
     gain=16.0,  # V at the actuator per V at the board
     rate=50e3,  # points per second: at most 50e3 on a USB-1808, and 200e3 on a USB-1808X
-    burst=1.0,  # s: the longest fly line, and the longest that a stop takes
+    burst=1.0,  # s: the longest fly line, and the longest that the mover goes on after a stop
 )
 # Set Ai1Range in the IOC to a range that holds the signal; it comes as 0 to 5 V.
 sensor = MeasCompSensor(

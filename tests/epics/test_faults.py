@@ -10,6 +10,7 @@ import ophyd
 import pytest
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS
+from sampled import out_and_back
 
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits, Walk, standard_waveforms
@@ -174,6 +175,12 @@ def test_a_stop_does_not_hide_what_the_generator_says(ioc, rig, pv, play, said):
 def test_a_walk_from_the_wrong_angle(rig, unmoved):
     with pytest.raises(ValueError, match=r"starts at 1.0000 rad but driver rests at 0.0000"):
         rig[0].prepare(Walk(TABLES, 30, start=1.0)).wait(30)
+
+
+def test_a_walk_that_tables_do_not_describe(rig, unmoved):
+    assert not rig[0].plays_samples
+    with pytest.raises(ValueError, match="driver plays only tables"):
+        rig[0].prepare(out_and_back(TABLES, 0.0, 1, 1)).wait(20)
 
 
 def test_a_trigger_with_nothing_prepared(rig, unmoved):

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,29 +20,29 @@ from .screen import Screen
 
 logger = logging.getLogger(__name__)
 
-# After a frame, rest this many times as long as it took, and at least for the shortest interval in s.
+# After a frame, wait this many times as long as it took, and at least for the shortest interval in s.
 _REST, _SHORTEST = 4.0, 0.06
 # Seconds from an event to its frame: by then the next step is under way, and the RunEngine is only waiting.
 _LAG = 0.008
 
+Place = tuple[float, float, float, float]
+
 
 @make_class_safe(logger=logger, to_wrap=["__call__", "_frame"])
 class LiveFigure(QtAwareCallback):
-    """The base of the live plots: documents are folded in as they come, and frames show whatever is there.
+    """The base of the live plots: documents are added to a run as they come, and each frame draws that run.
 
     Under Qt the documents' thread only wakes the main one, with at most one message under way, so no queue
     of captures builds up behind a busy window. Other backends get their artists updated and draw when shown.
     """
 
-    _PANELS: Sequence[type[Panel]]
-    _FLY_PANELS: Sequence[type[Panel]]
     # Fixed places: a layout engine would measure every label again for each full frame.
-    _PLACES: Sequence[tuple[float, float, float, float]]
+    _PLACES: Sequence[Place]
     _INCHES: tuple[float, float]
 
     def __init__(self, axes: Sequence[Axes] | None) -> None:
-        if axes is not None and [isinstance(ax, Axes) for ax in axes] != [True] * len(self._PANELS):
-            raise TypeError(f"{type(self).__name__} needs {len(self._PANELS)} matplotlib Axes, not {axes!r}")
+        if axes is not None and [isinstance(ax, Axes) for ax in axes] != [True] * len(self._PLACES):
+            raise TypeError(f"{type(self).__name__} needs {len(self._PLACES)} matplotlib Axes, not {axes!r}")
         if axes is None:
             framework = backend_registry.resolve_backend(plt.get_backend())[1]
         else:
@@ -81,7 +81,7 @@ class LiveFigure(QtAwareCallback):
         if escape:
             self._woken = False
             self._schedule()
-        elif self._follow(name, doc) is None:
+        elif (name == "start" and not self._shows(doc)) or self._follow(name, doc) is None:
             return
         elif not self._qt:
             if name in ("start", "stop") or time.monotonic() >= self._due:
@@ -89,6 +89,15 @@ class LiveFigure(QtAwareCallback):
         elif not self._woken:
             self._woken = True
             super().__call__(name, {})
+
+    def _shows(self, start: Document) -> bool:
+        return True
+
+    def _panel_types(self, run: Run) -> Sequence[Callable[[Axes, Run], Panel]]:
+        raise NotImplementedError
+
+    def _places(self, run: Run) -> Sequence[Place]:
+        return self._PLACES
 
     def _schedule(self) -> None:
         """On Qt's thread: draw the last frame now, and any other when it is due."""
@@ -135,8 +144,11 @@ class LiveFigure(QtAwareCallback):
         elif used:
             for ax in self._axes:
                 ax.clear()
-        kinds = self._FLY_PANELS if run.kind == "fly" else self._PANELS
-        self._panels = [kind(ax, run) for kind, ax in zip(kinds, self._axes, strict=True)]
+                ax.set_aspect("auto")
+        if self._owned:
+            for ax, place in zip(self._axes, self._places(run), strict=True):
+                ax.set_position(place)
+        self._panels = [make(ax, run) for make, ax in zip(self._panel_types(run), self._axes, strict=True)]
         if self._qt:
             moving: dict[Any, list[Any]] = {}
             for ax, panel in zip(self._axes, self._panels, strict=True):

@@ -1,7 +1,7 @@
 """Put frames in a window cheaply.
 
-Drawing holds the interpreter's lock, and the RunEngine crawls meanwhile. A whole figure costs several steps;
-its moving artists, over a saved background, cost a part of one.
+Drawing holds the interpreter's lock, which slows the RunEngine. Redrawing a whole figure takes as long as
+several steps; redrawing only the artists that change, over a saved background, takes less than one.
 """
 
 from collections.abc import Sequence

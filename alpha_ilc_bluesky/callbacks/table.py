@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
-from ..runs import Document, FlyLine, Follower, Run, Trial, hertz, nanometres, one_line
+from ..plots import ripple_parts, step_error, too_long_or_short
+from ..runs import Document, FlyLine, Follower, Run, Trial, hertz, nanometres, one_line, single_events
 
 logger = logging.getLogger(__name__)
 
 _ROW = "{:>9}  {:>9}  {:>10}  {:>10}  {:>10}  {}"
+_LINE = "{:>9}  {:>9}  {:>9}  {:>9}  {:>9}  {:>9}  {}"
 _DOING = {"learn": "Learning", "verify": "Verifying", "identify": "Identifying", "fly": "Flying"}
 
 
@@ -19,7 +21,8 @@ class LiveTrials(CallbackBase):
     """Print a line for each trial: its frequency, its RMS errors in nm, and why it was rejected, if it was.
 
     A verification or an identification ends with its results. A fly scan gets a row for each line, with its
-    mean speed and its ripple. Other plans' runs are ignored.
+    RMS error against the wanted position, its ripple about a straight line, and its mean speed. Other plans'
+    runs are ignored.
 
     Parameters
     ----------
@@ -43,6 +46,9 @@ class LiveTrials(CallbackBase):
         for number, item in enumerate(fresh, self._shown):
             text.append(_line_row(run, number, item) if isinstance(item, FlyLine) else _trial_row(run, item))
         self._shown += len(fresh)
+        if "ilc_detector" in doc.get("data", ()):  # a detector's event comes after its line's
+            reasons = (event["data"].get("ilc_reason") for _, event in single_events([(name, doc)]))
+            text += [f"Warning: {one_line(reason)}" for reason in reasons if reason]
         for row in (*text, *(_foot(run) if name == "stop" else ())):
             self._out(row.rstrip())
 
@@ -52,7 +58,7 @@ def _head(run: Run) -> Iterator[str]:
     yield f"{_DOING.get(run.kind, 'Walking')}, run {one_line(run.uid[:8])}{simulated}"
     yield from (f"Warning: {one_line(warning)}" for warning in run.warnings)
     if run.lines:
-        yield _ROW.format("line", "um/s", "off %", "ripple nm", "noise nm", "")
+        yield _LINE.format("line", "error nm", "ripple nm", "noise nm", "um/s", "off %", "")
     else:
         count = "iteration" if run.kind == "learn" else "trial"
         yield _ROW.format(count, "Hz", "fitted nm", "raw nm", "noise nm", "")
@@ -60,11 +66,12 @@ def _head(run: Run) -> Iterator[str]:
 
 def _line_row(run: Run, number: int, line: FlyLine) -> str:
     note = line.reason and one_line(run.line_notes[number])
-    notes = [f"{line.tables} tables", "learned from it" * line.taught, note]
+    place = "rehearsal" if line.rehearsal else f"row {line.row}" * (line.row >= 0)
+    notes = [place, f"{line.tables} tables", "learned from it" * line.taught, note]
     speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+z.3f}"
-    lengths = map(nanometres, (line.ripple, line.noise))
+    lengths = map(nanometres, (line.position_error, line.ripple, min(line.noise, line.ripple)))
     measured = speeds if math.isfinite(line.speed) else ("-", "-")
-    return _ROW.format(number, *measured, *lengths, "; ".join(filter(None, notes)))
+    return _LINE.format(number, *lengths, *measured, "; ".join(filter(None, notes)))
 
 
 def _trial_row(run: Run, trial: Trial) -> str:
@@ -77,16 +84,19 @@ def _trial_row(run: Run, trial: Trial) -> str:
         notes.append("at the drive's limits")
     if not trial.accepted:
         notes.append(f"rejected: {one_line(trial.reason)}")
-    lengths = map(nanometres, (trial.rms, trial.rms_samples, trial.noise))
+    # Formats 1 and 2 took the fit's RMS about its value at angle 0, which can exceed the raw RMS.
+    fitted = trial.rms if trial.rms <= trial.rms_samples else math.nan
+    lengths = map(nanometres, (fitted, trial.rms_samples, min(trial.noise, trial.rms_samples)))
     return _ROW.format(trial.iteration, hertz(trial.ramp, ".."), *lengths, "; ".join(notes))
 
 
 def _foot(run: Run) -> Iterator[str]:
-    for ripple in run.ripples:
+    for result in run.ripples:
+        ripple, _, not_repeating = map(nanometres, ripple_parts(result))
         yield (
-            f"{ripple.frequency:g} Hz, {'learned' if ripple.learned else 'standard'} tables: "
-            f"ripple {nanometres(ripple.ripple)} nm, "
-            f"of which {nanometres(ripple.not_repeating)} nm does not repeat"
+            f"{result.frequency:g} Hz, {'learned' if result.learned else 'standard'} tables: "
+            f"ripple {ripple} nm, of which {not_repeating} nm does not repeat; "
+            f"step {too_long_or_short(step_error(result, run.actuator))}"
         )
     if found := run.found:
         yield (

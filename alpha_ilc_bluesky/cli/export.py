@@ -1,13 +1,18 @@
-"""Write a run's four tables for one frequency (CSV, NPZ), and its learner (JSON)."""
+"""Write a run's four tables for one frequency (CSV, NPZ), its learner (JSON), or its image (NeXus)."""
 
 import argparse
 import re
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ..files import check_target
 from .runs import add_catalog_option, printable, say
 from .source import HELP, is_learner_file, read_catalog, read_learner
+
+if TYPE_CHECKING:
+    from ..runs import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_catalog_option(parser)
     hertz = "negative is backward (default: the last trial's)"
     parser.add_argument("-f", "--frequency", type=float, metavar="HZ", help=hertz)
-    where = "a .csv, .npz or .json file; may be repeated (default: all three, named after the run)"
+    where = "a .csv, .npz, .json or .nxs file; may be repeated (default: the first three, or a grid's .nxs)"
     parser.add_argument("-o", "--output", action="append", metavar="FILE", help=where)
     parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
     add_dac_options(parser)
@@ -33,7 +38,7 @@ def add_dac_options(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
     from ..catalog import load_run
-    from ..report import FORMATS, export_run, last_frequency, run_of
+    from ..report import FORMATS, NEXUS, export_run, run_of
 
     dac = read_dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
@@ -41,37 +46,57 @@ def run(args: argparse.Namespace) -> int:
         stored = run_of(read_learner(args.run))
     else:
         stored = load_run(read_catalog(args.catalog), args.run)
-    if not paths:
-        name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
-        hertz = last_frequency(stored) if args.frequency is None else args.frequency
-        tables = f"{name}-{abs(hertz):g}Hz{'-backward' if hertz < 0 else ''}{'-codes' if dac else ''}"
-        paths = [check_target(f"{tables}{suffix}", FORMATS, args.overwrite) for suffix in (".csv", ".npz")]
-        # The learner is the same for every frequency, so a second export need not write it again.
-        try:
-            paths.append(check_target(f"{name}-learner.json", FORMATS, args.overwrite))
-        except FileExistsError:
-            say(f"{name}-learner.json exists, and is left as it is.")
+    paths = paths or _default_paths(args, stored, codes=dac is not None)
+    if stored.grid is None and any(path.suffix.lower() == NEXUS for path in paths):
+        raise ValueError(f"run {stored.uid[:8]} has no image for NeXus; that takes fly_grid or fly_spec")
 
     # Tables first: they can be refused, and then nothing has been written.
-    paths.sort(key=lambda path: path.suffix.lower() == ".json")
+    paths.sort(key=lambda path: FORMATS.index(path.suffix.lower()))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for path in paths:
             export_run(stored, path, frequency=args.frequency, dac=dac, overwrite=args.overwrite)
             print(printable(str(path)))
         notes = [str(warning.message) for warning in caught]
-        if (learner := stored.learner).simulated:
-            notes.append("this learner comes from the simulator, so its tables suit no real stage")
-        if not learner.updates:
-            notes.append("this run's learner has learned nothing, so its tables are the standard ones")
-    paper = stored.taught and stored.settings["kind"] == "AlphaILC"
-    if paper and (args.frequency or 0) * last_frequency(stored) < 0:
-        notes.append("the paper's law keeps one correction, and this one was learned the other way")
+        if paths[0].suffix.lower() != NEXUS:
+            notes += _doubts(stored, args.frequency)
     if stored.status != "success":
-        notes.append(f"run {stored.uid[:8]} ended early; this is what it had learned by then")
+        notes.append(f"run {stored.uid[:8]} ended early; this is what it had by then")
     for note in dict.fromkeys(notes):
         say(f"Warning: {note}")
     return 0
+
+
+def _default_paths(args: argparse.Namespace, stored: "Run", codes: bool) -> list[Path]:
+    from ..report import FORMATS, NEXUS, last_frequency
+
+    name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
+    if stored.grid and args.frequency is None and not codes:
+        return [check_target(name + NEXUS, FORMATS, args.overwrite)]
+    hertz = last_frequency(stored) if args.frequency is None else args.frequency
+    tables = f"{name}-{abs(hertz):g}Hz{'-backward' if hertz < 0 else ''}{'-codes' if codes else ''}"
+    paths = [check_target(f"{tables}{suffix}", FORMATS, args.overwrite) for suffix in (".csv", ".npz")]
+    # The learner is the same for every frequency, so a second export need not write it again.
+    try:
+        paths.append(check_target(f"{name}-learner.json", FORMATS, args.overwrite))
+    except FileExistsError:
+        say(f"{name}-learner.json exists, and is left as it is.")
+    return paths
+
+
+def _doubts(stored: "Run", frequency: float | None) -> Iterator[str]:
+    from ..report import last_frequency
+
+    if (learner := stored.learner).simulated:
+        yield "this learner comes from the simulator, so its tables suit no real stage"
+    if not learner.updates:
+        yield "this learner has learned nothing, so its tables are the standard ones"
+    if (
+        stored.taught
+        and stored.settings["kind"] == "AlphaILC"
+        and (frequency or 0) * last_frequency(stored) < 0
+    ):
+        yield "the paper's law keeps one correction, and this one was learned the other way"
 
 
 def read_dac(args: argparse.Namespace) -> Any:

@@ -1,4 +1,4 @@
-"""Write one self-contained HTML page about a run, or compare several."""
+"""Write one self-contained HTML page: about a run, several runs, a learner file, or a stage's history."""
 
 import argparse
 import re
@@ -9,8 +9,9 @@ from .source import HELP, is_learner_file, read_catalog, read_learner
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    which = f"{HELP}; several are overlaid"
-    parser.add_argument("runs", nargs="*", default=["-1"], metavar="RUN", help=which)
+    parser.add_argument("runs", nargs="*", metavar="RUN", help=f"{HELP}; several are overlaid")
+    parser.add_argument("--stage", metavar="NAME", help="show this stage's history, in place of a run")
+    parser.add_argument("--since", metavar="TIME", help="begin the history here, such as 2025-03-01")
     add_catalog_option(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="a .html file (default: named after the runs)")
     parser.add_argument("--overwrite", action="store_true", help="replace a file that is not a report")
@@ -18,25 +19,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the page and print its name. The verdict goes to standard error."""
-    catalog = None if all(map(is_learner_file, args.runs)) else read_catalog(args.catalog)
+    if args.stage is not None:
+        return _history(args)
+    if args.since is not None:
+        raise ValueError("--since limits a stage's history, so it needs --stage")
+    names = args.runs or ["-1"]
+    catalog = None if all(map(is_learner_file, names)) else read_catalog(args.catalog)
     from ..catalog import load_run
     from ..report import MOST_RUNS, check_page, judge, run_of, write_report
 
-    if len(args.runs) > MOST_RUNS:
-        raise ValueError(f"{len(args.runs)} runs were given; a report compares at most {MOST_RUNS}")
+    if len(names) > MOST_RUNS:
+        raise ValueError(f"{len(names)} runs were given; a report compares at most {MOST_RUNS}")
     if args.output is not None:
         check_page(args.output, args.overwrite)
-    loaded = (
-        run_of(read_learner(name)) if is_learner_file(name) else load_run(catalog, name) for name in args.runs
-    )
+    loaded = (run_of(read_learner(n)) if is_learner_file(n) else load_run(catalog, n) for n in names)
     runs = {stored.uid: stored for stored in loaded}
-    name = "-".join(re.sub(r"\W", "_", uid[:8]) for uid in list(runs)[:4])
     if sys.stderr.isatty():
         say("Drawing the figures")
-    path = write_report(
-        list(runs.values()), args.output or f"alpha-ilc-{name}.html", overwrite=args.overwrite
-    )
+    output = args.output or _file_name(*(uid[:8] for uid in list(runs)[:4]))
+    path = write_report(list(runs.values()), output, overwrite=args.overwrite)
     for uid, stored in runs.items():
         say(f"{uid[:8]}: {judge(stored)}")
     print(printable(str(path)))
     return 0
+
+
+def _history(args: argparse.Namespace) -> int:
+    if args.runs:
+        raise ValueError("give runs or --stage, not both")
+    catalog = read_catalog(args.catalog)
+    from ..report import write_history
+
+    output = args.output or _file_name("history", args.stage[:60])
+    path = write_history(catalog, args.stage, output, since=args.since, overwrite=args.overwrite)
+    print(printable(str(path)))
+    return 0
+
+
+def _file_name(*parts: str) -> str:
+    return "-".join(["alpha-ilc", *(re.sub(r"\W", "_", part) for part in parts)]) + ".html"

@@ -3,8 +3,10 @@
 from .figures import (
     MOST_RUNS,
     plot_error,
+    plot_error_map,
     plot_fit,
     plot_harmonics,
+    plot_image,
     plot_line_error,
     plot_position,
     plot_response,
@@ -14,5 +16,8 @@ from .figures import (
     plot_waveforms,
     several,
 )
+from .history import HistoryEntry, plot_history
+from .image import ErrorMapPanel, ImagePanel, pixel_error, positions_of
 from .lines import LineErrorPanel, LinesPanel, VelocityPanel
-from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel, trial_name
+from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel
+from .words import ripple_parts, step_error, too_long_or_short, trial_name

@@ -1,7 +1,7 @@
-"""The paper's figures, from a stored run. Each draws on ``ax``, or on a new figure, and returns the axes."""
+"""The figures of a stored run. Each draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,9 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from ..runs import NM, Run, SampledError, Trial, before_and_after, hertz, nanometres, require_run
 from ..values import TWO_PI
 from . import style
+from .image import ErrorMapPanel, ImagePanel
 from .lines import LineErrorPanel, LinesPanel, VelocityPanel
-from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel, trial_name
+from .panels import ErrorPanel, Panel, RmsPanel, WaveformPanel
 from .style import BLUE, GREY, INK, ORANGE, key
+from .words import trial_name
 
 MOST_RUNS = 6
 
@@ -21,24 +23,27 @@ MOST_RUNS = 6
 def plot_rms(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     """Plot the fitted and the raw RMS by iteration: one run coloured by frequency, or up to six overlaid.
 
-    For a fly scan, plot each line's ripple and mean speed.
+    For a fly scan, plot each line's position error, ripple and mean speed.
     """
     runs = several(runs)
     if len(runs) == 1:
         return _panel(LinesPanel if runs[0].kind == "fly" else RmsPanel, runs, ax)
     counted = "line" if all(run.lines for run in runs) else "iteration"
-    ax = _dressed(ax, runs, "RMS error", counted, "RMS error (nm)")
+    ax = _labelled(ax, runs, "RMS error", counted, "RMS error (nm)")
     style.log_axis(ax)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     handles = []
     for run, colour in zip(runs, style.OVERLAID, strict=False):
         rows = [(trial.iteration, trial.rms_samples, trial.rms) for trial in run.accepted]
-        rows += [(number, line.ripple, np.nan) for number, line in enumerate(run.lines)]
+        rows += [
+            (number, np.fmax(line.position_error, line.ripple), np.nan)
+            for number, line in enumerate(run.lines)
+        ]
         x, raw, fitted = np.reshape(rows, (-1, 3)).T
         handles += ax.plot(x, raw * NM, ".-", color=colour, label=_run_name(run))
         ax.plot(x, fitted * NM, ":", color=colour, linewidth=1.2)
     low, high = ax.get_ylim()
-    ax.set_ylim(low, high * (high / low) ** 0.25)  # room for the legend
+    ax.set_ylim(low, high * (high / low) ** 0.25)  # headroom for the legend
     kinds = [key("raw samples", color=INK), key("fitted", color=INK, linestyle=":")]
     style.legend(ax, [*handles, *kinds], ncols=2 + len(runs) // 5)
     return ax
@@ -61,7 +66,7 @@ def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Ax
     """
     if against not in ("angle", "time"):
         raise ValueError(f"against is {against!r}; choose angle or time")
-    ax = _dressed(ax, [run], f"Uncorrected ripple against {against}", "time (ms)", "ripple (nm)")
+    ax = _labelled(ax, [run], f"Uncorrected ripple against {against}", "time (ms)", "ripple (nm)")
     first = {trial.ramp: trial for trial in reversed(run.accepted)}
     ramps = style.spread(sorted(first, key=sum), 6)
     for ramp, colour in zip(ramps, style.Palette(run)(ramps), strict=True):
@@ -78,7 +83,7 @@ def plot_ripple(run: Run, *, against: Literal["angle", "time"] = "angle", ax: Ax
 def plot_fit(run: Run, *, trial: int | None = None, ax: Axes | None = None) -> Axes:
     """Plot the fitted error over its samples. ``trial`` is a row of the history, or the first accepted."""
     chosen = _chosen(require_run(run), trial)
-    ax = _dressed(ax, [run], "Fit against samples", "commutation angle α (rad)", "error (nm)")
+    ax = _labelled(ax, [run], "Fit against samples", "commutation angle α (rad)", "error (nm)")
     if chosen is not None:
         samples = SampledError(run, chosen)
         fitted, name = samples.curve(chosen.error), trial_name(run.kind, chosen)
@@ -94,7 +99,7 @@ def plot_fit(run: Run, *, trial: int | None = None, ax: Axes | None = None) -> A
 
 def plot_position(run: Run, *, ax: Axes | None = None) -> Axes:
     """Plot the position against the reference, before and after."""
-    ax = _dressed(ax, [run], "Position against the reference", "angle walked (rad)", "travel (µm)")
+    ax = _labelled(ax, [run], "Position against the reference", "angle walked (rad)", "travel (µm)")
     slope, ends = run.actuator.slope, before_and_after(run)
     for trial, colour in zip(ends, (ORANGE, BLUE), strict=False):
         samples = SampledError(run, trial)
@@ -105,13 +110,13 @@ def plot_position(run: Run, *, ax: Axes | None = None) -> Axes:
     if ends:
         span = np.array([0, np.abs(samples.alpha).max()])
         ax.plot(span, slope * span * 1e6, "--", color=INK, linewidth=1, label="reference")
-    return _with_legend(ax, room=0.0, loc="upper left")
+    return _with_legend(ax, headroom=0.0, loc="upper left")
 
 
 def plot_harmonics(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     """Plot the harmonics of the raw error: one run's before and after, or the last trials of up to six."""
     runs = several(runs)
-    ax = _dressed(ax, runs, "Harmonics of the raw error", "harmonic of the step", "amplitude (nm)")
+    ax = _labelled(ax, runs, "Harmonics of the raw error", "harmonic of the step", "amplitude (nm)")
     style.log_axis(ax)
     if len(runs) == 1:
         shown = [(runs[0], trial, trial_name(runs[0].kind, trial)) for trial in before_and_after(runs[0])]
@@ -123,23 +128,22 @@ def plot_harmonics(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes
         ax.plot(np.arange(len(amplitudes)) + 1, amplitudes, ".-", color=colour, linewidth=0.8, label=label)
     if shown:
         ax.axhline(float(floor), color=INK, linestyle=":", linewidth=1, label="sensor noise")
-    return _with_legend(ax, room=0.0)
+    return _with_legend(ax, headroom=0.0)
 
 
 def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
     """Plot the gain and the phase of the stage's response, without the sensor's delay, and name its modes."""
-    ax = _dressed(ax, [run], "Response of the stage", "frequency (Hz)", "gain")
+    ax = _labelled(ax, [run], "Response of the stage", "frequency (Hz)", "gain")
     if (response := run.response) is None:
-        ax.text(0.5, 0.5, "not measured: run identify_actuator", ha="center", transform=ax.transAxes)
-        return ax
+        return _absent(ax, "not measured: run identify_actuator")
     style.log_axis(ax)
     style.hertz_axis(ax)
     peaks = [mode.frequency for mode in response.modes]
     hertz = np.union1d(np.geomspace(min([response.band / 100, *peaks]) / 2, response.band, 2000), peaks)
-    gain, doubt = response(hertz), 2 * response.error(hertz)
+    gain, band = response(hertz), 2 * response.error(hertz)
     size = np.abs(gain)
     ax.plot(hertz, size, color=BLUE, linewidth=1.4)
-    ax.fill_between(hertz, np.maximum(size - doubt, 1e-9), size + doubt, color=BLUE, alpha=0.2, linewidth=0)
+    ax.fill_between(hertz, np.maximum(size - band, 1e-9), size + band, color=BLUE, alpha=0.2, linewidth=0)
     for number, peak in enumerate(peaks, 1):
         place = peak, abs(complex(response(peak)))
         ax.annotate(str(number), place, (0, 4), textcoords="offset points", ha="center", fontsize=8)
@@ -161,6 +165,20 @@ def plot_velocity(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:
     return _panel(VelocityPanel, runs, ax)
 
 
+def plot_image(run: Run, *, channel: str | None = None, ax: Axes | None = None) -> Axes:
+    """Plot one channel of a `fly_grid` or a `fly_spec`, by default the first."""
+    if channel is not None and channel not in require_run(run).channels:
+        raise ValueError(f"run {run.uid[:8]} has no channel {channel!r}; it has {run.channels}")
+    return _grid_panel(ImagePanel, run, ax, channel=channel)
+
+
+def plot_error_map(run: Run, *, axis: Literal["fast", "slow"] = "fast", ax: Axes | None = None) -> Axes:
+    """Plot each pixel's measured position less its wanted one, on one axis."""
+    if axis not in ("fast", "slow"):
+        raise ValueError(f"axis is {axis!r}; choose fast or slow")
+    return _grid_panel(ErrorMapPanel, run, ax, axis=axis)
+
+
 def several(runs: Run | Sequence[Run]) -> list[Run]:
     """Return one run or several as a list, of a length that a figure can show."""
     listed = list(runs) if isinstance(runs, list | tuple) else [runs]
@@ -179,17 +197,29 @@ def _panel(kind: type[Panel], runs: Run | Sequence[Run], ax: Axes | None) -> Axe
     return ax
 
 
-def _dressed(ax: Axes | None, runs: Sequence[Run], title: str, xlabel: str, ylabel: str) -> Axes:
+def _grid_panel(kind: type[Panel], run: Run, ax: Axes | None, **options: Any) -> Axes:
+    if require_run(run).grid is None:
+        return _absent(_labelled(ax, [run], "Image", "", ""), "this run has no image: use fly_grid")
+    kind(ax := _axes(ax), run, **options).update()
+    return ax
+
+
+def _absent(ax: Axes, why: str) -> Axes:
+    ax.text(0.5, 0.5, why, ha="center", transform=ax.transAxes)
+    return ax
+
+
+def _labelled(ax: Axes | None, runs: Sequence[Run], title: str, xlabel: str, ylabel: str) -> Axes:
     runs = several(runs)
-    style.dress(ax := _axes(ax), title, xlabel, ylabel)
+    style.label_axes(ax := _axes(ax), title, xlabel, ylabel)
     style.mark_simulated(ax, runs)
     return ax
 
 
-def _with_legend(ax: Axes, room: float = 0.2, **options: object) -> Axes:
+def _with_legend(ax: Axes, headroom: float = 0.2, **options: object) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         low, high = ax.get_ylim()
-        ax.set_ylim(low, high + room * (high - low))
+        ax.set_ylim(low, high + headroom * (high - low))
         style.legend(ax, None, **options)
     return ax
 

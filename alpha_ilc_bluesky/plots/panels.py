@@ -10,24 +10,25 @@ from matplotlib.axes import Axes
 from ..core import standard_waveforms
 from ..core.drive import reset_windows
 from ..core.measure import RESULT_ANGLES
-from ..runs import EARLY, NM, Run, Trial, hertz, nanometres
+from ..runs import EARLY, NM, Run, hertz, nanometres
 from ..values import TWO_PI
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, RED, key
+from .words import trial_name
 
 
 class Panel:
-    """Dresses its axes once. `update` changes only the artists in `moving`, unless the limits must grow."""
+    """Sets up its axes once. `update` changes only the artists in `moving`, unless the limits must grow."""
 
     def __init__(self, ax: Axes, *runs: Run) -> None:
         self._ax, self._runs, self._run = ax, runs, runs[0]
-        self.moving = list(self._dress(ax, runs[0]))
+        self.moving = list(self._set_up(ax, runs[0]))
 
     def update(self) -> None:
         style.mark_simulated(self._ax, self._runs)
         self._show(self._ax, self._run)
 
-    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
+    def _set_up(self, ax: Axes, run: Run) -> Sequence[Artist]:
         raise NotImplementedError
 
     def _show(self, ax: Axes, run: Run) -> None:
@@ -37,23 +38,23 @@ class Panel:
 class RmsPanel(Panel):
     """RMS error by trial, on a log scale and coloured by frequency."""
 
-    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
+    def _set_up(self, ax: Axes, run: Run) -> Sequence[Artist]:
         self._palette, self._verifying = style.Palette(run), run.kind == "verify"
-        title = {"verify": "Raw ripple, standard and learned", "identify": "Error of the probing steps"}
+        title = {"verify": "Error with standard and learned tables", "identify": "Error of the probing steps"}
         count = "iteration" if run.kind == "learn" else "trial"
-        style.dress(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
+        style.label_axes(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
         style.log_axis(ax)
         style.count_axis(ax, planned := int(run.start.get("num_points") or 1))
 
         size = float(np.clip(1200 / planned, 5, 38))
         labels = ("learned tables", "standard tables") if self._verifying else ("fitted", "raw samples")
         (self._noise,) = ax.plot([], [], ":", color=INK, linewidth=1, label="sensor noise")
-        (self._thread,) = ax.plot([], [], color=GREY, linewidth=0.8, zorder=1)
+        (self._joining,) = ax.plot([], [], color=GREY, linewidth=0.8, zorder=1)
         self._open = ax.scatter([], [], size * 0.9, marker="D", facecolors="none", label=labels[1], zorder=3)
         self._filled = ax.scatter([], [], size, linewidths=0, label=labels[0], zorder=4)
         edge = ax.get_xaxis_transform()
         (self._rejected,) = ax.plot([], [], "x", color=RED, mew=1.8, transform=edge, label="rejected")
-        self._reason = style.complaint(ax)
+        self._reason = style.warning_text(ax)
 
         ramps = style.spread(self._palette.ramps, 6)
         marks = [
@@ -66,7 +67,7 @@ class RmsPanel(Panel):
             for ramp, colour in zip(ramps, self._palette(ramps), strict=True)
         ]
         style.legend(ax, marks + speeds, ncols=1 + math.ceil(len(speeds) / 3))
-        return [self._noise, self._thread, self._open, self._filled, self._rejected, self._reason]
+        return [self._noise, self._joining, self._open, self._filled, self._rejected, self._reason]
 
     def _show(self, ax: Axes, run: Run) -> None:
         if (trials := list(run.trials)) and trials[-1].iteration > ax.get_xlim()[1]:
@@ -74,7 +75,7 @@ class RmsPanel(Panel):
         if rejected := [trial for trial in trials if not trial.accepted]:
             self._rejected.set_data([trial.iteration for trial in rejected], [0.03] * len(rejected))
             count, last = len(rejected), rejected[-1]
-            style.complain(self._reason, f"× {count} rejected, last at {last.iteration}: {last.reason}")
+            style.show_warning(self._reason, f"× {count} rejected, last at {last.iteration}: {last.reason}")
         # The trial that trips the divergence guard is rejected, but it was measured.
         if not (trials := [trial for trial in trials if math.isfinite(trial.rms_samples)]):
             return
@@ -86,19 +87,19 @@ class RmsPanel(Panel):
         colours = self._palette([trial.ramp for trial in trials])
         self._filled.set(offsets=np.column_stack([x, rms]), facecolor=colours)
         self._open.set(offsets=np.column_stack([x, raw]), edgecolor=colours)
-        self._thread.set_data(x, rms)
+        self._joining.set_data(x, rms)
         self._noise.set_data(x, noise)
         low, high = np.nanmin([rms, raw]), np.nanmax([rms, raw])
-        room = 2.5 if self._run.kind == "learn" and np.argmax(raw) < 0.4 * ax.get_xlim()[1] else 8
+        headroom = 2.5 if self._run.kind == "learn" and np.argmax(raw) < 0.4 * ax.get_xlim()[1] else 8
         bottom = 10 ** math.floor(math.log10(min(low / 1.3, np.median(noise) / 2)))
-        style.widen(ax, bottom, high * room)
+        style.widen(ax, bottom, high * headroom)
 
 
 class ErrorPanel(Panel):
     """The fitted error against angle: the first trials in grey, and the latest."""
 
-    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
-        style.dress(ax, "Fitted error against angle", "", "error (nm)")
+    def _set_up(self, ax: Axes, run: Run) -> Sequence[Artist]:
+        style.label_axes(ax, "Fitted error against angle", "", "error (nm)")
         style.angle_axis(ax)
         self._early = [
             ax.plot([], [], color=INK, alpha=0.62**index * 0.7, linewidth=1.2)[0] for index in range(EARLY)
@@ -126,8 +127,8 @@ class ErrorPanel(Panel):
 class WaveformPanel(Panel):
     """The latest tables over the standard ones, with the angles at which each group may touch the mover."""
 
-    def _dress(self, ax: Axes, run: Run) -> Sequence[Artist]:
-        style.dress(ax, "Waveforms", "", "voltage (V)")
+    def _set_up(self, ax: Axes, run: Run) -> Sequence[Artist]:
+        style.label_axes(ax, "Waveforms", "", "voltage (V)")
         style.angle_axis(ax)
         standard = standard_waveforms(run.actuator)
         self._shears = []
@@ -144,10 +145,10 @@ class WaveformPanel(Panel):
             ax.text(0.06, band + 0.01, f"{group + 1} in contact", fontsize=7, va="center", transform=edge)
         others = [key("standard", color=INK, ls="--", lw=0.9), key("clamps", color=GREY, lw=0.8)]
         style.legend(ax, [*self._shears, *others], ncols=4, loc="upper center", borderaxespad=0)
-        self._reach(standard.tables.min(), standard.tables.max(), 0.32)
+        self._fit_limits(standard.tables.min(), standard.tables.max(), 0.32)
         return self._shears
 
-    def _reach(self, low: float, high: float, margin: float) -> None:
+    def _fit_limits(self, low: float, high: float, margin: float) -> None:
         style.widen(self._ax, low - margin * (high - low), high + 0.75 * margin * (high - low))
 
     def _show(self, ax: Axes, run: Run) -> None:
@@ -155,11 +156,4 @@ class WaveformPanel(Panel):
             tables = latest.waveforms
             for line, volts in zip(self._shears, tables.tables[2:], strict=True):
                 line.set_data(tables.angles, volts)
-            self._reach(tables.tables.min(), tables.tables.max(), 0.17)
-
-
-def trial_name(kind: str, trial: Trial) -> str:
-    """Name a trial for a label."""
-    if kind == "verify":
-        return f"{'learned' if trial.learned else 'standard'} tables, {hertz(trial.ramp)} Hz"
-    return f"{'iteration' if kind == 'learn' else 'trial'} {trial.iteration}, {hertz(trial.ramp)} Hz"
+            self._fit_limits(tables.tables.min(), tables.tables.max(), 0.17)

@@ -30,8 +30,12 @@ OVERLAID = [SERIES[index] for index in (1, 5, 3, 0, 4, 2)]
 _SPEEDS = LinearSegmentedColormap.from_list("speeds", SERIES)
 
 
-def dress(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
-    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, y=1.0)
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(title, loc="left", fontsize=11, fontweight="bold", color=INK, y=1.0, parse_math=False)
+
+
+def label_axes(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
+    set_title(ax, title)
     ax.set_xlabel(xlabel)
     ax.set_ylabel(ylabel)
     ax.spines[["top", "right"]].set_visible(False)
@@ -40,7 +44,7 @@ def dress(ax: Axes, title: str, xlabel: str, ylabel: str) -> None:
     ax.set_axisbelow(True)
 
 
-def mark_simulated(ax: Axes, runs: Sequence[Run]) -> None:
+def mark_simulated(ax: Axes, runs: Sequence[Any]) -> None:
     if any(run.simulated for run in runs) and not ax.get_title("right"):
         ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75", y=1.0)
 
@@ -74,7 +78,7 @@ def log_axis(ax: Axes) -> None:
 def strip(ax: Axes, ylabel: str) -> Axes:
     """Cover the top of ``ax`` with a second axes that shares its x. Keep the data of ``ax`` below `BELOW`."""
     top = ax.inset_axes((0, 0.72, 1, 0.28), sharex=ax)
-    dress(top, "", "", ylabel)
+    label_axes(top, "", "", ylabel)
     top.tick_params(labelbottom=False, which="both")
     ax.yaxis.label.set_y(BELOW / 2)
     return top
@@ -95,13 +99,13 @@ def caption(ax: Axes, row: int, colour: str) -> Text:
     return ax.annotate("", (0, 1), (6, -1 - 12 * row), "axes fraction", color=colour, in_layout=False, **look)
 
 
-def complaint(ax: Axes) -> Text:
-    """Return an empty red text at the bottom left, for `complain`."""
+def warning_text(ax: Axes) -> Text:
+    """Return an empty red text at the bottom left, for `show_warning`."""
     look: dict[str, Any] = {"fontsize": 8, "va": "bottom", "parse_math": False, "in_layout": False}
     return ax.text(0.015, 0.055, "", color=RED, transform=ax.transAxes, clip_on=True, **look)
 
 
-def complain(text: Any, words: str) -> None:
+def show_warning(text: Any, words: str) -> None:
     columns = max(20, int(text.axes.bbox.width / text.figure.dpi * 15))
     text.set_text(textwrap.fill(one_line(words), columns, max_lines=2, placeholder=" …"))
 

@@ -3,8 +3,10 @@
 from ..plots import (
     MOST_RUNS,
     plot_error,
+    plot_error_map,
     plot_fit,
     plot_harmonics,
+    plot_image,
     plot_line_error,
     plot_position,
     plot_response,
@@ -13,9 +15,11 @@ from ..plots import (
     plot_velocity,
     plot_waveforms,
 )
-from .export import FORMATS, Dac, export_run, last_frequency
+from .export import FORMATS, NEXUS, Dac, export_run, last_frequency
+from .history import write_history
 from .offline import run_of
-from .page import check_page, write_report
+from .page import write_report
+from .template import check_page
 from .verdict import Verdict, judge
 
 __all__ = [
@@ -24,8 +28,10 @@ __all__ = [
     "export_run",
     "judge",
     "plot_error",
+    "plot_error_map",
     "plot_fit",
     "plot_harmonics",
+    "plot_image",
     "plot_line_error",
     "plot_position",
     "plot_response",
@@ -33,5 +39,6 @@ __all__ = [
     "plot_rms",
     "plot_velocity",
     "plot_waveforms",
+    "write_history",
     "write_report",
 ]

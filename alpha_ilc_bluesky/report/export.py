@@ -1,4 +1,4 @@
-"""Write a run's tables for a controller that Bluesky does not drive, or its learner as JSON."""
+"""Write a run's tables for a controller that Bluesky does not drive, its learner, or its image."""
 
 import io
 import json
@@ -17,9 +17,11 @@ from ..core import Learner, Waveforms
 from ..core.drive import CHANNELS
 from ..files import check_target, write_whole
 from ..runs import Run, require_run
+from .nexus import nexus_file
 from .offline import as_run, is_learner_alone
 
-FORMATS = (".csv", ".npz", ".json")
+NEXUS = ".nxs"
+FORMATS = (".csv", ".npz", ".json", NEXUS)
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def export_run(
     overwrite: bool = False,
     waveforms: Waveforms | None = None,
 ) -> Path:
-    """Write what a run learned to one file, whose suffix chooses the format.
+    """Write what a run learned, or its image, to one file, whose suffix chooses the format.
 
     Parameters
     ----------
@@ -87,7 +89,7 @@ def export_run(
         What `load_run` returns, or a learner.
     path
         ``.csv`` or ``.npz`` for the tables of the four outputs; ``.json`` for the learner,
-        which `load_learner` takes back.
+        which `load_learner` takes back; ``.nxs`` for a grid's images and positions, as NeXus.
     frequency
         The drive frequency that the tables are for, in Hz, negative backward. By default, the last trial's.
     dac
@@ -103,6 +105,9 @@ def export_run(
         The file, which is either written whole or not at all.
     """
     path = check_target(path, FORMATS, overwrite)
+    if path.suffix.lower() == NEXUS:
+        write_whole(path, nexus_file(as_run(run)), overwrite)  # type: ignore[arg-type]
+        return path
     learner, run = run if isinstance(run, Learner) else require_run(run).learner, as_run(run)
     if path.suffix.lower() == ".json":
         content = json.dumps(learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"

@@ -1,29 +1,22 @@
 """One self-contained HTML page about one or more runs."""
 
-import base64
-import io
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import UTC, datetime
-from importlib.resources import files
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import matplotlib.style
-from matplotlib.figure import Figure
-
 from .. import plots
 from ..core import Learner
-from ..files import check_target, write_whole
-from ..runs import Run, SampledError, before_and_after, hertz, nanometres
-from .offline import as_run
-from .verdict import judge
+from ..runs import Run, SampledError, before_and_after, nanometres
+from .offline import as_run, is_learner_alone
+from .template import check_page, write_page
+from .verdict import Verdict, judge
 
-_MARK = b'<meta name="generator" content="alpha-ilc">'
 _LONGEST_VALUE = 2000
 _STRONGEST = 8
+# Settings that the page shows as figures, or that are long lists of numbers.
+_NOT_LISTED = ("actuator.response.", "actuator.base", "hysteresis.", "service.ripples")
 
 
 def write_report(
@@ -40,29 +33,34 @@ def write_report(
     overwrite
         Whether to replace a file that is not a report. An earlier report is always replaced.
     """
-    path, runs = (
-        check_page(path, overwrite),
-        plots.several(as_run(runs) if isinstance(runs, Learner) else runs),
-    )
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters.update(nm=nanometres, figure=_figure, hertz=hertz, flat=_flat, utc=_utc)
-    environment.globals.update(
-        plots=plots, draw=_draw, judge=judge, ends=before_and_after, strongest=_strongest
-    )
-    page = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8")).render(
-        runs=runs
-    )
-    write_whole(path, page.encode("utf-8", "backslashreplace"), overwrite=True)
-    return path
+    path = check_page(path, overwrite)
+    runs = plots.several(as_run(runs) if isinstance(runs, Learner) else runs)
+    helpers = {"title": _title, "headline": _headline, "ends": before_and_after, "strongest": _strongest}
+    return write_page("page.html", path, runs=runs, judge=judge, flat=_flat, **helpers)
 
 
-def check_page(path: str | os.PathLike[str], overwrite: bool) -> Path:
-    """Refuse a path that `write_report` would refuse."""
-    path = Path(path).expanduser()
-    if path.is_file():
-        with path.open("rb") as file:
-            overwrite = overwrite or _MARK in file.read(400)
-    return check_target(path, (".html", ".htm"), overwrite)
+def _title(run: Run) -> str:
+    if "time" not in run.start:
+        return "Learner" if is_learner_alone(run) else "Learning from recordings"
+    kinds = {"learn": "Learning run", "verify": "Verification", "identify": "Identification"}
+    return "Image" if run.grid else kinds.get(run.kind, "Fly scan")
+
+
+def _headline(run: Run, verdict: Verdict) -> dict[str, str]:
+    """Return the few figures to print large, by their names."""
+    if not math.isfinite(verdict.after):
+        return {}
+    if health := verdict.health:
+        compared = math.isfinite(health.commissioned_ripple)
+        lengths = {"Ripple": health.ripple, "At commissioning": health.commissioned_ripple}
+        step = {f"Step against {'commissioning' if compared else 'wanted'}": f"{health.gain - 1:+z.2%}"}
+    elif run.lines:
+        lengths, step = {"Position error": verdict.position_error, "Ripple, last line": verdict.after}, {}
+    else:
+        lengths, step = {"Ripple before": verdict.before, "Ripple after": verdict.after}, {}
+    lengths["Sensor noise"] = verdict.noise
+    measured = {name: f"{nanometres(metres)} nm" for name, metres in lengths.items() if metres >= 0}
+    return {**measured, **step, "Limited by": verdict.limit}
 
 
 def _strongest(run: Run) -> list[tuple[int, list[float]]]:
@@ -72,28 +70,12 @@ def _strongest(run: Run) -> list[tuple[int, list[float]]]:
     return [(index + 1, [spectrum[index] for spectrum in spectra]) for index in indices]
 
 
-def _draw(plot: Callable[..., Any], runs: Any, **options: Any) -> tuple[str, str]:
-    """Return a figure's title, and its picture in base64."""
-    with matplotlib.style.context("default"):
-        figure, buffer = Figure(figsize=(6.4, 4.0), layout="constrained"), io.BytesIO()
-        title = plot(runs, ax=figure.subplots(), **options).get_title("left")
-        figure.savefig(buffer, format="png", dpi=140)
-    return title, base64.b64encode(buffer.getvalue()).decode()
-
-
-def _utc(seconds: float) -> str:
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
-
-
-def _figure(value: float, form: str) -> str:
-    return format(value, form) if math.isfinite(value) else "-"
-
-
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
+        name = f"{prefix}{key}"
         if isinstance(value, Mapping) and value:
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
+            yield from _flat(value, f"{name}.")
+        elif not name.startswith(_NOT_LISTED):
             text = str(value)
             rest = len(text) - _LONGEST_VALUE
-            yield f"{prefix}{key}", text if rest <= 0 else f"{text[:-rest]}… ({rest} more characters)"
+            yield name, text if rest <= 0 else f"{text[:-rest]}… ({rest} more characters)"

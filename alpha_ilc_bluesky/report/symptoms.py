@@ -1,7 +1,7 @@
 """What a run's stored samples say of the stage, whatever its learner made of them.
 
-Two trials at one frequency share their ripple. So the change of the error between them is the stage's answer
-to the change of the correction, plus whatever does not repeat.
+Two trials at one frequency share their ripple. So the change of the error between them is the stage's
+response to the change of the correction, plus whatever does not repeat.
 """
 
 import math
@@ -28,7 +28,7 @@ Pair = tuple[SampledError, SampledError]
 
 
 class Symptoms:
-    """The evidence in some measured trials of one run. The last of them is the one to explain."""
+    """What some measured trials of one run show. The last of them is the one to explain."""
 
     def __init__(self, run: Run, trials: Sequence[Trial], noise: float) -> None:
         self._run, self._noise = run, noise
@@ -47,8 +47,8 @@ class Symptoms:
 
     @cached_property
     def gain(self) -> float:
-        """How strongly the stage answers a correction, as a multiple of h0."""
-        return self._answer(self.delay)[0]
+        """How strongly the stage responds to a correction, as a multiple of h0."""
+        return self._fitted_gain(self.delay)[0]
 
     @cached_property
     def delay(self) -> float:
@@ -56,9 +56,13 @@ class Symptoms:
         if not self._pairs:
             return 0.0
         delays = _LAGS / TWO_PI / abs(self.last.trial.frequency)
-        misfit, delay = min((self._answer(delay)[1], delay) for delay in delays)
+        misfit, delay = min((self._fitted_gain(delay)[1], delay) for delay in delays)
         # One ringing harmonic fits some delay too, but at a gain that no stage has.
-        return float(delay) if misfit < 0.4 * self._answer(0.0)[1] and self._answer(delay)[0] < 2 else 0.0
+        return (
+            float(delay)
+            if misfit < 0.4 * self._fitted_gain(0.0)[1] and self._fitted_gain(delay)[0] < 2
+            else 0.0
+        )
 
     @cached_property
     def resonance(self) -> float:
@@ -69,7 +73,7 @@ class Symptoms:
     def vibration(self) -> float:
         """The mean square of the motion that differs from trial to trial, in m²."""
         changes = [_changes(pair, self.delay) for pair in self._pairs[-6:]]
-        # Beside a large change of the correction, vibration cannot be told from the stage's own answer.
+        # Beside a large change of the correction, vibration cannot be told from the stage's own response.
         calm = [change for change in changes if _UNEXPLAINED**2 * np.var(change[1]) < self.excess / 4]
         left = [
             np.var(moved - self.gain * asked) / 2 - self._noise**2 - _UNEXPLAINED**2 * np.var(asked)
@@ -79,9 +83,9 @@ class Symptoms:
 
     @property
     def _all_delay(self) -> bool:
-        return bool(self.delay) and self._answer(self.delay)[1] < 0.1 * self._answer(0.0)[1]
+        return bool(self.delay) and self._fitted_gain(self.delay)[1] < 0.1 * self._fitted_gain(0.0)[1]
 
-    def _answer(self, delay: float) -> tuple[float, float]:
+    def _fitted_gain(self, delay: float) -> tuple[float, float]:
         """Fit one gain to every pair of trials. Return it, and the mean square that it leaves."""
         if not self._pairs:
             return 1.0, 0.0
@@ -89,14 +93,14 @@ class Symptoms:
         gain = float(moved @ asked / (asked @ asked)) if asked.any() else 1.0
         return gain, float(np.var(moved - gain * asked)) - self._noise**2
 
-    def _turn(self, hertz: ArrayLike) -> Complex:
+    def _transfer(self, hertz: ArrayLike) -> Complex:
         """Return what the measured gain and delay do to these harmonics."""
         return self.gain * np.exp(
             -1j * TWO_PI * np.asarray(hertz) * self.delay * np.sign(self.last.trial.frequency)
         )
 
     def _amplified(self) -> float:
-        """Find a harmonic that answers its correction far too strongly, or the wrong way."""
+        """Find a harmonic that responds to its correction far too strongly, or the wrong way."""
         frequency = abs(self.last.trial.frequency)
         group = self._groups[self.last.trial.ramp, self.last.trial.steps]
         if len(group) < 2:
@@ -105,21 +109,21 @@ class Symptoms:
         hertz, remains = frequency * np.arange(1, count + 1), np.abs(self.last.harmonics[:count])
         moved = -np.diff([error.harmonics[:count] for error in group], axis=0)
         asked = np.diff([error.correction[:count] for error in group], axis=0)
-        asked *= self._turn(hertz)
+        asked *= self._transfer(hertz)
         effort, motion = np.linalg.norm(asked, axis=0), np.linalg.norm(moved, axis=0)
-        answer = np.sum(moved * asked.conj(), axis=0) / np.maximum(effort, 1e-15) ** 2
+        gains = np.sum(moved * asked.conj(), axis=0) / np.maximum(effort, 1e-15) ** 2
         floor = 2 * self._noise * math.sqrt(2 * len(moved) / len(self.last.alpha))
-        coherent = (np.abs(answer) * effort > 0.9 * motion) & (effort > floor) & (motion > 6 * floor)
-        wrong = coherent & (hertz > ROOM) & ((np.abs(answer) > 2.2) | (answer.real < 0))
+        coherent = (np.abs(gains) * effort > 0.9 * motion) & (effort > floor) & (motion > 6 * floor)
+        wrong = coherent & (hertz > ROOM) & ((np.abs(gains) > 2.2) | (gains.real < 0))
         if np.sum(remains[wrong] ** 2) / 2 < 0.2 * self.excess or not wrong.any():
             return 0.0
-        return float(hertz[np.argmax(np.abs(answer) * wrong)])
+        return float(hertz[np.argmax(np.abs(gains) * wrong)])
 
     def _peak(self) -> float:
         """Find a peak in the ripple that the last trial would have had uncorrected, which otherwise falls."""
         last, response = self.last, self._run.response
         hertz = abs(last.trial.frequency) * np.arange(1, len(last.harmonics) + 1)
-        ripple = np.abs(np.add(last.harmonics, self._turn(hertz) * last.correction[: len(hertz)]))
+        ripple = np.abs(np.add(last.harmonics, self._transfer(hertz) * last.correction[: len(hertz)]))
         ripple /= np.maximum(np.abs(response(hertz)), 1) if response else 1
         remains = np.abs(last.harmonics)
         for index in np.argsort(-remains)[:5]:
@@ -128,8 +132,8 @@ class Symptoms:
                 (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86),
                 np.abs(share - 1) < 0.25,
             )
-            beyond_room = hertz[index] - hertz[0] / 2 > ROOM  # a line leaks into the nearest harmonic
-            if beyond_room and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
+            above_vibration = hertz[index] - hertz[0] / 2 > ROOM  # a line leaks into the nearest harmonic
+            if above_vibration and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
                 return float(hertz[index]) if np.sum(remains[near] ** 2) / 2 > 0.25 * self.excess else 0.0
         return 0.0
 

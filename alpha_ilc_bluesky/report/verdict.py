@@ -5,36 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.measure import Health, ServiceRecord, assess
+from ..plots import pixel_error, positions_of, ripple_parts, too_long_or_short
 from ..runs import CAUSES, Run, nanometres, one_line, require_run
+from .advice import advice
 from .limits import Limit, learning_limit, line_limit, verification_limit
 from .offline import is_learner_alone
-
-_IDENTIFY = "Run identify_actuator, and give the actuator that it returns to a new learner."
-
-_ADVICE = {
-    "nothing measured": "No trial gave a result.",
-    "failure": "Mend what made the run fail, and run again. A learner carries on where it stopped.",
-    "divergence": f"The error grew, and the guard stopped the learning. {_IDENTIFY}",
-    "resonance": f"More iterations will not help. {_IDENTIFY}",
-    "delay": f"More iterations will not help. {_IDENTIFY}",
-    "gain": f"More iterations will not help. {_IDENTIFY}",
-    "stalled": f"What remains repeats, but learning no longer lessens it. {_IDENTIFY}",
-    "drive limits": "The drive's voltage or slew limits hold the correction back. Lower the slope or the "
-    "frequency.",
-    "sensor noise": "What remains is the sensor's own noise; the mover may be straighter than this shows.",
-    "basis": "What remains repeats, but is too sharp for the basis. Use AdaptiveILC, or a larger basis.",
-    "vibration": "What remains does not repeat from step to step, so no learning can remove it. Look for "
-    "vibration or an unsteady sensor.",
-    "frequency": "The ripple changes with the drive frequency or the direction. Learn for longer at this "
-    "one; AdaptiveILC keeps what it learns at each.",
-    "input weight": "weights.input keeps the correction small and leaves this error for good. Lower it.",
-    "iterations": "What remains repeats and can still be learned. Run more iterations.",
-}
-
-_SHARP = (
-    "What remains is too sharp for the samples or the basis. Sample faster, or learn at a lower frequency."
-)
-_UNLEARNED = "What remains repeats from step to step. Learn at this speed, or fly with learn=True."
 
 
 @dataclass(frozen=True)
@@ -44,21 +20,26 @@ class Verdict:
     Attributes
     ----------
     before, after
-        RMS of the raw error in m: of a learning run's first and last accepted trial, of a fly scan's first
-        and last line, or of a verification's standard and learned tables at the frequency where the learned
-        ones do worst. NaN if not measured.
+        RMS of the raw error in m: of a learning run's first and last accepted trial, or of a verification's
+        standard and learned tables at the frequency where the learned ones do worst. A wrong step length adds
+        to these. For a fly scan, the ripple of its first and last line. NaN if not measured.
     noise
         The sensor's noise in m RMS, which ``after`` cannot go below.
     limit
         What limits it now: ``"sensor noise"``, ``"basis"``, ``"vibration"``, ``"frequency"``,
-        ``"iterations"``, ``"input weight"``, ``"drive limits"``, ``"resonance"``, ``"delay"``, ``"gain"``,
-        ``"stalled"``, ``"divergence"`` (the guard stopped the learning), ``"failure"`` or
-        ``"nothing measured"``. Empty for an identification.
+        ``"iterations"``, ``"step length"``, ``"offset"``, ``"input weight"``, ``"drive limits"``,
+        ``"resonance"``, ``"delay"``, ``"gain"``, ``"stalled"``, ``"divergence"`` (the guard stopped the
+        learning), ``"failure"`` or ``"nothing measured"``. Empty for an identification.
     summary, advice
         The same in sentences.
     cause
         What the actuator does not declare, if that is the limit or made learning diverge: ``"resonance"``,
         ``"delay"`` or ``"gain"``.
+    position_error
+        RMS distance in m of a fly scan's lines, or of a grid's pixels along the fast axis, from their wanted
+        positions. NaN for any other run.
+    health
+        A verification's step length and ripple about a straight line, against the commissioning's.
     """
 
     before: float
@@ -68,69 +49,102 @@ class Verdict:
     summary: str
     advice: str
     cause: str = ""
+    position_error: float = math.nan
+    health: Health | None = None
 
     def __str__(self) -> str:
         return f"{self.summary} {self.advice}".strip()
 
 
 def judge(run: Run) -> Verdict:
-    """Return a run's ripple before and after, its noise floor, and what limits it now."""
+    """Return a run's error before and after, its noise floor, and what limits it now."""
     before, after = require_run(run).ripple_change
     noises = [walk.noise for walk in run.accepted or run.lines if math.isfinite(walk.noise)]
-    noise = float(np.median(noises[-5:])) if noises else math.nan
-    limit, said, more = Limit("nothing measured"), "", ""
+    noise = float(np.fmin(np.median(noises[-5:]), after)) if noises else math.nan
+    limit, sentences, health, error = Limit("nothing measured"), [], health_of(run), math.nan
+    floor = f"the sensor's noise is {nanometres(noise)} nm"
     if run.kind == "learn" and (trials := run.accepted):
-        limit, more = learning_limit(run, noise), _best(run)
-        said = f"Ripple went from {_change(before, after)} in {_count(len(trials), 'iteration')}"
-    elif run.worst_pair:
-        frequency, worst = run.worst_pair[1].frequency, ", where they do worst," * (len(run.ripples) > 3)
-        limit = Limit("failure") if run.status == "fail" else verification_limit(run, run.worst_pair, noise)
-        said = f"At {frequency:g} Hz{worst} the learned tables take the ripple from {_change(before, after)}"
+        limit, count = learning_limit(run, noise), _count(len(trials), "iteration")
+        sentences = [f"Ripple went from {_change(before, after)} in {count}; {floor}.", _best(run)]
+    elif health:
+        limit = Limit("failure") if run.status == "fail" else verification_limit(run, health, noise)
+        sentences, noise = _verified(run, health, noise)
     elif run.last_lines:
-        last = max(run.last_lines, key=lambda line: line.began)
-        limit = Limit("failure") if run.status == "fail" else line_limit(run, last)
-        said = f"Ripple went from {_change(before, after)} in {_count(len(run.lines), 'line')}"
-        more = f"The last, on {last.tables} tables, was {last.speed_error:+z.3%} off its speed. {_stops(run)}"
+        limit = Limit("failure") if run.status == "fail" else line_limit(run)
+        placed, error = _placed(run)
+        last, count = max(run.last_lines, key=lambda line: line.began), _count(len(run.lines), "line")
+        sentences = [
+            placed,
+            f"Ripple went from {_change(before, after)} in {count}; {floor}.",
+            f"The last, on {last.tables} tables, was {last.speed_error:+z.3%} off its speed.",
+            _first_note(run),
+        ]
     elif found := run.found:
-        limit, more = Limit(""), f"The stage has {run.response}." if run.response else ""
-        said = f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} "
-        said += f"and its delay {found.delay * 1e6:.0f} µs"
+        limit, noise = Limit(""), found.noise
+        sentences = [
+            f"h0 is {found.h0:.4g} m/V, the sensor's sign {found.sign:+.0f} and its delay "
+            f"{found.delay * 1e6:.0f} µs; the sensor's noise is {nanometres(noise)} nm.",
+            f"The stage has {run.response}." * bool(run.response),
+        ]
     elif is_learner_alone(run):
-        learner = run.learner
-        limit, more = Limit(""), f"This {run.settings['kind']} has learned from {learner.updates} captures."
+        limit = Limit("")
+        sentences = [
+            f"This {run.settings['kind']} has learned from {_count(run.learner.updates, 'capture')}."
+        ]
     if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
         limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
     elif run.accepted and limit.name == "nothing measured":
         limit = Limit("failure")
-    said = f"{said}; the sensor's noise is {nanometres(noise)} nm." if said else ""
-    summary = " ".join(filter(None, ["Simulated." * run.simulated, said, more.strip(), _ending(run, limit)]))
-    return Verdict(before, after, noise, limit.name, summary, _advice(run, limit), limit.cause)
+    summary = " ".join(filter(None, ["Simulated." * run.simulated, *sentences, _ending(run, limit)]))
+    remedy = advice(run, limit, health)
+    return Verdict(before, after, noise, limit.name, summary, remedy, limit.cause, error, health)
 
 
-def _advice(run: Run, limit: Limit) -> str:
-    if notes := run.start.get("ilc_notes"):
-        return " ".join(notes)
-    if limit.name == "basis" and run.settings["kind"] == "AdaptiveILC":
-        return _SHARP
-    if limit.name == "divergence" and run.kind == "verify":
-        return f"These tables shake the stage; do not use them. {_IDENTIFY}"
-    if limit.name == "iterations" and run.lines:
-        return _UNLEARNED
-    known, figure = math.isfinite(limit.figure), limit.figure
-    if limit.cause == "resonance":
-        found = (
-            f"The stage has a resonance{f' near {figure:.0f} Hz' * known} that the actuator does not declare."
-        )
-    elif limit.cause == "delay":
-        found = f"The sensor's delay is not the actuator's{f', by about {figure * 1e6:+.0f} µs' * known}."
-    elif limit.cause == "gain":
-        found = (
-            f"The stage's gain is {f'about {figure:.1f} times' if known else 'far from'} the actuator's h0."
-        )
-    else:
-        found = ""
-    remedy = _IDENTIFY if found and limit.name == "failure" else _ADVICE.get(limit.name, "")
-    return f"{found} {remedy}".strip()
+def health_of(run: Run) -> Health | None:
+    """Compare a verification with the commissioning that its learner had then; None for any other run."""
+    if not run.worst_pair:
+        return None
+    service = ServiceRecord.from_dict(run.settings.get("service"))
+    return assess(run.ripples, run.actuator, service, **run.start.get("ilc_limits", {}))
+
+
+def _verified(run: Run, health: Health, noise: float) -> tuple[list[str], float]:
+    """Return a verification's sentences, and the noise, which may not exceed a ripple that they give."""
+    pairs = zip(run.ripples[::2], run.ripples[1::2], strict=False)
+    standard, learned = max(pairs, key=lambda pair: ripple_parts(pair[1])[0])
+    before, after = ripple_parts(standard)[0], ripple_parts(learned)[0]
+    noise, worst = min(noise, after, health.ripple), ", where they do worst," * (len(run.ripples) > 3)
+    gained = (
+        f"At {learned.frequency:g} Hz{worst} the learned tables take the ripple from "
+        f"{_change(before, after)}; the sensor's noise is {nanometres(noise)} nm."
+    )
+    if math.isfinite(health.commissioned_ripple) or math.isfinite(health.response_error):
+        outcome = "The stage passes." if health.passed else f"The stage fails on {health.cause}."
+        return [outcome, health.summary, gained], noise
+    return [gained, f"At worst the step is {too_long_or_short(health.gain - 1)}."], noise
+
+
+def _placed(run: Run) -> tuple[str, float]:
+    """Say how far a fly scan was from its wanted positions, and return the figure that leads."""
+    if run.grid and math.isfinite(along := pixel_error((image := positions_of(run)).fast)):
+        errors = [(along, image.fast), (pixel_error(image.slow), image.slow)]
+        each = [f"{nanometres(rms)} nm RMS in {one_line(axis.name)}" for rms, axis in errors if rms >= 0]
+        taken, planned = int(image.taken.sum()), image.taken.size
+        pixels = f"{taken:,} pixels" if taken == planned else f"{taken:,} pixels taken, of {planned:,},"
+        return f"The {pixels} are off their wanted positions by {' and '.join(each)}.", along
+    errors_by_line = {n: line.position_error for n, line in enumerate(run.lines) if line.sound}
+    values = np.array(list(errors_by_line.values()))
+    if not np.isfinite(values).all():
+        return "The run does not record its lines' wanted positions.", math.nan
+    overall = math.sqrt(np.mean(values**2))
+    if len(values) == 1:
+        return f"The line was {nanometres(overall)} nm RMS from its wanted position.", overall
+    worst = max(errors_by_line, key=errors_by_line.__getitem__)
+    return (
+        f"The lines were {nanometres(overall)} nm RMS from their wanted positions: line {worst} was the "
+        f"worst, at {nanometres(values.max())} nm, and the last was at {nanometres(values[-1])} nm.",
+        overall,
+    )
 
 
 def _best(run: Run) -> str:
@@ -141,12 +155,12 @@ def _best(run: Run) -> str:
     return f"The best was {nanometres(best.rms_samples)} nm, at iteration {best.iteration}."
 
 
-def _stops(run: Run) -> str:
+def _first_note(run: Run) -> str:
     return next((f"At line {n}: {one_line(note).rstrip('.')}." for n, note in run.line_notes.items()), "")
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number > 1)}"
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def _change(before: float, after: float) -> str:

@@ -1,10 +1,12 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from rigs import ACTUATOR
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, Weights, standard_waveforms
+from alpha_ilc_bluesky.callbacks import LiveTrials
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, Response, Weights, standard_waveforms
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms, verify_waveforms
 from alpha_ilc_bluesky.report import judge
@@ -123,3 +125,31 @@ def test_a_divergence_gets_one_cause_and_one_remedy(learned):
 def test_an_identification_states_what_it_found(ran):
     verdict = judge(ran(identify_actuator(*simulated_rig("ideal", sensor_scale=-1, noise=0), ACTUATOR)))
     assert "h0 is 1e-08 m/V, the sensor's sign -1" in str(verdict) and not verdict.limit
+
+
+@pytest.mark.parametrize(("gain", "words"), [(0.97, "short"), (1.02, "long")])
+def test_a_change_of_gain_is_a_step_length_and_not_a_ripple(RE, ran, gain, words):
+    rig, learner, rows = simulated_rig("paper"), AdaptiveILC(ACTUATOR), []
+    RE(learn_waveforms(*rig, [30] * 8, learner, steps=2))
+    rig[0].stepper.adjust(gain=gain * rig[0].stepper.model.gain)
+    run = ran(verify_waveforms(*rig, [30], learner))
+    verdict, table = judge(run), LiveTrials(rows.append)
+    assert verdict.limit == "step length" and verdict.health.gain == pytest.approx(gain, abs=0.002)
+    assert float(re.search(r"to ([\d.]+) nm RMS", verdict.summary)[1]) < 4 < verdict.after * 1e9
+    assert f"% too {words}" in verdict.summary and "iterations" not in verdict.advice
+    for named in run.documents():
+        table(*named)
+    ripple, part = map(float, re.findall(r"([\d.]+) nm", rows[-1]))
+    assert part <= ripple < 4 and rows[-1].endswith(f"% too {words}")
+
+
+def test_an_identified_stage_is_not_told_to_run_the_identification(learned):
+    modes = [(1500, 0.03, 1)]
+    learner = AlphaILC(replace(ACTUATOR, response=Response.from_modes(modes)))
+    verdict = judge(learned([30] * 5, learner=learner, modes=modes, delay=1e-3))
+    assert verdict.cause == "delay" and "identify_actuator" not in verdict.advice
+
+
+def test_the_noise_is_never_above_the_ripple_that_includes_it(learned):
+    verdicts = [judge(learned([30] * 6, learner=AdaptiveILC(ACTUATOR), seed=seed)) for seed in range(4)]
+    assert all(0.85e-9 < verdict.noise <= verdict.after for verdict in verdicts)

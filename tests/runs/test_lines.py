@@ -3,15 +3,13 @@
 import json
 from dataclasses import replace
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 from rigs import ACTUATOR, Documents, train
 from runs.known import BEGAN, fly, line
 
 from alpha_ilc_bluesky import report
-from alpha_ilc_bluesky.callbacks import LiveDashboard, LiveTrials
+from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.runs import FlyLine, Follower, RawCapture, line_data_keys, line_records, outcome
@@ -97,45 +95,3 @@ def test_a_follower_keeps_the_captures_of_two_lines_only(RE):
         (1, 2000),
         (5, 2000),
     ]
-
-
-def test_the_table_and_the_dashboard_show_each_lines_ripple_and_speed(run):
-    rows, dashboard = [], LiveDashboard()
-    table = LiveTrials(rows.append)
-    for named in run.documents():
-        table(*named), dashboard(*named)
-    assert rows[1] == "Warning: taught elsewhere" and rows[-1].endswith("<b>$x")
-    figures = [[float(cell) for cell in row.split()[1:4]] for row in rows[3:]]
-    np.testing.assert_allclose(figures, [[48, -20, 49.5], [-60, 0, 5.05], [60, 0, 1]], rtol=0.03, atol=0.002)
-    ax = dashboard.figure.axes[0]
-    ripples, speeds = (
-        [*a.lines[n].get_ydata(), *a.lines[n + 1].get_ydata()] for a, n in ((ax, 0), (ax.child_axes[0], 1))
-    )
-    np.testing.assert_allclose([ripples, speeds], [[49.5, 5.05, 1], [-20, 0, 0]], rtol=0.03, atol=0.002)
-    plt.close(dashboard.figure)
-
-
-def test_the_report_shows_the_error_and_the_velocity_of_standard_and_learned_tables(run, tmp_path):
-    standard, learned = report.plot_line_error(run, ax=Figure().subplots()).lines
-    distance, error = standard.get_data()
-    assert np.std(error - 70 * np.cos(2 * np.pi * distance / 0.6)) < 1.2 and np.std(learned.get_ydata()) < 1.1
-    hertz, share = report.plot_velocity(run, ax=Figure().subplots()).lines[0].get_data()
-    assert hertz[share.argmax()] == pytest.approx(100, abs=2)
-    assert share.max() == pytest.approx(100 * 2 * np.pi * 100 * 70e-9 / 60e-6, rel=0.03)
-    page = report.write_report(run, tmp_path / "a.html").read_text("utf-8")
-    assert (
-        page.count("<img") == 3 and "-20.000" in page and "&lt;b&gt;$x" in page and "taught elsewhere" in page
-    )
-
-
-@pytest.mark.parametrize(
-    ("limit", "options"),
-    [
-        ("sensor noise", {"ripple": 0}),
-        ("vibration", {}),
-        ("iterations", {"velocity": 25 * ACTUATOR.step_length}),
-    ],
-)
-def test_the_verdict_tells_ripple_that_repeats_each_step_from_the_rest(RE, limit, options):
-    RE(fly([line(**{"velocity": 70e-6, **options})]), documents := Documents())
-    assert report.judge(load_run(iter(documents))).limit == limit

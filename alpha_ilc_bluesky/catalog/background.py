@@ -1,4 +1,4 @@
-"""Have another process store runs, and keep what it reports until the user has heard it.
+"""Have another process store runs, and keep its messages until the user has had them.
 
 A thread would do the work under the same interpreter lock as the next run, and slow its steps.
 """
@@ -23,101 +23,79 @@ _LISTED = 5  # changes in one warning
 _NICER = 5  # the next run comes first, but on a busy machine a reader must not wait for minutes
 
 
-class Lane:
+class Backlog:
     """This process's runs on their way into one store. All its `Catalog` objects for the store share it."""
 
     def __init__(self, store: Store) -> None:
-        self.store = store
-        self.failures: dict[str, str] = {}
-        self.notes: list[str] = []
-        self.heard: set[str] = set()  # the journals whose failure has been reported
-        self._told: set[str] = set()
+        self._store = store
+        self.failures: dict[str, str] = {}  # to raise at the next read
+        self.notes: list[str] = []  # to warn of
+        self.reported: set[str] = set()  # the journals whose failure has been reported
+        self.threads: list[threading.Thread] = []
+        self._noted: set[str] = set()
 
     def note(self, uid: str, changes: list[str], ending: str = "load_run gives the original.") -> None:
         """Keep for the user the changes to a run that no earlier run has had."""
-        if new := [change for change in changes if change not in self._told]:
-            self._told.update(new)
-            more = [f"and {len(new) - _LISTED} more"] if len(new) > _LISTED else []
-            self.notes.append(
-                f"In the catalog's copy of run {uid[:8]}, {'; '.join(new[:_LISTED] + more)}. {ending}"
-            )
+        if new := [change for change in changes if change not in self._noted]:
+            self._noted.update(new)
+            listed = new[:_LISTED] + [f"and {len(new) - _LISTED} more"] * (len(new) > _LISTED)
+            self.notes.append(f"In the catalog's copy of run {uid[:8]}, {'; '.join(listed)}. {ending}")
 
     def fail(self, name: str, message: str) -> None:
         """Log a failure now, and keep it for the next read."""
         self.failures[name] = message
-        self.heard.add(name)
+        self.reported.add(name)
         _log.error(message)
 
-    def settle(self, request: Any = None) -> None:
+    def send(self, store: Store) -> None:
+        """Have the store's waiting runs taken in, and return at once. The interpreter's exit waits."""
+        self._store = store
+        thread = threading.Thread(target=self._delegate, name="alpha-ilc-catalog", daemon=False)
+        thread.start()
+        self.threads = [*filter(threading.Thread.is_alive, self.threads), thread]
+
+    def wait(self, request: Any = None) -> None:
         """Wait for the runs on their way, and raise their failures. This is a hook of Tiled clients too."""
-        if self.store.is_writing:  # the other process would wait for this one
+        if self._store.is_writing:  # the other process would wait for this one
             return
-        _courier.wait_for(self)
+        if any(thread.is_alive() for thread in self.threads):
+            self._store.say("Waiting for the last run to enter the catalog")
+        for thread in self.threads:
+            thread.join()
         failures, self.failures = self.failures, {}
         if failures:
             raise CatalogError(" ".join(failures.values()))
 
+    def _delegate(self) -> None:
+        with _worker.lock:
+            try:
+                report = _worker.ask(self._store)
+            except Exception as error:
+                _worker.end()
+                safe = f"They are safe in {self._store.journals}, and enter when the catalog is next read."
+                report = Report(
+                    failures={ANY: f"The process that stores runs failed: {cause(error)}. {safe}"}
+                )
+            for uid, changes in report.entered.items():
+                self.note(uid, changes)
+                for name in (ANY, journal_name(uid).removesuffix(SUFFIX)):  # an outage is over
+                    self.failures.pop(name, None)
+            for name, message in report.failures.items():
+                self.fail(name, message)
 
-class _Courier:
-    """The one process that stores runs for this one, and the thread that talks to it."""
+
+class _Worker:
+    """The one process that stores runs for this one."""
 
     def __init__(self) -> None:
-        self.lanes: dict[str, Lane] = {}
-        self._changed = threading.Condition()
-        self._queue: list[Lane] = []  # the first is being served
-        self._process: subprocess.Popen[str] | None = None
+        self.backlogs: dict[str, Backlog] = {}
+        self.lock = threading.Lock()
+        self.process: subprocess.Popen[str] | None = None
 
-    def send(self, lane: Lane) -> None:
-        with self._changed:
-            if not self._queue:
-                # No daemon, so that the interpreter waits for it. It ends with the queue.
-                threading.Thread(target=self._work, name="alpha-ilc-catalog", daemon=False).start()
-            if lane not in self._queue[1:]:
-                self._queue.append(lane)
-
-    def wait_for(self, lane: Lane) -> None:
-        if lane in self._queue:
-            lane.store.say("Waiting for the last run to enter the catalog")
-        with self._changed:
-            self._changed.wait_for(lambda: lane not in self._queue)
-
-    def close(self) -> None:
-        """Print what the user has not heard, and end the process."""
-        for lane in self.lanes.values():
-            for message in (*lane.notes, *lane.failures.values()):
-                print(f"alpha-ilc: {message}", file=sys.stderr)
-        if not self._queue:  # otherwise the user has interrupted the wait, and the process finishes alone
-            self._end()
-
-    def _work(self) -> None:
-        while True:
-            with self._changed:
-                lane = self._queue[0]
-            try:
-                report = self._ask(lane.store)
-                for uid, changes in report.entered.items():
-                    lane.note(uid, changes)
-                    for name in (ANY, journal_name(uid).removesuffix(SUFFIX)):  # an outage is over
-                        lane.failures.pop(name, None)
-                for name, message in report.failures.items():
-                    lane.fail(name, message)
-            except Exception as error:
-                self._end()
-                lane.fail(
-                    ANY,
-                    f"The process that stores runs failed: {cause(error)}. They are safe in "
-                    f"{lane.store.journals}, and enter when the catalog is next read.",
-                )
-            with self._changed:
-                self._queue.pop(0)
-                self._changed.notify_all()
-                if not self._queue:
-                    return
-
-    def _ask(self, store: Store) -> Report:
-        if self._process is None or self._process.poll() is not None:
-            self._end()
-            self._process = subprocess.Popen(
+    def ask(self, store: Store) -> Report:
+        if self.process is None or self.process.poll() is not None:
+            self.end()
+            self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", f"{__package__}.worker"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -126,33 +104,34 @@ class _Courier:
                 # Ctrl-C is for the RunEngine. In a session of its own, Linux would ignore its priority.
                 process_group=0,
             )
-            if hasattr(os, "setpriority"):
-                with suppress(OSError):
-                    os.setpriority(os.PRIO_PROCESS, self._process.pid, min(os.nice(0) + _NICER, 19))
-        assert self._process.stdin and self._process.stdout
-        print(json.dumps(store.options), file=self._process.stdin, flush=True)
-        if not (reply := self._process.stdout.readline()):
-            raise OSError(f"it ended with status {self._process.wait()}")
+            with suppress(OSError, AttributeError):  # Windows has no such call
+                os.setpriority(os.PRIO_PROCESS, self.process.pid, min(os.nice(0) + _NICER, 19))
+        assert self.process.stdin and self.process.stdout
+        print(json.dumps(store.options), file=self.process.stdin, flush=True)
+        if not (reply := self.process.stdout.readline()):
+            raise OSError(f"it ended with status {self.process.wait()}")
         return Report(**json.loads(reply))
 
-    def _end(self) -> None:
-        process, self._process = self._process, None
+    def end(self) -> None:
+        process, self.process = self.process, None
         if process is not None:
             with suppress(OSError, ValueError):
                 process.communicate("null\n")  # a forked child may hold the pipe open
 
+    def at_exit(self) -> None:
+        """Print the messages that the user has not had, and end the process."""
+        for backlog in self.backlogs.values():
+            for message in (*backlog.notes, *backlog.failures.values()):
+                print(f"alpha-ilc: {message}", file=sys.stderr)
+        if not self.lock.locked():  # otherwise the user has interrupted the wait, and it finishes alone
+            self.end()
 
-_courier = _Courier()
-atexit.register(_courier.close)
+
+_worker = _Worker()
+atexit.register(_worker.at_exit)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_courier.__init__)  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_worker.__init__)  # type: ignore[misc]
 
 
-def lane_of(store: Store) -> Lane:
-    return _courier.lanes.setdefault(str(store.journals), Lane(store))
-
-
-def send(lane: Lane, store: Store) -> None:
-    """Have the store's waiting runs taken in, and return at once."""
-    lane.store = store
-    _courier.send(lane)
+def backlog_of(store: Store) -> Backlog:
+    return _worker.backlogs.setdefault(str(store.journals), Backlog(store))

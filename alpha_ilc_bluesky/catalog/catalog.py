@@ -4,10 +4,11 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
 from ..runs import CatalogError, explained
-from . import background
+from .background import backlog_of
 from .folder import Folder
 from .intake import Report, refusal, take_in, waiting
 from .journal import REFUSED, SUFFIX
@@ -24,7 +25,7 @@ class Catalog:
     def __init__(self, store: Store, wait: bool) -> None:
         self._store, self._wait = store, wait
         self._recorder = Recorder(store.journals)
-        self._lane = background.lane_of(store)
+        self._backlog = backlog_of(store)
         self._failed: set[str] = set()  # journals that a read has tried since the last run
 
     def __repr__(self) -> str:
@@ -32,23 +33,25 @@ class Catalog:
 
     def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
         """Journal one document. At a stop, move the run into the catalog, or have it moved."""
+        if self._store.read_only:
+            raise CatalogError(f"The catalog in {self.location} is read-only, and cannot record a run.")
         try:
             journal = self._recorder.record(name, doc)
         except CatalogError as error:
             if self._wait or name != "stop":
                 raise
-            return self._lane.fail(doc["uid"], str(error))
+            return self._backlog.fail(doc["uid"], str(error))
         if journal is None:
             return None
         as_text = [f"each {kind} is text" for kind in sorted(journal.as_text)]
-        self._lane.note(journal.path.stem, as_text, "A document holds only text, numbers and arrays.")
+        self._backlog.note(journal.path.stem, as_text, "A document holds only text, numbers and arrays.")
         self._failed.clear()
         if self._wait:
-            self._raise(self._taken(take_in(self._store, [journal.path])))
+            self._raise(self._noted(take_in(self._store, [journal.path])))
             self._recover_or_warn()
         else:
-            background.send(self._lane, self._store)
-        return self._tell()
+            self._backlog.send(self._store)
+        return self._warn()
 
     @property
     def location(self) -> str:
@@ -58,18 +61,23 @@ class Catalog:
     @property
     def client(self) -> Any:
         """A Tiled client for the runs. Like any reading, each of its requests waits for runs on their way."""
-        self._lane.settle()
+        self._backlog.wait()
         with explained(f"Cannot open the catalog at {self.location}"):
-            client = self._store.connect()
+            client = self._store.client()
         settled(self)
         hooks = client.context.http_client.event_hooks["request"]
-        if self._lane.settle not in hooks:
-            hooks.append(self._lane.settle)
+        if self._backlog.wait not in hooks:
+            hooks.append(self._backlog.wait)
         return client
 
     @property
     def db(self) -> Any:
-        """The same runs as a ``databroker.Broker``."""
+        """The same runs as a ``databroker.Broker``. This alone needs databroker 2."""
+        if (installed := version("databroker")).startswith("1."):
+            raise CatalogError(
+                f"catalog.db needs databroker 2, and this is {installed}. Read through catalog.client or "
+                "load_run, or subscribe your own databroker to the RunEngine."
+            )
         client = self.client
         from databroker.v1 import Broker
 
@@ -84,9 +92,9 @@ class Catalog:
             If one of them could not enter, and no read has said so yet.
         """
         try:
-            self._lane.settle()
+            self._backlog.wait()
         finally:
-            self._tell()
+            self._warn()
 
     def recover(self) -> list[str]:
         """Take in the runs that wait in the journal or were set aside, and return their uids.
@@ -100,44 +108,44 @@ class Catalog:
             If a run could not enter. The others have, and its journal stays.
         """
         with suppress(CatalogError):  # they are tried again now
-            self._lane.settle()
+            self._backlog.wait()
         with explained(f"Cannot take in the journals in {self._store.journals}"):
             for path in waiting(self._store, REFUSED):
                 path.replace(path.with_suffix(SUFFIX))
-        report = self._taken(take_in(self._store, waiting(self._store)))
-        self._tell()
+        report = self._noted(take_in(self._store, waiting(self._store)))
+        self._warn()
         self._raise(report)
         return list(report.entered)
 
     def _recover_or_warn(self) -> None:
         # One run that cannot enter must not make the others unreadable, nor slow every look at them.
-        report = self._taken(take_in(self._store, waiting(self._store, skip=self._failed)))
+        report = self._noted(take_in(self._store, waiting(self._store, skip=self._failed)))
         self._failed.update(report.failures)
-        self._lane.notes += report.failures.values()
-        for path in waiting(self._store, REFUSED, skip=self._lane.heard):
-            self._lane.heard.add(path.stem)
-            self._lane.notes.append(refusal(path, "it was refused earlier"))
+        self._backlog.notes += report.failures.values()
+        for path in waiting(self._store, REFUSED, skip=self._backlog.reported):
+            self._backlog.reported.add(path.stem)
+            self._backlog.notes.append(refusal(path, "it was refused earlier"))
 
-    def _taken(self, report: Report) -> Report:
+    def _noted(self, report: Report) -> Report:
         for uid, changes in report.entered.items():
-            self._lane.note(uid, changes)
-        self._lane.heard.update(report.failures)
+            self._backlog.note(uid, changes)
+        self._backlog.reported.update(report.failures)
         return report
 
     def _raise(self, report: Report) -> None:
         if report.failures:
             raise CatalogError(" ".join(report.failures.values()))
 
-    def _tell(self) -> None:
-        while self._lane.notes:
-            warnings.warn(self._lane.notes.pop(0), RuntimeWarning, stacklevel=3)
+    def _warn(self) -> None:
+        while self._backlog.notes:
+            warnings.warn(self._backlog.notes.pop(0), RuntimeWarning, stacklevel=3)
 
 
 def settled(catalog: Catalog) -> Store:
     """Return a catalog's store for reading, once the runs on their way have entered."""
-    catalog._lane.settle()
+    catalog._backlog.wait()
     catalog._recover_or_warn()
-    catalog._tell()
+    catalog._warn()
     return catalog._store
 
 
@@ -163,7 +171,7 @@ def open_catalog(
         Whether the RunEngine waits for each run to enter. If not, it goes on once the journal is on the
         disk, and another process stores the run. Reading waits for that, and raises its failure.
     create : bool
-        Whether to make a missing folder. Readers pass False.
+        Whether to make a missing folder. Readers pass False. A read-only catalog opens either way.
     api_key : str, optional
         For a server; by default the variable ``TILED_API_KEY``. It is never printed or stored.
     journal : str or path, optional

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .journal import Document
 _FORBIDDEN = re.compile(r"""['"`;\\%()=+/]|--""")
 _LONGEST = 60  # bytes
 _RESERVED = re.compile(r"time|seq_num|internal(_\d+)?|ts_.*|\.*")
+_ARRAYS = {list, np.ndarray}
 
 
 @dataclass
@@ -28,24 +30,28 @@ class Column:
     key: Document
     external: bool
     scalars: set[type] = field(default_factory=set)
-    dtype: np.dtype | None = None
+    dtype: np.dtype | None = None  # of its arrays
     shape: tuple[int, ...] = ()
     padded: bool = False
-    trouble: str = ""
-    """Why Tiled cannot hold the channel at all."""
+    trouble: str = ""  # why Tiled cannot hold the channel at all
 
-    def see(self, value: Any) -> None:
-        if not isinstance(value, list | np.ndarray):
-            self.scalars.add(_scalar_type(value))
-        elif not self.trouble:
-            try:
-                self._see_array(_as_array(value, self.key.get("dtype_numpy")))
-            except (TypeError, ValueError, OverflowError):
-                self.trouble = "its values make no array of one type"
+    def see(self, values: list[Any]) -> None:
+        types = set(map(type, values))
+        if int in types and (largest := max(abs(v) for v in values if type(v) is int)) >= 2**63:
+            types.add(float if largest <= sys.float_info.max else str)
+        self.scalars |= {kind if kind in (bool, int, float, NoneType) else str for kind in types - _ARRAYS}
+        try:
+            for value in values if types & _ARRAYS else ():
+                if type(value) in _ARRAYS and not self.trouble:
+                    self._see_array(_as_array(value, self.key.get("dtype_numpy")))
+        except (TypeError, ValueError, OverflowError):
+            self.trouble = "its values make no array of one type"
         if self.dtype is not None and self.scalars:
             self.padded = True
-            if self.scalars != {type(None)}:
+            if self.scalars != {NoneType}:
                 self.trouble = "it has both arrays and single values"
+        if self.dtype is not None and self.padded and self.dtype.kind in "biu":
+            self.dtype = np.dtype(float)  # which has a NaN
 
     def _see_array(self, array: np.ndarray) -> None:
         if array.dtype.kind not in "biufcUS" or array.dtype in (np.longdouble, np.clongdouble):
@@ -62,59 +68,48 @@ class Column:
             self.padded = True
 
     @property
-    def array_type(self) -> np.dtype | None:
-        """The type of the stored array, which padding makes one that has a NaN; None for a scalar."""
-        if self.dtype is not None and self.padded and self.dtype.kind in "biu":
-            return np.dtype(float)
-        return self.dtype
-
-    @property
     def size(self) -> int:
-        """About how many bytes a stored value takes."""
-        return 100 if self.array_type is None else math.prod(self.shape) * self.array_type.itemsize
+        """About how many bytes of memory a value takes."""
+        return 100 + (0 if self.dtype is None else math.prod(self.shape) * self.dtype.itemsize)
 
     def describe(self, key: Document) -> Document:
+        """Return the channel's data key, as it is stored."""
         if self.external:
             return key
         key = {name: value for name, value in key.items() if name != "external"}
-        if self.array_type is None and not self.scalars:
+        if self.dtype is not None:
+            stored = {"dtype": "array", "dtype_numpy": self.dtype.str, "shape": list(self.shape)}
+        elif str in self.scalars or (self.scalars and key["dtype"] == "array"):
+            stored = {"dtype": "string" if str in self.scalars else "number", "shape": []}
+        else:
             return key
-        if self.array_type is None and key["dtype"] != "array" and str not in self.scalars:
-            return key
-        key = {name: value for name, value in key.items() if not name.startswith("dtype_")}
-        if self.array_type is None:
-            return {**key, "dtype": "string" if str in self.scalars else "number", "shape": []}
-        return {**key, "dtype": "array", "dtype_numpy": self.array_type.str, "shape": list(self.shape)}
+        return {**{name: value for name, value in key.items() if not name.startswith("dtype_")}, **stored}
 
-    def fit(self, value: Any) -> tuple[Any, str]:
-        """Return the value as it is stored, and how it had to change, if it did."""
-        if self.array_type is not None:
-            return self._fit_array(value, self.array_type)
+    def fit(self, values: list[Any]) -> tuple[np.ndarray, str]:
+        """Return values as they are stored, and how they had to change, if they did."""
+        if self.dtype is not None:
+            return self._fit_arrays(values, self.dtype)
         if str in self.scalars:
-            text = "" if value is None else encodable(str(value))
-            return text, "" if isinstance(
-                value, str
-            ) and text == value else "holds text in place of other values"
-        if len(self.scalars) == 1 and float not in self.scalars:
-            return value, ""
-        if value is None:
-            return math.nan, "holds NaN in place of None"
-        number = int(value) if self.scalars == {bool, int} else float(value)
-        return number, "" if number == value or math.isnan(number) else "is rounded"
+            texts = ["" if value is None else encodable(str(value)) for value in values]
+            return np.array(texts, object), "" if texts == values else "holds text in place of other values"
+        if self.scalars <= {bool, int}:
+            return np.array(values, np.int64 if int in self.scalars else bool), ""
+        if int in self.scalars and any(float(value) != value for value in values if type(value) is int):
+            return np.array(values, float), "is rounded"
+        return np.array(values, float), "holds NaN in place of None" if NoneType in self.scalars else ""
 
-    def _fit_array(self, value: Any, dtype: np.dtype) -> tuple[np.ndarray, str]:
-        if not self.padded and isinstance(value, np.ndarray) and value.dtype == dtype:
-            return value, ""
-        stored = np.full(self.shape, np.nan if dtype.kind in "fc" else np.zeros((), dtype), dtype)
-        if value is None:
-            return stored, "is padded"
-        array = _as_array(value, None)
-        part = tuple(map(slice, array.shape))
-        stored[part] = array
-        original = np.array(value, object)
-        if not np.all((original == stored[part].astype(object)) | (original != original)):
-            return stored, "is converted to one type"
-        return stored, "" if array.shape == self.shape else "is padded"
+    def _fit_arrays(self, values: list[Any], dtype: np.dtype) -> tuple[np.ndarray, str]:
+        padding = np.nan if dtype.kind in "fc" else np.zeros((), dtype)
+        stored, change = np.full((len(values), *self.shape), padding, dtype), "is padded" * self.padded
+        for row, value in zip(stored, values, strict=True):
+            if value is not None:
+                array = _as_array(value, None)
+                row[part := tuple(map(slice, array.shape))] = array
+                if not (array is value and array.dtype == dtype):
+                    original = np.array(value, object)
+                    if not np.all((original == row[part].astype(object)) | (original != original)):
+                        change = "is converted to one type"
+        return stored, change
 
 
 def encodable(text: str) -> str:
@@ -122,55 +117,38 @@ def encodable(text: str) -> str:
     return text.encode(errors="backslashreplace").decode()
 
 
-def _scalar_type(value: Any) -> type:
-    if type(value) is int and not -(2**63) <= value < 2**63:
-        return float if abs(value) <= sys.float_info.max else str
-    return type(value) if type(value) in (bool, int, float, type(None)) else str
-
-
 def _as_array(value: Any, declared: Any) -> np.ndarray:
+    """Return an array as it is, and a list in the type that its data key declares, if that is exact."""
     if isinstance(value, np.ndarray):
         return np.atleast_1d(value)
     array = np.asarray(value)
     if array.dtype.hasobject:
         array = np.array(value, float)  # None for NaN
-    if (
-        isinstance(declared, str)
-        and re.fullmatch(r"[<>|][biuf][1248]", declared)
-        and array.dtype.kind in "biuf"
-    ):
+    if re.fullmatch(r"[<>|][biuf][1248]", str(declared)) and array.dtype.kind in "biuf":
         with np.errstate(all="ignore"):
             narrow = array.astype(declared)
         return narrow if np.array_equal(narrow, array, equal_nan=True) else array
     return array
 
 
-def channel_names(columns: Mapping[str, Column], elsewhere: dict[str, Any]) -> dict[str, str]:
-    """Return the name under which each channel of a stream is stored: its own, if Tiled can hold that.
-
-    Tiled's writer has one description a name for the whole run; `elsewhere` keeps track of them.
-    """
+def channel_names(columns: Mapping[str, Column]) -> dict[str, str]:
+    """Return the name under which each channel of a stream is stored: its own, if Tiled can hold that."""
     names: dict[str, str] = {}
-    taken = {
-        "time",
-        "seq_num",
-        "rowid",
-    }  # SQL ignores their case, and rowid would reorder the rows
+    taken = {"time", "seq_num", "rowid"}  # SQL ignores their case, and rowid would reorder the rows
 
     def claim(key: str, name: str) -> bool:
-        column = columns[key]
-        kind = "external" if column.external else str(column.array_type or "scalar")
-        used = {"scalar": {name, f"ts_{name}"}, "external": set()}.get(kind, {f"ts_{name}"})
-        used = {text.lower() for text in used}
+        in_sql = [] if columns[key].external else [f"ts_{name}"] + [name] * (columns[key].dtype is None)
         if (
-            not _is_legal(name, kind)
-            or used & taken
+            not name.isprintable()
+            or "/" in name
+            or _RESERVED.fullmatch(name)
             or name in names.values()
-            or elsewhere.get(name, kind) != kind
+            or (in_sql and (len(name.encode()) > _LONGEST or _FORBIDDEN.search(name)))
+            or any(column.lower() in taken or not re.match("[A-Za-z]", column) for column in in_sql)
         ):
             return False
-        names[key], elsewhere[name] = name, kind
-        taken.update(used)
+        names[key] = name
+        taken.update(column.lower() for column in in_sql)
         return True
 
     ours_first = sorted(columns, key=lambda key: not key.startswith("ilc_"))
@@ -181,13 +159,3 @@ def channel_names(columns: Mapping[str, Column], elsewhere: dict[str, Any]) -> d
         while not claim(key, name + ("", "_", f"__{count}")[min(count, 2)]):
             count += 1
     return names
-
-
-def _is_legal(name: str, kind: str) -> bool:
-    if not name.isprintable() or "/" in name or _RESERVED.fullmatch(name):
-        return False
-    if kind == "external":
-        return True
-    if kind == "scalar" and not re.match("[A-Za-z]", name):
-        return False
-    return len(name.encode()) <= _LONGEST and not _FORBIDDEN.search(name)

@@ -1,11 +1,13 @@
 """Move journals into a store."""
 
+import time
+import uuid
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..runs import cause
-from .journal import DAMAGED, REFUSED, SUFFIX, Journal
+from .journal import DAMAGED, REFUSED, SUFFIX, Document, Journal
 from .replay import Replay
 from .store import Store
 
@@ -15,18 +17,10 @@ ANY = ""
 
 @dataclass
 class Report:
-    """What became of some journals.
+    """What became of some journals."""
 
-    Attributes
-    ----------
-    entered
-        By uid, how Tiled's copy differs from each run that entered.
-    failures
-        By the journal's name without its suffix, why it did not enter and what to do.
-    """
-
-    entered: dict[str, list[str]] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
+    entered: dict[str, list[str]] = field(default_factory=dict)  # by uid, how Tiled's copy differs
+    failures: dict[str, str] = field(default_factory=dict)  # by the journal's stem, the message
 
 
 def waiting(store: Store, suffix: str = SUFFIX, skip: Collection[str] = ()) -> list[Path]:
@@ -39,13 +33,15 @@ def waiting(store: Store, suffix: str = SUFFIX, skip: Collection[str] = ()) -> l
 def take_in(store: Store, paths: Collection[Path]) -> Report:
     """Move journals into the store, but for those that are being recorded.
 
-    Each is claimed within the store's turn, so this also waits for a run that another process is storing.
+    Each is claimed under the write lock, so this also waits for a run that another process is storing.
     """
     report = Report()
     for path in paths:
         journal = Journal(path)
         try:
-            with store.turn():
+            if store.read_only:
+                raise PermissionError("the folder is read-only")
+            with store.write_lock():
                 try:
                     if journal.claim() and path.exists():
                         _enter(store, journal, report)
@@ -81,18 +77,33 @@ def _enter(store: Store, journal: Journal, report: Report) -> None:
         else:
             path.unlink()
         return
-    journal.mend(None if replay.stopped else replay.abort())
+    missing_stop = None if replay.stop else _abort(replay, journal.unread)
+    journal.mend(missing_stop)
+    replay.stop = missing_stop or replay.stop
     uid, client = replay.start["uid"], store.connect()
     store.say(f"Storing run {uid[:8]} ({replay.counts.total()} events)")
     from .writer import RefusedError, store_run
 
     try:
-        changes = store_run(store, client, replay)
+        with store.storing(uid, path):
+            changes = store_run(store, client, replay, path)
     except RefusedError as error:
         report.failures[path.stem] = refusal(path.replace(path.with_suffix(REFUSED)), str(error))
     else:
-        store.finish(uid, path)
         report.entered[uid] = changes
+
+
+def _abort(replay: Replay, unread: int) -> Document:
+    """Return a stop document for a run that has none."""
+    reason = "Recovered from the journal: the process ended, or its disk filled, before the run did."
+    return {
+        "uid": str(uuid.uuid4()),
+        "run_start": replay.start["uid"],
+        "time": replay.last_time or time.time(),
+        "exit_status": "abort",
+        "reason": reason + f" The journal's last {unread} bytes were unreadable." * bool(unread),
+        "num_events": dict(replay.counts),
+    }
 
 
 def _modified(path: Path) -> float:

@@ -2,18 +2,19 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 from ..runs import CatalogError, Run, explained, from_documents
+from .broker import Databroker, is_databroker_1
 from .catalog import Catalog, open_catalog, settled
 from .journal import DAMAGED, REFUSED, SUFFIX, Journal
 from .query import Query
-from .reader import copy_of, node_of, original_in, original_of
-from .store import Store
+from .reader import tiled_run
+from .store import Source
 
 
 def load_run(source: Any, run: str | int = -1, *, any_plan: bool = False) -> Run:
@@ -22,8 +23,8 @@ def load_run(source: Any, run: str | int = -1, *, any_plan: bool = False) -> Run
     Parameters
     ----------
     source
-        A catalog, or its folder or URL. Or one run: a Tiled run, a databroker ``Header`` or ``BlueskyRun``
-        (version 2 or 1.2), the path of a journal file, or an iterable of ``(name, document)`` pairs.
+        A catalog, its folder or URL, or a catalog of databroker 1.2. Or one run: a Tiled run, a databroker
+        ``Header`` or ``BlueskyRun``, the path of a journal file, or ``(name, document)`` pairs.
     run : str or int
         Which run of a catalog: a uid, the beginning of one, or a negative index. The index counts only
         alpha-ILC runs, as `find_runs` lists them: -1 is the newest.
@@ -46,48 +47,42 @@ def load_run(source: Any, run: str | int = -1, *, any_plan: bool = False) -> Run
         else:
             source = open_catalog(source, create=False)
     with explained("Cannot load the run"):
-        if isinstance(source, Catalog):
-            store = settled(source)
-            return stored_run(store, _select(store, run, any_plan), any_plan)
+        if catalog := source_of(source):
+            return catalog.load(_select(catalog, run, any_plan), any_plan=any_plan)
         if run != -1:
             raise CatalogError(f"The source is one run already, so there is no run {run!r} to choose in it.")
         node = getattr(source, "v2", source) if hasattr(source, "documents") else None  # of a Header too
-        specs = getattr(node, "specs", ())
-        if node is not None and any(
-            s.name == "BlueskyRun" and (s.version or "").startswith("3.") for s in specs
-        ):
-            return _tiled_run(node.v3, any_plan)
+        specs = [(spec.name, (spec.version or "")[:2]) for spec in getattr(node, "specs", ())]
+        if node is not None and ("BlueskyRun", "3.") in specs:
+            return tiled_run(node.v3, any_plan)
         return from_documents(_documents(source), any_plan=any_plan, exact=isinstance(source, Journal))
 
 
-def stored_run(store: Store, uid: str, any_plan: bool = False) -> Run:
-    if original := original_in(store.originals, uid):
-        return from_documents(original, any_plan=any_plan, exact=True)
-    return _tiled_run(node_of(store.connect(), uid), any_plan)
+def source_of(catalog: Any) -> Source | None:
+    """Return a catalog for reading; None for anything that is not one."""
+    if isinstance(catalog, Catalog):
+        return settled(catalog)
+    return Databroker(catalog) if is_databroker_1(catalog) else None
 
 
-def _tiled_run(node: Any, any_plan: bool) -> Run:
-    original = original_of(node)
-    return from_documents(original or copy_of(node), any_plan=any_plan, exact=bool(original))
+def _uids(source: Source, query: Query) -> Iterator[str]:
+    return (entry["start"]["uid"] for entry in source.entries(query) if query.matches(entry["start"]))
 
 
-def _select(store: Store, run: str | int, any_plan: bool) -> str:
+def _select(source: Source, run: str | int, any_plan: bool) -> str:
     if isinstance(run, Integral) and int(run) < 0:
-        newest = [
-            entry["start"]["uid"] for entry in islice(store.entries(Query(ours=not any_plan)), -int(run))
-        ]
+        newest = list(islice(_uids(source, Query(ours=not any_plan)), -int(run)))
         if len(newest) < -int(run):
             runs = "runs" if any_plan else "alpha-ILC runs"
-            raise CatalogError(f"There is no run {run}: {store.location} holds {len(newest)} {runs}.")
+            raise CatalogError(f"There is no run {run}: {source.location} holds {len(newest)} {runs}.")
         return newest[-1]
     if not (isinstance(run, str) and run):
         raise CatalogError(f"{run!r} names no run: give a uid, the beginning of one, or -1 for the newest.")
-    query = Query(ours=False, prefix=run)
-    matches = [entry["start"]["uid"] for entry in store.entries(query) if query.matches(entry["start"])]
+    matches = list(_uids(source, Query(ours=False, prefix=run)))
     if run in matches:
         return run
     if not matches:
-        raise CatalogError(f"No run in {store.location} has a uid that begins with {run!r}.")
+        raise CatalogError(f"No run in {source.location} has a uid that begins with {run!r}.")
     if len(matches) > 1:
         some = ", ".join(uid[: len(run) + 7] for uid in matches[:3])
         raise CatalogError(
@@ -104,5 +99,5 @@ def _documents(source: Any) -> Iterable[tuple[str, Any]]:
         return source
     raise CatalogError(
         f"Cannot load a run from a {type(source).__name__}: "
-        "pass what open_catalog returns, one run such as db[-1], or a run's documents."
+        "pass what open_catalog returns, a catalog of databroker 1.2, one run such as db[-1], or documents."
     )

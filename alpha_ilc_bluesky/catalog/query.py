@@ -1,6 +1,7 @@
 """What a search asks, and what a listing knows of a run."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,50 +14,45 @@ OUTCOME, CHANGES = "alpha_ilc", "alpha_ilc_changes"
 Entry = dict[str, Any]
 """A run's ``start`` without its learner, its ``stop``, and its `OUTCOME`. The last two may be None."""
 
-#: Frequencies are the same within this share.
-CLOSE = 1e-5
+
+def entry_of(metadata: Mapping[str, Any]) -> Entry:
+    start = {**metadata["start"], "ilc_learner_json": None}
+    return {"start": start, **{key: dict(metadata.get(key) or {}) or None for key in ("stop", OUTCOME)}}
 
 
 @dataclass(frozen=True)
 class Query:
-    """Conditions on runs, all of which must hold.
+    """Conditions on runs, all of which must hold."""
 
-    Attributes
-    ----------
-    ours
-        Leave out the runs of other plans.
-    prefix
-        The beginning of the uid.
-    start
-        The values allowed at each dotted path into the start document.
-    outcome
-        The value of ``status``, ``simulated`` or ``taught``.
-    """
-
-    ours: bool = True
-    prefix: str = ""
+    ours: bool = True  # leave out the runs of other plans
+    prefix: str = ""  # of the uid
     since: float | None = None
     until: float | None = None
     frequency: float | None = None
     max_rms: float | None = None
-    start: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    start: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # the values allowed at each dotted path
     outcome: Mapping[str, Any] = field(default_factory=dict)
 
-    def simple_conditions(self) -> Iterator[tuple[str, Sequence[Any]]]:
-        """Yield those of `start` that every database judges as Python does."""
+    def simple_conditions(self) -> Iterator[tuple[str, list[Any]]]:
+        """Yield those of `start` that every database judges as Python does, for it to narrow a listing."""
         for path, choices in self.start.items():
-            if is_simple(path) and all(map(is_simple, choices)):
-                yield path, choices
+            types = set(map(type, choices))  # Tiled on SQLite converts them all to the type of one
+            comparable = (len(types) == 1 or types == {str, int}) and all(map(_is_simple, choices))
+            if comparable and re.fullmatch(r"\w+(\.\w+)*", path, re.ASCII):
+                yield path, list(choices)
 
     def matches(self, start: Mapping[str, Any]) -> bool:
-        """Check the conditions on a start document that a database may have left."""
+        """Check the conditions on a start document."""
         frequencies = start.get("ilc_frequencies", ())
         return (
-            start["uid"].startswith(self.prefix)
+            ("ilc_format" in start or not self.ours)
+            and start["uid"].startswith(self.prefix)
+            and (self.since is None or start["time"] >= self.since)
+            and (self.until is None or start["time"] < self.until)
             and all(_has(start, path, choices) for path, choices in self.start.items())
             and (
                 self.frequency is None
-                or any(math.isclose(f, self.frequency, rel_tol=CLOSE) for f in frequencies)
+                or any(math.isclose(f, self.frequency, rel_tol=1e-5) for f in frequencies)
             )
         )
 
@@ -68,12 +64,7 @@ class Query:
         )
 
 
-def has_outcome(entry: Entry) -> bool:
-    """Whether the outcome is there in full. Format 1 stored part of it, and a site's own writer none."""
-    return "taught" in (entry[OUTCOME] or ())
-
-
-def is_simple(value: Any) -> bool:
+def _is_simple(value: Any) -> bool:
     if isinstance(value, str):
         return len(value) <= 200 and value.isprintable()
     return isinstance(value, int | float) and abs(value) < 2**53

@@ -2,157 +2,127 @@
 
 import math
 import re
-import time
-import uuid
-from collections import Counter
-from collections.abc import Collection, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
-from ..runs import Follower, outcome, single_events
+from ..runs import Follower, outcome
 from .columns import Column, channel_names, encodable
-from .journal import Document, Journal, Record
+from .journal import Document, Record
+from .reader import ORIGINAL
 
-#: The stream in which a server keeps the journal of a run that it could not hold as it was.
-ORIGINAL = "alpha_ilc_original"
-
-_EXACT = 2**53  # Tiled's writer clips the numbers of a document to this
+_EXACT = 2**53  # Tiled's writer clips the numbers of a descriptor to this
 _WIDEST = 2**63
+
+# Each batch of events costs a request for every array, so batches are as large as memory comfortably allows.
+_BATCH_BYTES = 32 * 2**20
 
 
 class Replay:
-    """A journal's run: surveyed once here, then read again, a document at a time, by `documents`.
+    """A journal's run: read once here for its channels' types, and again, in batches, by `documents`."""
 
-    Attributes
-    ----------
-    start : dict
-        The start document; empty if the journal has none.
-    stopped : bool
-        Whether the journal has a stop document.
-    counts : collections.Counter
-        Events by stream.
-    columns : dict
-        The channels of each stream.
-    resources : dict
-        The documents of each external channel's files.
-    changes : dict
-        As its keys, how the documents last replayed differ from the journal's.
-    """
-
-    def __init__(self, journal: Journal) -> None:
-        self.journal = journal
-        self.start: Document = {}
-        self.stopped = False
-        self.counts: Counter[str] = Counter()
-        self.columns: dict[str, dict[str, Column]] = {}
-        self.resources: dict[str, list[Document]] = {}
-        self.changes: dict[str, None] = {}
-        self._streams: dict[str, str] = {}  # by descriptor
-        self._files: dict[str, Document] = {}  # by resource, and by datum
-        self._references: dict[str, str] = {}  # the channel of each datum
-        self._last_time = 0.0
-        for name, doc in self._read():
-            self._survey(name, doc)
-        for datum, key in self._references.items():
-            known = self.resources.setdefault(key, [])
-            if datum in self._files and self._files[datum] not in known[-1:]:
-                known.append(self._files[datum])
-
-    def _read(self) -> Iterator[Record]:
-        from event_model import unpack_datum_page
-
-        for name, doc in single_events(self.journal):
-            if name == "datum_page":
-                yield from (("datum", dict(datum)) for datum in unpack_datum_page(doc))  # type: ignore[arg-type]
+    def __init__(self, journal: Iterable[Record]) -> None:
+        self._journal = journal
+        self.start: Document = {}  # empty if the journal has none, like `stop`
+        self.stop: Document = {}
+        self.last_time = 0.0
+        self.streams: dict[str, str] = {}  # by the descriptor's uid
+        self.counts: Counter[str] = Counter()  # of events, by stream
+        self.columns: dict[str, dict[str, Column]] = {}  # by stream and channel
+        self.references: list[Record] = []  # the documents that tell of external files, and no other data
+        self.changes: dict[str, None] = {}  # its keys say how the last replay differed from the journal
+        for name, doc in journal:
+            if name in ("event", "event_page"):
+                self._see_events(_as_page(name, doc))
+                continue
+            self.last_time = doc.get("time", self.last_time)
+            if name == "start":
+                self.start = doc
+            elif name == "stop":
+                self.stop = doc
+            elif name == "descriptor":
+                stream = self.streams[doc["uid"]] = doc.get("name", "")
+                columns = self.columns.setdefault(stream, {})
+                for key, about in doc["data_keys"].items():
+                    columns.setdefault(key, Column(about, "external" in about))
+                keys = {key: about for key, about in doc["data_keys"].items() if "external" in about}
+                brief = {key: doc[key] for key in ("uid", "time", "run_start")}
+                self.references.append((name, {**brief, "name": stream, "data_keys": keys}))
             else:
-                yield name, doc
+                self.references.append((name, doc))
 
-    def _survey(self, name: str, doc: Document) -> None:
-        self._last_time = doc.get("time", self._last_time)
-        if name == "start":
-            self.start = doc
-        elif name == "stop":
-            self.stopped = True
-        elif name == "descriptor":
-            stream = self._streams[doc["uid"]] = doc.get("name", "")
-            for key, about in doc["data_keys"].items():
-                self.columns.setdefault(stream, {}).setdefault(key, Column(about, "external" in about))
-        elif name in ("resource", "stream_resource"):
-            self._files[doc["uid"]] = doc
-            if name == "stream_resource":
-                self._references[doc["uid"]] = doc["data_key"]
-        elif name == "datum":
-            self._files[doc["datum_id"]] = self._files[doc["resource"]]
-        elif name == "event":
-            stream = self._streams[doc["descriptor"]]
-            self.counts[stream] += 1
-            for key, column in self.columns.get(stream, {}).items():
-                value = doc["data"].get(key)
-                if not column.external or doc.get("filled", {}).get(key):
-                    column.external = False
-                    column.see(value)
-                elif isinstance(value, str):
-                    self._references[value] = key
-
-    def abort(self) -> Document:
-        """Return a stop document for a run that has none."""
-        reason = "Recovered from the journal: the process ended, or its disk filled, before the run did."
-        if self.journal.unread:
-            reason += f" The journal's last {self.journal.unread} bytes were unreadable."
-        return {
-            "uid": str(uuid.uuid4()),
-            "run_start": self.start["uid"],
-            "time": self._last_time or time.time(),
-            "exit_status": "abort",
-            "reason": reason,
-            "num_events": dict(self.counts),
-        }
+    def _see_events(self, page: Document) -> None:
+        stream, count = self.streams[page["descriptor"]], len(page["time"])
+        self.counts[stream] += count
+        self.last_time = page["time"][-1] if count else self.last_time
+        datums = {}
+        for key, column in self.columns[stream].items():
+            if not column.external or any(page["filled"].get(key, ())):
+                column.external = False
+                column.see(page["data"].get(key, [None] * count))
+            elif key in page["data"]:
+                datums[key] = page["data"][key]
+        if datums:
+            filled = {key: [False] * count for key in datums}
+            self.references.append(
+                ("event_page", {**page, "data": datums, "timestamps": {}, "filled": filled})
+            )
 
     def outcome(self) -> dict[str, Any] | None:
         """Return how the run went; None for another plan's run, and for one that this release cannot read."""
-        if "ilc_format" not in self.start:
-            return None
         follower = Follower()
-        try:
-            for name, doc in self.journal:
-                follower(name, doc)
+        with suppress(Exception):  # the run is stored all the same, and a listing says what is wrong with it
+            for record in self._journal if "ilc_format" in self.start else ():
+                follower(*record)
             return outcome(follower.run) if follower.run else None
-        except Exception:  # the run is stored all the same, and a listing says what is wrong with it
-            return None
+        return None
 
-    def documents(self, left_out: Collection[str]) -> Iterator[Record]:
-        """Yield the documents, without the given channels and without those that Tiled cannot hold."""
+    def documents(self, left_out: Collection[str], files: Iterable[Record]) -> Iterator[Record]:
+        """Yield the documents, without the given channels and without those that Tiled cannot hold.
+
+        Events come in pages whose columns are arrays. `files` are the stream resources and their datums.
+        """
         self.changes = {}
-        streams, names = self._stream_names(), self._channel_names(left_out)
-        external = {
-            key: name
-            for stream, keys in names.items()
-            for key, name in keys.items()
-            if self.columns[stream][key].external
-        }
-        # Tiled reads every file that it is told of.
-        wanted = {doc["uid"] for key in external for doc in self.resources.get(key, ())}
-        for name, doc in self._read():
-            if name == "event":
-                stream = self._streams[doc["descriptor"]]
-                yield name, self._event(doc, stream, names.get(stream, {}))
+        streams = self._stream_names()
+        names = {stream: self._channel_names(columns, left_out) for stream, columns in self.columns.items()}
+        row_size = {stream: sum(c.size for c in columns.values()) for stream, columns in self.columns.items()}
+        batches: dict[str, list[Document]] = defaultdict(list)
+        held: Counter[str] = Counter()
+        for name, doc in self._journal:
+            if name == "start":
+                yield name, self._plain(doc, name, _WIDEST)
             elif name == "descriptor":
-                stream = self._streams[doc["uid"]]
-                doc = {**self._descriptor(doc, stream, names.get(stream, {})), "name": streams[stream]}
+                stream = self.streams[doc["uid"]]
+                doc = {**self._descriptor(doc, stream, names[stream]), "name": streams[stream]}
                 yield name, self._plain(doc, "", _EXACT)
-            elif name in ("start", "stop"):
-                if counts := doc.get("num_events") if name == "stop" else None:
-                    doc["num_events"] = {streams.get(stream, stream): n for stream, n in counts.items()}
-                yield name, self._plain(doc, name, _WIDEST)
-            elif doc.get("resource", doc.get("stream_resource", doc.get("uid"))) in wanted:
-                if name == "stream_resource":
-                    doc["data_key"] = external[doc["data_key"]]
-                yield name, self._plain(doc, name, _WIDEST)
+            elif name in ("event", "event_page") and len((page := _as_page(name, doc))["time"]):
+                stream = self.streams[doc["descriptor"]]
+                batches[stream].append(page)
+                held[stream] += len(page["time"]) * row_size[stream]
+                if held[stream] >= _BATCH_BYTES:
+                    del held[stream]
+                    yield "event_page", self._batch(batches.pop(stream), stream, names[stream])
+        for stream, pages in batches.items():
+            yield "event_page", self._batch(pages, stream, names[stream])
+        kept = set()
+        for name, doc in files:
+            if name == "stream_resource" and (key := names[doc["stream"]].get(doc["data_key"])):
+                kept.add(doc["uid"])
+                yield name, self._plain({**doc, "data_key": key}, name, _WIDEST)
+            elif doc.get("stream_resource") in kept:
+                yield name, doc
+        counts = {streams.get(stream, stream): n for stream, n in (self.stop.get("num_events") or {}).items()}
+        yield (
+            "stop",
+            self._plain({**self.stop, **({"num_events": counts} if counts else {})}, "stop", _WIDEST),
+        )
 
     def _stream_names(self) -> dict[str, str]:
-        names = {stream: stream for stream in self._streams.values()}
+        names = {stream: stream for stream in self.columns}
         for stream in names:
             is_legal = stream.isprintable() and stream.strip(".") and len(quote(stream)) < 250
             if not is_legal or "/" in stream or stream in (ORIGINAL, "streams"):
@@ -163,19 +133,13 @@ class Replay:
                 self.changes[f"the stream {stream!r} is named {name!r}"] = None
         return names
 
-    def _channel_names(self, left_out: Collection[str]) -> dict[str, dict[str, str]]:
-        names: dict[str, dict[str, str]] = {}
-        elsewhere: dict[str, Any] = {}
-        for stream in sorted(self.columns, key=lambda stream: stream != "primary"):
-            columns = self.columns[stream]
-            for key, column in columns.items():
-                if column.trouble or key in left_out:
-                    self.changes[f"{key!r} is left out, since {column.trouble or 'Tiled refused it'}"] = None
-            kept = {key: column for key, column in columns.items() if not (column.trouble or key in left_out)}
-            names[stream] = channel_names(kept, elsewhere)
-            self.changes |= {
-                f"{key!r} is named {new!r}": None for key, new in names[stream].items() if key != new
-            }
+    def _channel_names(self, columns: dict[str, Column], left_out: Collection[str]) -> dict[str, str]:
+        names = channel_names({key: c for key, c in columns.items() if not (c.trouble or key in left_out)})
+        for key, column in columns.items():
+            if key not in names:
+                self.changes[f"{key!r} is left out, since {column.trouble or 'Tiled refused it'}"] = None
+            elif names[key] != key:
+                self.changes[f"{key!r} is named {names[key]!r}"] = None
         return names
 
     def _descriptor(self, doc: Document, stream: str, names: dict[str, str]) -> Document:
@@ -183,7 +147,7 @@ class Replay:
             return [names[key] for key in keys if key in names]
 
         described = doc["data_keys"]
-        keys = {key: column for key, column in self.columns.get(stream, {}).items() if key in names}
+        keys = {key: column for key, column in self.columns[stream].items() if key in names}
         doc["data_keys"] = {names[key]: c.describe(described.get(key, c.key)) for key, c in keys.items()}
         doc["object_keys"] = {device: renamed(keys) for device, keys in doc.get("object_keys", {}).items()}
         for hints in doc.get("hints", {}).values():
@@ -191,22 +155,26 @@ class Replay:
                 hints["fields"] = renamed(hints["fields"])
         return doc
 
-    def _event(self, doc: Document, stream: str, names: dict[str, str]) -> Document:
-        data, timestamps = {}, {}
+    def _batch(self, pages: list[Document], stream: str, names: dict[str, str]) -> Document:
+        """Join pages into one, of the channels whose data are in the events."""
+        batch: Document = {"descriptor": pages[0]["descriptor"], "data": {}, "timestamps": {}}
+        for key, dtype in (("seq_num", np.int64), ("time", float)):
+            batch[key] = np.concatenate([np.asarray(page[key], dtype) for page in pages])
         for key, name in names.items():
-            column = self.columns[stream][key]
-            if not column.external:
-                data[name], change = column.fit(doc["data"].get(key))
-                if change:
-                    self.changes[f"{key!r} {change}"] = None
-            elif key in doc["data"]:
-                data[name] = doc["data"][key]
-            stamp = doc["timestamps"].get(key, doc["time"])
-            if not isinstance(stamp, int | float):
-                stamp = doc["time"]
+            if (column := self.columns[stream][key]).external:
+                continue
+            values, stamps = [], []
+            for page in pages:
+                values += page["data"].get(key) or [None] * len(page["time"])
+                stamps += page["timestamps"].get(key) or page["time"]
+            batch["data"][name], change = column.fit(values)
+            if change:
+                self.changes[f"{key!r} {change}"] = None
+            if not set(map(type, stamps)) <= {int, float}:
+                stamps = list(batch["time"])
                 self.changes[f"{key!r} has the event's time as its timestamp"] = None
-            timestamps[name] = float(stamp)
-        return {**doc, "time": float(doc["time"]), "data": data, "timestamps": timestamps, "filled": {}}
+            batch["timestamps"][name] = np.array(stamps, float)
+        return batch
 
     def _plain(self, value: Any, where: str, largest: int) -> Any:
         """Make metadata fit JSON, which has no arrays, bytes, NaN or infinities, and only text as keys."""
@@ -224,16 +192,29 @@ class Replay:
         if value is None or isinstance(value, bool):
             return value
         if type(value) in (int, float):
-            if abs(value) < largest or (
-                largest == _WIDEST and isinstance(value, float) and math.isfinite(value)
-            ):
+            if abs(value) < largest or (largest == _WIDEST and type(value) is float and math.isfinite(value)):
                 return value
-            if largest == _WIDEST and isinstance(value, int) and abs(value) < 1e308:
-                self.changes[f"{where!r} is rounded"] = None
-                return float(value)
-            self.changes[f"{where!r} is None"] = None
-            return None
+            rounded = float(value) if largest == _WIDEST and abs(value) < 1e308 else None
+            self.changes[f"{where!r} is {'rounded' if rounded else None}"] = None
+            return rounded
         text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else encodable(str(value))
         if not (isinstance(value, str) and text == value):
             self.changes[f"{where!r} is text"] = None
         return text
+
+
+def _as_page(name: str, doc: Document) -> Document:
+    """Return an event, or a page of them, as a page whose columns are lists of Python's own types."""
+
+    def column(values: Any) -> list[Any]:
+        if name == "event":
+            return [values]
+        if len(values) != len(doc["time"]):
+            raise ValueError("the columns of an event page differ in length")
+        is_numbers = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "biuf"
+        return values.tolist() if is_numbers else list(values)
+
+    page: Document = {key: column(doc[key]) for key in ("uid", "seq_num", "time")}
+    for group in ("data", "timestamps", "filled"):
+        page[group] = {key: column(values) for key, values in doc.get(group, {}).items()}
+    return {**page, "descriptor": doc["descriptor"]}

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import math
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime
 from itertools import islice
@@ -13,13 +16,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..runs import KINDS, CatalogError, explained, from_documents, outcome, user_metadata
-from .catalog import Catalog, settled
-from .load import stored_run
-from .query import OUTCOME, Entry, Query, has_outcome
-from .reader import copy_of, node_of
-from .store import Store
-from .tables import UNREADABLE
+from ..runs import KINDS, CatalogError, explained, outcome, user_metadata
+from .load import source_of
+from .query import OUTCOME, Entry, Query
+from .store import Source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,7 +39,7 @@ _NUMBERS = ("trials", "accepted", "lines", "first_rms", "final_rms", "first_ripp
 
 
 def find_runs(
-    catalog: Catalog,
+    catalog: Any,
     /,
     *,
     since: Time | None = None,
@@ -57,8 +57,8 @@ def find_runs(
 
     Parameters
     ----------
-    catalog : Catalog
-        What `open_catalog` returns.
+    catalog
+        What `open_catalog` returns, or a catalog of databroker 1.2.
     since, until : str, datetime or float, optional
         Keep runs that began at or after `since`, and before `until`: ISO 8601 text such as
         ``"2025-03-01 14:00"``, in local time unless it has an offset, or Unix seconds.
@@ -91,15 +91,15 @@ def find_runs(
     if limit is not None and not (isinstance(limit, int | np.integer) and limit > 0):
         raise CatalogError(f"limit is {limit!r}; give a whole number above zero.")
     query = _query(since, until, frequency, max_rms, kind, status, simulated, where, **metadata)
-    store = _store(catalog)
-    with explained(f"Cannot search {store.location}"):
-        rows = [_row(entry) for entry in islice(_search(store, query), limit)]
+    source = _source(catalog)
+    with explained(f"Cannot search {source.location}"):
+        rows = [_row(entry) for entry in islice(_search(source, query), limit)]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table["time"] = pd.to_datetime(table["time"].astype(float), unit="s", utc=True).dt.floor("us")
     return table
 
 
-def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
+def latest_learner(catalog: Any, /, **conditions: Any) -> Learner:
     """Return the learner of the newest finished run that taught one, as in ``latest_learner(c, stage="x")``.
 
     That is a learning run, or a fly scan with ``learn=True``. One that ``RE.stop()`` cut short serves, with
@@ -108,8 +108,8 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
 
     Parameters
     ----------
-    catalog : Catalog
-        What `open_catalog` returns.
+    catalog
+        What `open_catalog` returns, or a catalog of databroker 1.2.
     **conditions
         Metadata, or any condition of `find_runs`. Add ``max_rms`` to say how good is good.
 
@@ -123,12 +123,12 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
     query = replace(
         query, start={**query.start, "ilc_kind": kinds}, outcome={**query.outcome, "taught": True}
     )
-    store = _store(catalog)
-    with explained(f"Cannot search {store.location}"):
+    source = _source(catalog)
+    with explained(f"Cannot search {source.location}"):
         for status in [{}] if "status" in conditions else [{"status": "success"}, {"status": "stopped"}]:
-            for entry in _search(store, replace(query, outcome={**query.outcome, **status})):
+            for entry in _search(source, replace(query, outcome={**query.outcome, **status})):
                 uid = entry["start"]["uid"]
-                if verification := _condemned(store, uid):
+                if verification := _failed_verification(source, uid):
                     message = (
                         f"The learner of run {uid[:8]} is passed over: "
                         f"its tables shook the stage in verification {verification[:8]}."
@@ -138,29 +138,37 @@ def latest_learner(catalog: Catalog, /, **conditions: Any) -> Learner:
                 if status.get("status") == "stopped":
                     message = f"This learner's run, {uid[:8]}, was stopped short. No such run was finished."
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
-                return stored_run(store, uid).learner
+                return source.load(uid).learner
     asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
     raise CatalogError(
-        f"{store.location} holds no successful learning run{' with ' + asked if asked else ''}."
+        f"{source.location} holds no successful learning run{' with ' + asked if asked else ''}."
     )
 
 
-def _condemned(store: Store, uid: str) -> str | None:
+def _verifications(source: Source, uid: str) -> Iterator[Entry]:
+    """List the verifications of a run's learner, newest first."""
+    return _search(source, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]}))
+
+
+def _failed_verification(source: Source, uid: str) -> str | None:
     """Return the verification in which a run's learner shook the stage, unless a later one has passed it."""
-    for entry in _search(store, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]})):
+    for entry in _verifications(source, uid):
         if entry[OUTCOME]["status"] == "success":
             return None
         if entry[OUTCOME]["status"] == "fail":
-            run = stored_run(store, entry["start"]["uid"])
+            run = source.load(entry["start"]["uid"])
             if any(trial.learned and trial.cause == "resonance" for trial in run.trials):
                 return run.uid
     return None
 
 
-def _store(catalog: Catalog) -> Store:
-    if not isinstance(catalog, Catalog):
-        raise CatalogError(f"Cannot search a {type(catalog).__name__}: pass what open_catalog returns.")
-    return settled(catalog)
+def _source(catalog: Any) -> Source:
+    if source := source_of(catalog):
+        return source
+    kind = type(catalog).__name__
+    raise CatalogError(
+        f"Cannot search a {kind}: pass what open_catalog returns, or a catalog of databroker 1.2."
+    )
 
 
 def _query(
@@ -217,28 +225,35 @@ def _seconds(name: str, moment: Time | None) -> float | None:
     raise CatalogError(f"{name} is {moment!r}; give a time such as '2025-03-01' or '2025-03-01 14:00'.")
 
 
-def _search(store: Store, query: Query) -> Iterator[Entry]:
-    for entry in store.entries(query):
+def _search(source: Source, query: Query) -> Iterator[Entry]:
+    for entry in source.entries(query):
         if query.matches(entry["start"]):
-            if not has_outcome(entry):
-                entry = _with_outcome(store, entry)
+            # Format 1 stored part of the outcome, and a site's own writer stores none.
+            if "taught" not in (entry[OUTCOME] or ()):
+                entry[OUTCOME] = _outcome(source, entry)
             if query.accepts(entry[OUTCOME]):
                 yield entry
 
 
-def _with_outcome(store: Store, entry: Entry) -> Entry:
-    """Work out from its tables how a run went that an earlier release or another writer stored."""
-    uid, node = entry["start"]["uid"], node_of(store.connect(), entry["start"]["uid"])
-    store.say(f"Reading the results of run {uid[:8]}")
+def _outcome(source: Source, entry: Entry) -> dict[str, Any]:
+    """Work out from its events how a run went, and cache that: reading changes nothing in Tiled."""
+    uid, stop = entry["start"]["uid"], entry["stop"]
+    identity = json.dumps([uid, stop], sort_keys=True, default=str)
+    cached = source.outcomes / hashlib.sha256(identity.encode()).hexdigest()[:32]
+    with suppress(OSError, ValueError):
+        return json.loads(cached.read_text())
+    source.say(f"Reading the results of run {uid[:8]}")
     try:
-        entry = {**entry, OUTCOME: outcome(from_documents(copy_of(node, arrays=False)))}
-    except UNREADABLE as error:
+        result = outcome(source.load(uid, arrays=False))
+    except (CatalogError, LookupError, TypeError, ValueError, AttributeError) as error:
         # One run that cannot be read must not hide the others.
         warnings.warn(f"Run {uid[:8]} is listed without its results: {error}", RuntimeWarning, stacklevel=2)
-        return {**entry, OUTCOME: {"status": (entry["stop"] or {}).get("exit_status", "unfinished")}}
-    if entry["stop"]:
-        store.remember(entry)
-    return entry
+        return {"status": (stop or {}).get("exit_status", "unfinished")}
+    if stop:
+        with suppress(OSError):
+            source.outcomes.mkdir(parents=True, exist_ok=True)
+            cached.write_text(json.dumps(result))
+    return result
 
 
 def _row(entry: Entry) -> dict[str, Any]:

@@ -1,10 +1,9 @@
 """A catalog on a facility's Tiled server."""
 
 import hashlib
-import json
 import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -14,8 +13,8 @@ from platformdirs import user_state_path
 
 from ..runs import CatalogError, cause, explained
 from . import listing
-from .query import OUTCOME, Entry, Query, has_outcome
-from .store import SPEC, Say, Store, probe
+from .query import Entry, Query
+from .store import SPEC, Say, Store, require_writable
 
 _TIMEOUT = 10.0
 
@@ -42,11 +41,11 @@ class Server(Store):
         # One folder a server, so that a waiting run is never delivered to another.
         parent = user_state_path("alpha-ilc") / "journal" if journal is None else Path(journal).expanduser()
         self.journals = parent.absolute() / hashlib.sha256(self._node.encode()).hexdigest()[:16]
-        self.lock_file = self.journals.with_suffix(".lock")
+        self.lock_file, self.outcomes = map(self.journals.with_suffix, (".lock", ".outcomes"))
         self.options = {"location": self.location, "api_key": self._key, "journal": str(parent.absolute())}
         if create:
             with explained(f"Cannot keep the journal in {self.journals}"):
-                probe(self.journals)
+                require_writable(self.journals)
 
     def _check(self) -> None:
         """Ask once for the container. Tiled's client would retry for most of a minute."""
@@ -80,28 +79,12 @@ class Server(Store):
         return self._client.v3
 
     def entries(self, query: Query) -> Iterator[Entry]:
-        for entry in listing.entries(self.connect(), query):
-            if not has_outcome(entry):
-                with suppress(OSError, ValueError):
-                    entry[OUTCOME] = json.loads(self._remembered(entry).read_text())
-            yield entry
+        return listing.entries(self.connect(), query)
 
-    def remember(self, entry: Entry) -> None:
-        """Keep it on this machine: reading changes nothing on a server."""
-        path = self._remembered(entry)
-        with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps(entry[OUTCOME]))
-
-    def _remembered(self, entry: Entry) -> Path:
-        run = json.dumps([entry["start"]["uid"], entry["stop"]], sort_keys=True)
-        return self.journals.with_suffix(".outcomes") / hashlib.sha256(run.encode()).hexdigest()[:32]
-
-    def finish(self, uid: str, journal: Path) -> None:
+    @contextmanager
+    def storing(self, uid: str, journal: Path) -> Iterator[None]:
+        yield
         journal.unlink()
-
-    def clear(self, uid: str) -> None:
-        """The server looks after its own files."""
 
 
 def _split(url: str) -> tuple[str, str, str]:

@@ -1,37 +1,52 @@
-"""What a folder and a server have in common."""
+"""What all places that hold runs have in common, and what those that we write to add."""
 
 import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from filelock import FileLock, Timeout
 
-from ..runs import CatalogError
+from ..runs import CatalogError, Run, from_documents
 from .query import Entry, Query
+from .reader import copy_of, node_of, original_in, tiled_run
 
 Say = Callable[[str], None]
 
-INDEX, TABLES = "catalog.sqlite", "tables.sqlite"
-ARRAYS, JOURNALS, DOCUMENTS = "arrays", "journal", "documents"
+# A folder holds Tiled's database, tables and arrays, and our journals: those waiting, and those stored.
+DATABASE, TABLES, ARRAYS = "catalog.sqlite", "tables.sqlite", "arrays"
+JOURNALS, DOCUMENTS = "journal", "documents"
 SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
 
-ORIGINALS: WeakKeyDictionary[Any, Path] = WeakKeyDictionary()
-"""The folder of original documents behind each Tiled context that this process serves."""
-
 _LOCK_TIMEOUT = 600.0
-_turns: dict[Path, int] = {}  # the thread that holds each lock
+_lock_holders: dict[Path, int] = {}  # the thread that holds each lock
 
 
-class Store(ABC):
-    """A place where Tiled keeps runs."""
+class Source(ABC):
+    """A place where runs are found and loaded."""
 
     location: str
-    """The folder or URL, fit to print."""
+    """Its name, fit to print."""
+
+    outcomes: Path
+    """The folder that caches the outcomes which a search had to work out from a run's events."""
+
+    say: Say
+
+    @abstractmethod
+    def entries(self, query: Query) -> Iterator[Entry]:
+        """List at least the runs that meet a query, newest first."""
+
+    @abstractmethod
+    def load(self, uid: str, *, any_plan: bool = False, arrays: bool = True) -> Run:
+        """Load a run, without its arrays if they are not wanted and that is quicker."""
+
+
+class Store(Source):
+    """A place where Tiled keeps runs."""
 
     journals: Path
     """The folder where runs wait until they are in."""
@@ -43,39 +58,42 @@ class Store(ABC):
     """The arguments with which another process opens the store."""
 
     lock_file: Path
-    say: Say
+    read_only = False
 
     @abstractmethod
     def connect(self) -> Any:
-        """Return a Tiled client for the runs."""
+        """Return a Tiled client for all the runs, half-written ones too."""
 
     @abstractmethod
-    def entries(self, query: Query) -> Iterator[Entry]:
-        """List the runs that may meet a query, newest first. `Query.matches` has the last word."""
+    def storing(self, uid: str, journal: Path) -> AbstractContextManager[None]:
+        """Enclose the writing of a run. If that succeeds, take its journal away."""
 
-    def remember(self, entry: Entry) -> None:  # noqa: B027
-        """Keep an outcome that a search had to work out from the run's tables, if that is worth while."""
+    def client(self) -> Any:
+        """Return the Tiled client that a user gets."""
+        return self.connect()
 
-    @abstractmethod
     def clear(self, uid: str) -> None:
         """Remove files that an interrupted attempt wrote for a run that Tiled does not know."""
 
-    @abstractmethod
-    def finish(self, uid: str, journal: Path) -> None:
-        """Take away the journal of a run that Tiled has whole."""
+    def load(self, uid: str, *, any_plan: bool = False, arrays: bool = True) -> Run:
+        if original := original_in(self.originals, uid):
+            return from_documents(original, any_plan=any_plan, exact=True)
+        node = node_of(self.connect(), uid)
+        return tiled_run(node, any_plan) if arrays else from_documents(copy_of(node, arrays=False))
 
     @property
     def is_writing(self) -> bool:
-        """Whether this process has the turn."""
-        return self.lock_file in _turns
+        """Whether this process holds the write lock."""
+        return self.lock_file in _lock_holders
 
     @contextmanager
-    def turn(self) -> Iterator[None]:
-        """Take turns with the other threads and processes that write. Turns may be nested."""
-        if _turns.get(self.lock_file) == threading.get_ident():
+    def write_lock(self) -> Iterator[None]:
+        """Exclude the other threads and processes that write. The lock is reentrant."""
+        path = self.lock_file
+        if _lock_holders.get(path) == threading.get_ident():
             yield
             return
-        lock = FileLock(self.lock_file)
+        lock = FileLock(path)
         try:
             lock.acquire(timeout=0.5)
         except Timeout:
@@ -84,17 +102,17 @@ class Store(ABC):
                 lock.acquire(timeout=_LOCK_TIMEOUT)
             except Timeout:
                 raise CatalogError(
-                    f"Another process has held {lock.lock_file} for {_LOCK_TIMEOUT:g} s. Resume or end it."
+                    f"Another process has held {path} for {_LOCK_TIMEOUT:g} s. Resume or end it."
                 ) from None
         try:
-            _turns[self.lock_file] = threading.get_ident()
+            _lock_holders[path] = threading.get_ident()
             yield
         finally:
-            _turns.pop(self.lock_file, None)
+            _lock_holders.pop(path, None)
             lock.release()
 
 
-def probe(folder: Path) -> None:
+def require_writable(folder: Path) -> None:
     """Make a folder, and fail now if it cannot be written."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:

@@ -14,13 +14,14 @@ from alpha_ilc_bluesky.catalog import open_catalog
 from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms
+from alpha_ilc_bluesky.runs import single_events
 
 DATA = Path(__file__).parents[1] / "data" / "format1"
 
 
-def stored_copy(folder):
-    """Return a copy of the catalog that is kept with the tests."""
-    return Path(shutil.copytree(DATA / "catalog", folder / "stored"))
+def stored_copy(folder, format=1):
+    """Return a copy of a catalog that is kept with the tests."""
+    return Path(shutil.copytree(DATA.with_name(f"format{format}") / "catalog", folder / "stored"))
 
 
 def learn(*subscribers, schedule=(20, 35), learner=None, rig=None, detectors=None, **md):
@@ -106,7 +107,7 @@ def feed(subscriber, documents):
 
 
 def events(documents):
-    return [doc["data"] for name, doc in documents if name == "event"]
+    return [doc["data"] for name, doc in single_events(documents) if name == "event"]
 
 
 def assert_same(rows, expected):

@@ -17,7 +17,7 @@ def test_a_killed_process_loses_no_run(folder):
     catalog, documents = open_catalog(folder, wait=False), composed({"primary": {"x": [1.0]}})
     with FileLock(folder / "catalog.lock"):
         feed(catalog, documents)
-        while (process := background._courier._process) is None:
+        while (process := background._worker.process) is None:
             time.sleep(0.01)
         time.sleep(0.1)
         process.kill()
@@ -63,7 +63,7 @@ def test_flush_raises_an_outage_unless_the_run_has_entered_since(folder):
     with pytest.raises(CatalogError, match="did not enter"):
         catalog.flush()
     feed(catalog, runs[1])
-    background._courier.wait_for(catalog._lane)
+    catalog._backlog.threads[-1].join()
     (folder / "catalog.lock").rmdir()
     feed(catalog, runs[2])
     catalog.flush()

@@ -23,7 +23,7 @@ from databroker.queries import Key, TimeRange
 from ophyd import Signal
 from ophyd.sim import SynSignalWithRegistry
 
-from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog, writer
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, load_run, open_catalog, replay
 from alpha_ilc_bluesky.catalog.reader import copy_of
 
 
@@ -45,7 +45,7 @@ def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path
 
 
 def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monkeypatch):
-    monkeypatch.setattr(writer, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(replay, "_BATCH_BYTES", 1)
     said = []
     catalog = open_catalog(folder, on_wait=said.append)
     documents = learn_lightly(catalog, open_catalog(folder), schedule=[30, 20, 25])
@@ -57,7 +57,7 @@ def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monk
 
 
 def test_other_plans_and_untidy_detectors_are_stored(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "_BATCH_BYTES", 1)
+    monkeypatch.setattr(replay, "_BATCH_BYTES", 1)
     columns = {
         "number": [0, 0, 1.5e-9],
         "text": [1, 2, "open"],

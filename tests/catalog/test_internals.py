@@ -1,7 +1,6 @@
-"""What we use of Tiled beyond its public API. When one of these fails, Tiled has changed.
+"""What we use of Tiled beyond its public API, and that we leave the rest of it alone.
 
-`relocate` is tried by the moved folder in test_folder, `repair` by test_external, and `watch` and
-`run_metadata` by test_search.
+`relocate` is tried by the moved and the read-only folders in test_folder, and the rest by test_external.
 """
 
 import ast
@@ -13,17 +12,16 @@ from pathlib import Path
 
 import pytest
 from catalog.recording import composed, feed, stored_copy
-from jsonschema import ValidationError
 from tiled.adapters.sql import COLUMN_NAME_PATTERN, is_safe_identifier
 from tiled.alembic_utils import downgrade
+from tiled.catalog import from_uri
 from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
 
-from alpha_ilc_bluesky.catalog import CatalogError, internals, load_run
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, internals, load_run, open_catalog
 from alpha_ilc_bluesky.catalog.columns import Column, channel_names
-from alpha_ilc_bluesky.catalog.reader import copy_of, node_of
-from alpha_ilc_bluesky.catalog.tables import rebuild
 
-MODULES = {path.stem: ast.parse(path.read_text()) for path in Path(internals.__file__).parent.glob("*.py")}
+PACKAGE = Path(internals.__file__).parents[1]
+MODULES = {path: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 PUBLIC = {
     *("bluesky_tiled_plugins", "bluesky_tiled_plugins.exporters", "databroker.v1", "tiled.catalog"),
     *("tiled.client", "tiled.client.container", "tiled.media_type_registration", "tiled.queries"),
@@ -41,36 +39,42 @@ def imports(tree):
 
 
 def test_no_other_module_imports_more_than_tileds_public_api():
+    words = ("tiled", "databroker", "sqlalchemy", "alembic", "starlette", "fastapi")
     theirs = {
-        name: {module for _, module in imports(tree) if "tiled" in module or "databroker" in module}
-        for name, tree in MODULES.items()
+        path.stem
+        for path, tree in MODULES.items()
+        for _, module in imports(tree)
+        if module not in PUBLIC and any(word in module for word in words)
     }
-    assert [name for name in theirs if theirs[name] - PUBLIC] == ["internals"]
+    assert theirs == {"internals"}
 
 
 def test_the_catalog_has_no_import_circle():
     graph = {
-        name: {module for level, module in imports(tree) if level == 1} for name, tree in MODULES.items()
+        path.stem: {module for level, module in imports(tree) if level == 1}
+        for path, tree in MODULES.items()
+        if path.parent.name == "catalog"
     }
-    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_sqlite_gives_the_scalars_that_tiled_gives(stored):
-    folder, (uid, run) = Path(stored.location), stored.client.items().last()
-    with closing(sqlite3.connect(folder / "catalog.sqlite")) as database:
-        metadata = internals.run_metadata(database, uid)
-        direct = load_run(rebuild(metadata, internals.run_streams(database, folder / "tables.sqlite", uid)))
-    through_tiled = load_run(copy_of(run, arrays=False))
-    assert len(direct.history) > 0 and direct.history.equals(through_tiled.history)
-    assert direct.configuration == through_tiled.configuration
-    assert {*through_tiled.start} - {*direct.start} == {"ilc_learner_json"}
+def schema(path):
+    with closing(sqlite3.connect(path)) as database:
+        return set(database.execute("SELECT type, name FROM sqlite_master WHERE name != 'sqlite_sequence'"))
 
 
-def test_a_folder_answers_the_closing_of_a_stream_without_looking_for_it(stored):
-    assert stored.client.context.http_client.delete("/api/v1/stream/close/nowhere").is_success
+def test_tileds_database_holds_nothing_of_ours_once_an_older_folder_is_written_to(tmp_path, catalog):
+    from_uri(f"sqlite:///{tmp_path}/plain.sqlite", init_if_not_exists=True)
+    plain, older = schema(tmp_path / "plain.sqlite"), stored_copy(tmp_path, format=2)
+    assert ("trigger", "alpha_ilc_stale_INSERT") in schema(older / "catalog.sqlite")
+    for store in (open_catalog(older), catalog):
+        feed(store, documents := composed({"primary": {"x": [1.0]}}))
+        assert load_run(store, any_plan=True).uid == documents[0][1]["uid"]
+        assert schema(Path(store.location, "catalog.sqlite")) == plain
+    assert len(find_runs(open_catalog(older))) == 5
 
 
-def test_an_index_of_an_earlier_tiled_is_upgraded_and_a_later_one_refused(tmp_path):
+def test_a_database_of_an_earlier_tiled_is_upgraded_and_a_later_one_refused(tmp_path):
     older, newer = stored_copy(tmp_path / "older"), stored_copy(tmp_path / "newer")
     downgrade(ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, f"sqlite+aiosqlite:///{older}/catalog.sqlite", "-2")
     assert len(load_run(older).trials) > 0
@@ -81,38 +85,20 @@ def test_an_index_of_an_earlier_tiled_is_upgraded_and_a_later_one_refused(tmp_pa
         load_run(newer)
 
 
-def test_a_run_without_a_stop_is_reached_but_not_listed(catalog):
-    client = catalog.client
-    client.create_container("half", metadata={"start": {"uid": "half", "time": 1}})
-    assert "half" not in list(client)
-    node_of(client, "half").delete()
-
-
-def test_only_events_pass_unchecked():
-    start, descriptor, event, _ = composed({"primary": {"x": [1]}})
-    normalizer, seen = internals.Normalizer(), []
-    normalizer.subscribe(lambda name, doc: seen.append(name))
-    feed(normalizer, [start, descriptor, ("event", {**event[1], "seq_num": "one"})])
-    assert seen == ["start", "descriptor", "event"]
-    with pytest.raises(ValidationError):
-        normalizer("descriptor", {**descriptor[1], "time": "noon"})
-
-
-def test_formats_with_a_reader():
-    files = [{"spec": "ad_tiff"}, {"mimetype": "application/x-hdf5"}, {"spec": "AD_EIGER2"}]
-    assert list(map(internals.has_reader, files)) == [True, True, False]
+def test_a_run_without_a_stop_is_not_listed(catalog):
+    half = catalog.client.create_container("half", metadata={"start": {"uid": "half", "time": 9e9}})
+    for client in (catalog.client, catalog.client.v2, catalog.db.v2, catalog.db.v2.v3):
+        assert "half" not in list(client)
+    with pytest.raises(CatalogError, match="No run"):
+        load_run(catalog, "half", any_plan=True)
+    half.delete()
 
 
 def test_a_name_is_changed_exactly_when_tiled_would_refuse_it():
-    for key in [
-        *(f"a{c}b" for c in string.punctuation.replace("/", "") + " é"),
-        "a--b",
-        "2a",
-        "a" * 60,
-        "a" * 61,
-    ]:
+    odd = (f"a{c}b" for c in string.punctuation.replace("/", "") + " é")
+    for key in [*odd, "a--b", "2a", "a" * 60, "a" * 61]:
         try:
             legal = all(is_safe_identifier(name, COLUMN_NAME_PATTERN) for name in (key, f"ts_{key}"))
         except ValueError:
             legal = False
-        assert (channel_names({key: Column({}, False)}, {})[key] == key) == legal, key
+        assert (channel_names({key: Column({}, False)})[key] == key) == legal, key

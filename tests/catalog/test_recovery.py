@@ -156,7 +156,7 @@ def test_a_run_that_tiled_refuses_is_set_aside_and_not_tried_again(catalog, fold
     feed(catalog, later := composed())
     assert said == [f"Storing run {later[0][1]['uid'][:8]} (0 events)"]
     assert "alpha-ilc-probe" not in list(catalog.client)
-    monkeypatch.setattr(background._courier, "lanes", {})  # as in the next session
+    monkeypatch.setattr(background._worker, "backlogs", {})  # as in the next session
     with pytest.warns(RuntimeWarning, match="set aside"):
         find_runs(open_catalog(folder))
     find_runs(open_catalog(folder))

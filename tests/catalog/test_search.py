@@ -4,12 +4,13 @@ import datetime
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from bluesky_tiled_plugins import TiledWriter
 from catalog.recording import DATA, feed, stored_copy
 
-from alpha_ilc_bluesky.catalog import CatalogError, find_runs, index, latest_learner, load_run, open_catalog
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, listing, load_run, open_catalog
 from alpha_ilc_bluesky.report import judge
 
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -57,9 +58,10 @@ def test_conditions(catalog, conditions, uids):
     assert list(find_runs(catalog, **conditions)["uid"]) == uids
 
 
-@pytest.mark.parametrize("first_page", [1, 4])
-def test_a_listing_goes_on_past_its_first_page(catalog, monkeypatch, first_page):
-    monkeypatch.setattr(index, "_FIRST_PAGE", first_page)
+@pytest.mark.parametrize(("first_page", "content"), [(1, ""), (4, '{"database": "0 0", "runs": []}')])
+def test_a_damaged_or_outdated_index_is_made_again(catalog, monkeypatch, first_page, content):
+    monkeypatch.setattr(listing, "_FIRST_PAGE", first_page)
+    Path(catalog.location, "search-index.json").write_text(content)
     assert list(find_runs(catalog)["uid"]) == [NEW, Y, X, OLD]
 
 

@@ -147,7 +147,7 @@ def test_the_server_filters_and_keeps_the_learners_to_itself(server, tmp_path, d
     catalog.client.context.http_client.event_hooks["response"].append(lambda r: sizes.append(len(r.read())))
     assert list(find_runs(catalog, stage="large")["uid"]) == ["large"]
     assert 0 < sum(sizes) < 10_000
-    for conditions in ({"max_rms": 1e-9}, {"simulated": False}, {"status": "stopped"}):
+    for conditions in ({"since": 4e9}, {"kind": "verify"}):
         sizes.clear()
         assert find_runs(catalog, stage="large", **conditions).empty
         assert sum(sizes) < 1_500  # no entry was sent

@@ -12,8 +12,8 @@ from ..core import DriveLimits, Walk
 from ..core.drive import SampledWalk
 from ..values import Array, Mask
 
-_GLIDE_STEP = 1.5  # V at the actuator
-_GLIDE_PAUSE = 1e-3  # s
+_RAMP_STEP = 1.5  # V at the actuator
+_RAMP_PAUSE = 1e-3  # s
 _FEWEST_SAMPLES_A_STEP = 100
 _SAME_VOLTAGE = 1e-3
 _SAME_ANGLE = 1e-4
@@ -85,7 +85,7 @@ def extremes(walk: Walk, limits: DriveLimits) -> Array:
     return np.column_stack([volts.min(axis=1), volts.max(axis=1)])
 
 
-def glide(outputs: Array, walk: Walk, limits: DriveLimits) -> Iterator[Array]:
+def ramp_to_start(outputs: Array, walk: Walk, limits: DriveLimits) -> Iterator[Array]:
     """Yield the points of a ramp from ``outputs`` to a walk's start, slowly. Both are at the terminals.
 
     A group whose clamp closes goes before one whose clamp opens, so the mover is never dropped. Each group
@@ -99,9 +99,9 @@ def glide(outputs: Array, walk: Walk, limits: DriveLimits) -> Iterator[Array]:
     opens = (outputs - target)[:2] * closing > 0
     held = np.where(np.tile(opens, 2), outputs, target)
     for origin, goal in pairwise(map(limits.to_terminals, (outputs, held, target))):
-        for volts in np.linspace(origin, goal, math.ceil(np.abs(goal - origin).max() / _GLIDE_STEP) + 1)[1:]:
+        for volts in np.linspace(origin, goal, math.ceil(np.abs(goal - origin).max() / _RAMP_STEP) + 1)[1:]:
             yield volts
-            time.sleep(max(_GLIDE_PAUSE, _GLIDE_STEP / limits.slew))
+            time.sleep(max(_RAMP_PAUSE, _RAMP_STEP / limits.slew))
 
 
 def same_angle(first: float, second: float) -> bool:

@@ -132,7 +132,7 @@ class Scan:
     points: np.ndarray
     saved: np.ndarray
     underrun: float
-    patience: float
+    wait: float
     check_at: float
     played: int = 0
     idle: bool = False  # as far as uldaq knows
@@ -141,14 +141,14 @@ class Scan:
     def follow(self, now, hurry):
         """Be uldaq's status thread, whose wait starts again at each USB transfer."""
         if now >= self.check_at or hurry:
-            self.patience, self.check_at = NEXT_CHECKS, now + NEXT_CHECKS
+            self.wait, self.check_at = NEXT_CHECKS, now + NEXT_CHECKS
             self.failed = self.played > self.underrun
             self.idle = self.played >= self.points.shape[1] and not self.failed
 
     def play(self, count, now, period):
         last_transfer = min(self.points.shape[1] - FIFO, self.underrun)
         if self.played < last_transfer:
-            self.check_at = now - max(self.played + count - last_transfer, 0) * period + self.patience
+            self.check_at = now - max(self.played + count - last_transfer, 0) * period + self.wait
         self.played += count
 
 

@@ -28,7 +28,7 @@ from alpha_ilc_bluesky.sim import SimulatedStepper
 
 HERE = Path(__file__).parent
 TABLES = standard_waveforms(ACTUATOR)
-GENTLE = 2.01  # V: a step of the glide from power-on, and a bit of the converter
+GENTLE = 2.01  # V: a step of the ramp from power-on, and a bit of the converter
 
 
 BENCHES = {
@@ -343,7 +343,7 @@ def test_readback_is_newer_than_the_walk(make_rig, play, truth):
         assert sensor.readback.get() == pytest.approx(truth("position"), abs=8e-9)
 
 
-def test_the_watch_ends_a_move_into_a_rail_with_its_burst(make_rig, play, truth, changed):
+def test_the_monitor_ends_a_move_into_a_rail_with_its_burst(make_rig, play, truth, changed):
     driver, sensor = make_rig(new=True, burst=0.15, rate=10e3)
     walk_to(1.0, driver, truth, play)
     changed("USB1808B:Ai1Range", 3)
@@ -442,7 +442,7 @@ def test_an_underrun_halts_both_boards_without_a_jump(
 @pytest.mark.parametrize(
     ("bench", "board", "user"), [("Broken", "A:", "plan"), ("Broken43", "B:", "motor")], indirect=["bench"]
 )
-def test_an_underrun_is_named_though_the_watch_trips_first(
+def test_an_underrun_is_named_though_the_monitor_trips_first(
     RE, bench, board, user, make_rig, changed, recover, late_ends
 ):
     driver, sensor = rig = make_rig(new=True, rate=10e3)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rigs import ACTUATOR, LIMITS
 
 from alpha_ilc_bluesky.core import Walk, standard_waveforms
-from alpha_ilc_bluesky.devices.render import Pulses, Samples, glide
+from alpha_ilc_bluesky.devices.render import Pulses, Samples, ramp_to_start
 
 TABLES = standard_waveforms(ACTUATOR)
 ANGLES = st.floats(0, 6.28)
@@ -46,9 +46,9 @@ def test_each_pulse_is_one_rise_within_half_a_sample_of_its_time(dwell, share, l
 
 
 @given(ANGLES, ANGLES)
-def test_a_glide_is_gentle_and_never_opens_both_clamps(origin, goal):
+def test_the_ramp_to_a_start_is_gentle_and_never_opens_both_clamps(origin, goal):
     with patch("alpha_ilc_bluesky.devices.render.time"):
-        points = glide(TABLES.at(origin), Walk(TABLES, 30, start=goal), LIMITS)
+        points = ramp_to_start(TABLES.at(origin), Walk(TABLES, 30, start=goal), LIMITS)
         path = np.column_stack([TABLES.at(origin), *points])
     assert np.abs(np.diff(path)).max(initial=0) <= 2 + 1e-9
     assert path[:2].max(axis=0).min() == pytest.approx(ACTUATOR.clamp_on)

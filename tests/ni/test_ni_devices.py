@@ -21,7 +21,7 @@ from alpha_ilc_bluesky.values import MAX_SAMPLES
 STANDARD = standard_waveforms(ACTUATOR)
 STEP = ACTUATOR.step_length
 CODE = 16 * 20 / 65536  # V at the actuator
-GENTLE = 1.6  # V: one sample of a shear's reset at 40 Hz, which is more than a step of the glide
+GENTLE = 1.6  # V: one sample of a shear's reset at 40 Hz, which is more than a step of the ramp
 BOTH = pytest.mark.parametrize("kind", ["encoder", "analog"])
 
 

@@ -45,7 +45,7 @@ def test_a_stage_with_mass_from_the_first_check_to_a_fly_scan(RE, make_board, co
         ("analog", {"input_range": 1}, {}, "nan"),  # at its rail
     ],
 )
-def test_the_watch_ends_a_move_with_the_mover_held(make_board, connect, kind, sensor, effects, cause):
+def test_the_monitor_ends_a_move_with_the_mover_held(make_board, connect, kind, sensor, effects, cause):
     stage = SampledStage("paper", position=0, **effects)
     driver, sensor = connect(board := make_board(stage), kind, sensor)
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x", velocity=10 * STEP)
@@ -60,7 +60,7 @@ def test_the_watch_ends_a_move_with_the_mover_held(make_board, connect, kind, se
     np.testing.assert_allclose(held, driver.outputs.get(), atol=0.005)
 
 
-def test_a_buffer_that_runs_dry_is_named_though_it_is_the_watch_that_stops_the_walk(
+def test_a_buffer_that_runs_dry_is_named_though_it_is_the_monitor_that_stops_the_walk(
     make_board, connect, monkeypatch
 ):
     driver, sensor = connect(make_board(SampledStage("paper", position=0)), buffer=0.1)

@@ -76,11 +76,11 @@ class EpicsDevice(Device):
         self._due = False  # a prepare has been asked for, and not yet used up
         self._used = False  # since the last stop or staging
         for pv in self._channels:
-            pv.patience = timeout
+            pv.reply_timeout = timeout
             pv.subscribe(self._on_connection, event_type=pv.SUB_META, run=False)
 
     def prepare(self, walk: Walk) -> DeviceStatus:
-        """Get ready for a walk: a driver loads it and glides to its first voltages, a sensor arms."""
+        """Get ready for a walk: a driver loads it and ramps to its first voltages, a sensor arms."""
 
         def job() -> None:
             self._prepared = self.fault = None

@@ -10,7 +10,7 @@ from ophyd import Component, Signal
 from ...core import DriveLimits, Walk
 from ...core.drive import CHANNELS
 from ...values import Array
-from ..render import check_start, extremes, glide
+from ..render import check_start, extremes, ramp_to_start
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting
@@ -68,7 +68,7 @@ class Generator(EpicsDevice):
         check_start(walk, self._require_idle(), self.name)
         self._check_range(walk)
         self._load(walk)
-        self._glide(walk)
+        self._ramp_to_start(walk)
 
     def _require_idle(self) -> float:
         """Raise unless the generator is at rest, and give its angle."""
@@ -107,8 +107,8 @@ class Generator(EpicsDevice):
                         f"{pv.pvname} gives {low:g} to {high:g} V; check the gain, or lower the voltages"
                     )
 
-    def _glide(self, walk: Walk) -> None:
-        for volts in glide(self._read_outputs(), walk, self.drive_limits):
+    def _ramp_to_start(self, walk: Walk) -> None:
+        for volts in ramp_to_start(self._read_outputs(), walk, self.drive_limits):
             self._raise_if_stopped()
             write(dict(zip(self._resting, volts / self._gains(), strict=True)))
 

@@ -191,13 +191,13 @@ class MeasCompDriver(Generator):
         The board's library notices the end about 0.25 s late. Ending the scan sooner from here would hide
         an underrun or a missing clock, and the outputs would then jump.
         """
-        heard: dict[Board, tuple[float, float]] = {}  # each board's last heartbeat, and when it was new
+        last_beat: dict[Board, tuple[float, float]] = {}  # its timestamp, and when that was new
 
         def ended(clamps: Reply, shears: Reply, *beats: Reply) -> bool:
             for board, beat in zip(self._boards, beats, strict=True):
-                if board not in heard or heard[board][0] != beat.timestamp:
-                    heard[board] = beat.timestamp, time.monotonic()
-                elif time.monotonic() - heard[board][1] > 0.1 + 3 * board.module.poll and board.stalled():
+                if board not in last_beat or last_beat[board][0] != beat.timestamp:
+                    last_beat[board] = beat.timestamp, time.monotonic()
+                elif time.monotonic() - last_beat[board][1] > 0.1 + 3 * board.module.poll and board.stalled():
                     raise EpicsError(
                         f"{board.prefix} had an output underrun, or lost its USB link; see its IOC's log. "
                         "Both boards were halted; lower the rate, or give each board its own USB port"

@@ -49,7 +49,7 @@ class Input(Device):
         (dropped,) = ask(self.mean)
         # A cache shows itself by the old timestamp. The dropped mean is then still to come.
         seen, wanted = {dropped.timestamp}, 4 if dropped.timestamp == stale.timestamp else 2
-        deadline, beats = time.monotonic() + self.mean.patience, set[float]()
+        deadline, beats = time.monotonic() + self.mean.reply_timeout, set[float]()
         pause, silent = float(np.clip(module.poll / 2, 0.001, 0.01)), 0.0
         while True:
             time.sleep(pause)
@@ -72,7 +72,7 @@ class Input(Device):
                 return math.nan
             if time.monotonic() > deadline:
                 raise EpicsError(
-                    f"{mean.pvname} gave no new reading within {self.mean.patience:g} s; see its IOC's log"
+                    f"{mean.pvname} gave no new reading within {self.mean.reply_timeout:g} s; see the IOC log"
                 )
 
     def _volts(self, value: float) -> float:

@@ -178,7 +178,7 @@ class Board(Device):
         self.module.check_rate(rate, model.outputs, model, "outputs")
         self.jumps_back = release > (4, 3)
         if self.jumps_back:
-            self._defer.patience = self.first_rest.patience
+            self._defer.reply_timeout = self.first_rest.reply_timeout
             await_connection(self._defer)
         elif ca.isConnected(channel(self._after_r43)):
             raise EpicsError(

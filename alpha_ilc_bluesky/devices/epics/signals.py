@@ -1,4 +1,4 @@
-"""PVs that trust nothing: fresh reads, checked alarms, and writes that are read back."""
+"""PVs with uncached reads, checked alarms, and writes that are read back."""
 
 import ctypes
 import os
@@ -51,7 +51,7 @@ class Reply(NamedTuple):
 class Pv(EpicsSignalBase):
     """A PV that is asked afresh at each read, and raises in INVALID alarm."""
 
-    patience = 5.0
+    reply_timeout = 5.0
     remedy = "check the prefix, EPICS_CA_ADDR_LIST, and that the IOC runs"
 
     @property
@@ -95,12 +95,12 @@ class Setpoint(Pv, EpicsSignal):
 
 def await_connection(*pvs: Pv) -> None:
     """Wait for the PVs to connect, or raise an error that names one. ophyd's would not."""
-    deadline = time.monotonic() + pvs[0].patience
+    deadline = time.monotonic() + pvs[0].reply_timeout
     while missing := [pv for pv in pvs if not pv.connected]:
         if time.monotonic() > deadline:
             first, others = missing[0], f" and {len(missing) - 1} more" if missing[1:] else ""
             raise EpicsError(
-                f"{first.pvname}{others} did not connect within {first.patience:g} s; {first.remedy}"
+                f"{first.pvname}{others} did not connect within {first.reply_timeout:g} s; {first.remedy}"
             )
         time.sleep(0.01)
 
@@ -133,7 +133,9 @@ def ask(*pvs: Pv, count: int | None = None) -> list[Reply]:
                 requests.append((chid, ftype))
             ca.flush_io()
             for pv, (chid, ftype) in zip(pvs, requests, strict=True):
-                found = ca.get_complete_with_metadata(chid, ftype=ftype, count=count, timeout=pv.patience)
+                found = ca.get_complete_with_metadata(
+                    chid, ftype=ftype, count=count, timeout=pv.reply_timeout
+                )
                 if found is None:
                     raise TimeoutError
                 invalid = found["severity"] == AlarmSeverity.INVALID
@@ -154,7 +156,7 @@ def _explained(error: Exception, pv: Pv, count: int | None) -> EpicsError:
             return _too_large(pv, count, "its IOC, and of any gateway on the way")
         return EpicsError(f"{pv.pvname} could not be read: {ca.message(error.status)}")
     if isinstance(error, TimeoutError | UserWarning):  # pyepics warns of a time-out
-        return EpicsError(f"{pv.pvname} gave no value within {pv.patience:g} s; check its IOC")
+        return EpicsError(f"{pv.pvname} gave no value within {pv.reply_timeout:g} s; check its IOC")
     return EpicsError(f"{pv.pvname} could not be read: {str(error).strip()}")
 
 
@@ -200,8 +202,8 @@ def command(values: Mapping[Setpoint, ArrayLike]) -> None:
     for pv, value in values.items():
         pv.send(value, done[pv])
     for pv, event in done.items():
-        if not event.wait(max(started + pv.patience - time.monotonic(), 0.0)):
-            raise EpicsError(f"a put to {pv.pvname} did not complete within {pv.patience:g} s")
+        if not event.wait(max(started + pv.reply_timeout - time.monotonic(), 0.0)):
+            raise EpicsError(f"a put to {pv.pvname} did not complete within {pv.reply_timeout:g} s")
 
 
 def write(values: Mapping[Setpoint, ArrayLike]) -> None:

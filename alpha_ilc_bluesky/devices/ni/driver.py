@@ -13,7 +13,7 @@ from ophyd import DeviceStatus, Signal
 from ...core import DriveLimits, Walk
 from ...core.drive import wrap
 from ...values import Array, finite, positive, whole
-from ..render import Pulses, Samples, check_start, extremes, glide
+from ..render import Pulses, Samples, check_start, extremes, ramp_to_start
 from ..signals import MeasuredSignal, finished
 from .board import Board, BoardDevice, NIError
 from .outputs import COUNTER_SPAN, Outputs, Stream
@@ -144,7 +144,7 @@ class NIDriver(BoardDevice):
             samples, count = self._checked(walk)
             pulses = Pulses(walk, self.rate) if walk.pulses.size else None
             if np.abs(limits.to_terminals(walk.voltages(0.0)) - self.outputs.get()).max() > 1e-9:
-                path = glide(self.outputs.get(), walk, limits)
+                path = ramp_to_start(self.outputs.get(), walk, limits)
                 self._outputs.step_through((volts / self._gains[:, 0] for volts in path), self._note)
 
             def render(chunk: range) -> Array:

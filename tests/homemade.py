@@ -121,3 +121,9 @@ class Sensor(Plain):
 
     def stop(self):
         pass
+
+
+def before(device, method, action):
+    """Call ``action`` with a method's arguments, each time just before the method itself."""
+    original = getattr(device, method)
+    setattr(device, method, lambda *args: (action(*args), original(*args))[1])

@@ -4,44 +4,51 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
+from bluesky.utils import FailedStatus
 from ophyd import Component as Cpt
 from ophyd import DeviceStatus, PseudoPositioner, Signal
 from ophyd.status import MoveStatus
-from ophyd.utils import LimitError
+from ophyd.utils import InvalidState, LimitError
 
 from ..core import Learner, LearningWarning, standard_waveforms
 from ..core.learn import as_learner
 from ..motion import (
+    ANYWHERE,
+    Approach,
+    Axis,
     DriverBusyError,
+    Flight,
     Flown,
+    Job,
     Line,
     PiezoDriver,
+    PositionNoise,
     PositionSensor,
-    Watch,
+    Setup,
+    Stopped,
+    engine_task,
     foreign_learner,
+    in_background,
     is_simulated,
     must_not_wait,
     require_pair,
-    shared,
 )
 from ..runs import line_data_keys, line_records
 from ..values import positive
-from .approach import Approach, Unrest
-from .flight import Flight
-from .job import Job, Stopped
-from .legs import Legs
 from .ophyd_private import announce, fail_move
 from .readout import Readout
-from .signals import LiveSignal
+from .signals import ReportedSignal
+
+T = TypeVar("T")
 
 
 class PiezoStepperMotor(Readout):
     """An ophyd positioner and a Bluesky flyer, on any driver and sensor that meet the contract.
 
     It walks with the learner's tables for its speed and direction, then trims the landing with the sensor.
-    Every walk is held against dead reckoning, and a mismatch ends the move with `WatchError`.
+    Every walk is compared with dead reckoning, and a mismatch ends the move with `WatchError`.
 
     Parameters
     ----------
@@ -60,16 +67,12 @@ class PiezoStepperMotor(Readout):
     settle_time
         Seconds to wait after a walk, beyond the actuator's ``settling_time``, before ``readback`` is read.
     timeout
-        Seconds to wait for the driver, beyond each walk's own duration.
-
-    Attributes
-    ----------
-    flown
-        The line that was last prepared, once it has been flown whole; else None.
+        Seconds to wait for the driver, beyond each walk's own duration. The attribute ``timeout`` is
+        ophyd's: the seconds that a whole move may take, by default None.
     """
 
-    learning_run = Cpt(LiveSignal, value="", kind="config")
-    learner_warning = Cpt(LiveSignal, value="", kind="config")
+    learning_run = Cpt(ReportedSignal, value="", kind="config")
+    learner_warning = Cpt(ReportedSignal, value="", kind="config")
     capture = Cpt(Signal, value=True, kind="omitted")
 
     def __init__(
@@ -88,17 +91,17 @@ class PiezoStepperMotor(Readout):
         **kwargs: Any,
     ) -> None:
         require_pair(driver, sensor)
+        self._job: Job[Any] | None = None
+        self._line_job: Job[Any] | None = None  # the last job that prepared or flew a line
         super().__init__(driver, sensor, egu, name=name, **kwargs)
-        self._job: Job | None = None
-        self._line_job: Job | None = None  # the last job that prepared or flew a line
-        self._flight: Flight | None = None
+        self._line: Line | None = None
         self._completed: MoveStatus | None = None
-        self._uncollected: Flown | None = None
-        self.flown: Flown | None = None
-        self._unrest, self._warned = Unrest(), ""
+        self._flown: Flown | None = None
+        self._collected = self._waiting = False
+        self._engine_task: Any = None
+        self._noise, self._warned = PositionNoise(), ""
         self._driver_timeout = positive("timeout", timeout)
-        self.settle_time = positive("settle_time", settle_time, or_zero=True)
-        self.limits = limits
+        self.settle_time, self.limits = settle_time, limits
         self._learner = as_learner(learner)
         self._warn_if_foreign()
         usual = 30 * self.learner.actuator.step_length * self._scale
@@ -106,9 +109,9 @@ class PiezoStepperMotor(Readout):
         self.tolerance.put(5e-9 * self._scale if tolerance is None else positive("tolerance", tolerance))
         self.learning_run.source = lambda: self.learner.source or ""
         self.learner_warning.source = self._foreign
-        if getattr(sensor, "connected", True):
+        if getattr(sensor, "connected", True) and self.axis.history.position is None:
             with suppress(Exception):  # a sensor that does not answer yet must not break a profile
-                self._start_reckoning()
+                self._start_reckoning(background=True)
         self.refresh()
 
     @property
@@ -122,15 +125,54 @@ class PiezoStepperMotor(Readout):
 
     @property
     def moving(self) -> bool:
-        return self._job is not None and not self._job.ended.is_set()
+        return self._job is not None and not self._job.done()
+
+    @property
+    def flown(self) -> Flown | None:
+        """The line that was last prepared, once it has been flown whole; else None."""
+        return self._flown
+
+    @property
+    def line_ready(self) -> bool:
+        """Whether a line has been prepared, and the mover waits at its run-up."""
+        return self._waiting
 
     def trust_sensor(self) -> None:
         """Take the sensor's reading as the position, after it has changed while the driver did not walk."""
-        if user := shared(self.driver).user:
-            raise DriverBusyError(f"{user} is using {self.driver.name}; wait for that, or stop it")
-        shared(self.driver).whereabouts = None
-        self.setpoint.put(self.position)
-        self._start_reckoning()
+        self._start_reckoning(background=False)
+        self.setpoint.show(self.position)
+
+    def submit(
+        self, work: Callable[[Axis], T], *, background: bool = False, parked_ok: bool = False
+    ) -> Job[T]:
+        """Run ``work`` on the axis, with this motor's sensor, actuator and limits. See `Axis.submit`."""
+        user = f"the motor {self.name}"
+        return self.axis.submit(user, self._setup(), work, background=background, parked_ok=parked_ok)
+
+    def approach(self, axis: Axis, target: float, *, best_effort: bool = False) -> None:
+        """In a job that has located the mover, go to ``target``, which is in the sensor's m."""
+        actuator, frequency, tolerance = (
+            self.learner.actuator,
+            self._frequency(),
+            self._metres(self.tolerance),
+        )
+        ringing = actuator.dynamics.settling_time(frequency) if actuator.dynamics else 0.0
+        settle = self.settle_time + actuator.delay + max(actuator.settling_time, ringing)
+        Approach(axis, self.learner, target, frequency, tolerance, settle, self._noise, best_effort).run()
+
+    def set(
+        self, new_position: float, *, wait: bool = False, deferred: bool = False, **options: Any
+    ) -> MoveStatus:
+        """Start a `move`. A ``deferred`` one is only checked: the line that follows makes the move.
+
+        That lets preprocessors and simulators, which know only ``set`` messages, see where a fly scan goes.
+        """
+        if not deferred:
+            return self.move(new_position, wait, **options)
+        self.check_value(new_position)
+        status = MoveStatus(self, float(new_position))
+        status.set_finished()
+        return status
 
     def move(
         self,
@@ -139,24 +181,22 @@ class PiezoStepperMotor(Readout):
         *,
         moved_cb: Callable[..., None] | None = None,
         timeout: float | None = None,
+        best_effort: bool = False,
     ) -> MoveStatus:
-        """Move to a position. A move under way is stopped first."""
+        """Move to a position. A move under way is stopped first.
+
+        With ``best_effort``, a move that trims cannot bring within ``tolerance`` still succeeds.
+        """
         self.check_value(position)
         self._warn_if_foreign()
-        target, frequency, tolerance = (
-            self.to_sensor(position),
-            self._frequency(),
-            self._metres(self.tolerance),
-        )
-        actuator = self.learner.actuator
-        ringing = actuator.dynamics.settling_time(frequency) if actuator.dynamics else 0.0
-        settle = self.settle_time + actuator.delay + max(actuator.settling_time, ringing)
+        self._frequency(), self._metres(self.tolerance)  # raise now, and not through the status
+        target = self.to_sensor(position)
 
-        def work(legs: Legs) -> None:
-            legs.watch.locate(strict=True)
-            Approach(legs, target, frequency, tolerance, settle, self._unrest).run()
+        def work(axis: Axis) -> None:
+            axis.locate(strict=True)
+            self.approach(axis, target, best_effort=best_effort)
 
-        status = self._start(work, float(position), [self.driver], timeout=timeout)
+        status = self._start(work, float(position), self.timeout if timeout is None else timeout)
         if moved_cb is not None:
             status.add_callback(lambda _: moved_cb(status, obj=self))
         if wait:
@@ -172,9 +212,9 @@ class PiezoStepperMotor(Readout):
         if self._job is not None:
             self._job.stop(success)
 
-    def check_line(self, info: Any) -> tuple[float, float]:
-        """Raise unless this line can be flown. Return the stretch that it needs, in the sensor's m."""
-        extent = self._flight_of(info).extent
+    def check_line(self, info: Any, travel: tuple[float, float] | None = None) -> tuple[float, float]:
+        """Raise unless this line can be flown. Return the range that it needs; both in the sensor's m."""
+        extent = self._flight_of(info, travel).extent
         return min(extent), max(extent)
 
     def prepare(self, info: Any) -> MoveStatus:
@@ -184,25 +224,26 @@ class PiezoStepperMotor(Readout):
         """
         flight, frequency = self._flight_of(info), self._frequency()
         self._warn_if_foreign()
-        status = self._start_line(
-            flight, lambda legs: flight.get_ready(legs, frequency), self.from_sensor(flight.extent[0])
-        )
-        self._flight, self._completed = flight, None
-        self.flown = self._uncollected = None
+        status = self._start_line(lambda axis: flight.get_ready(axis, frequency), flight.extent[0])
+        self._line, self._completed, self._flown, self._waiting = flight.line, None, None, True
         return status
 
     def kickoff(self) -> DeviceStatus:
         """Fly the prepared line. The status is done as the mover passes the line's start."""
-        if self._flight is None or self.flown is not None or self.moving:
+        if self._line is None or self._flown is not None or self.moving:
             raise RuntimeError(f"{self.name} has no line ready; prepare one first, and wait for that")
-        flight, frequency = self._flight_of(self._flight.line), self._frequency()
+        flight, frequency = self._flight_of(self._line), self._frequency()
         under_way = DeviceStatus(self, call_stop_on_failure=False)
+        passed = []
 
-        def work(legs: Legs) -> None:
-            self.flown = self._uncollected = flight.fly(legs, frequency, under_way.set_finished)
+        def at_start() -> None:  # the status's callbacks must not hold up the monitor
+            passed.append(in_background(under_way.set_finished))
 
-        self._completed = self._start_line(flight, work, self.from_sensor(flight.extent[1]))
-        self._completed.add_callback(lambda status: _end(under_way, status.exception()))
+        def work(axis: Axis) -> None:
+            self._flown, self._collected = flight.fly(axis, frequency, at_start), False
+
+        self._completed = self._start_line(work, flight.extent[1])
+        self._completed.add_callback(lambda status: passed or _end(under_way, status.exception()))
         return under_way
 
     def complete(self) -> MoveStatus:
@@ -216,8 +257,10 @@ class PiezoStepperMotor(Readout):
 
     def collect(self) -> Iterator[dict[str, Any]]:
         """Yield the events of the last whole line, once."""
-        flown, self._uncollected = self._uncollected, None
-        for record in line_records(flown.stored) if flown else ():
+        if self._flown is None or self._collected:
+            return
+        self._collected = True
+        for record in line_records(self._flown.stored):
             data, now = {key: reading["value"] for key, reading in record.read().items()}, time.time()
             yield {"time": now, "data": data, "timestamps": dict.fromkeys(data, now)}
 
@@ -228,7 +271,12 @@ class PiezoStepperMotor(Readout):
 
     def unstage(self) -> list[object]:
         self.pause()
+        self._waiting = False
         return super().unstage()
+
+    def _setup(self) -> Setup:
+        limits = self.to_sensor(self.limits[0]), self.to_sensor(self.limits[1])
+        return Setup(self.sensor, self.learner.actuator, limits, self._driver_timeout, steady=True)
 
     def _frequency(self) -> float:
         actuator = self.learner.actuator
@@ -236,12 +284,13 @@ class PiezoStepperMotor(Readout):
         self.driver.drive_limits.check(standard_waveforms(actuator), frequency)
         return frequency
 
-    def _flight_of(self, info: Any) -> Flight:
+    def _flight_of(self, info: Any, travel: tuple[float, float] | None = None) -> Flight:
         line, offset = Line.of(info, self.capture.get()), -self.to_sensor(0.0)
         start, end = self.to_sensor(line.start_position), self.to_sensor(line.end_position)
-        flight = Flight(line, start, end, self.learner.actuator, self.name, offset)
-        (low, high), (first, last) = self.limits, sorted(map(self.from_sensor, flight.extent))
-        if first < low or last > high:
+        flight = Flight(line, start, end, self.learner, self.name, offset)
+        limits, extent = self._setup().within(travel or ANYWHERE).limits, sorted(flight.extent)
+        if extent[0] < limits[0] or extent[1] > limits[1]:
+            first, last, low, high = map(self.from_sensor, (*extent, *limits))
             raise LimitError(
                 f"{self.name} needs {first:.9g} to {last:.9g} {self.egu} for this line with its run-up and "
                 f"run-out, outside its limits {low:.9g} to {high:.9g} {self.egu}"
@@ -249,67 +298,59 @@ class PiezoStepperMotor(Readout):
         flight.check(self.driver, self.sensor)
         return flight
 
-    def _start_line(self, flight: Flight, work: Callable[[Legs], None], target: float) -> MoveStatus:
-        status = self._start(
-            work, target, [self.driver, self.sensor] if flight.line.capture else [self.driver]
-        )
-        self._line_job = self._job
+    def _start_line(self, work: Callable[[Axis], None], end: float) -> MoveStatus:
+        """Start a job that also ends with the plan that asks for it, however that plan ends."""
+        status = self._start(work, self.from_sensor(end), None)
+        self._line_job, task = self._job, engine_task()
+        if task is not None and task is not self._engine_task:
+            task.add_done_callback(lambda ended: ended is self._engine_task and self.pause())
+        self._engine_task = task
         return status
 
-    def _start(
-        self, work: Callable[[Legs], None], target: float, devices: list[Any], timeout: float | None = None
-    ) -> MoveStatus:
-        """Claim the driver, and run ``work`` as a job that ends at ``target``."""
-        if (line := self._line_job) and not line.ended.is_set() and not line.stopping:
+    def _start(self, work: Callable[[Axis], None], target: float, timeout: float | None) -> MoveStatus:
+        """Run ``work`` as a job that ends at ``target``."""
+        if (line := self._line_job) and not line.done() and not line.stopping.done():
             raise DriverBusyError(f"{self.name} is flying a line; wait for that, or stop it")
-        limits = self.to_sensor(self.limits[0]), self.to_sensor(self.limits[1])
         self.stop()
-        job = Job(devices, f"the motor {self.name}", self._job)
+        status = MoveStatus(self, target, timeout=timeout, call_stop_on_failure=False)
         try:
-            legs = Legs(
-                job, self.driver, self.sensor, self.learner, limits, self._driver_timeout, self._report
-            )
-            self._job = job
-            status = MoveStatus(self, target, timeout=timeout, call_stop_on_failure=False)
-        except BaseException:
-            job.end()
+            job = self._job = self.submit(work)
+        except Exception as error:
+            status.set_exception(error)
             raise
-        status.add_callback(lambda _: job.stop(False))  # on a time-out
-
-        def watched() -> None:
-            try:
-                work(legs)
-            finally:
-                legs.watch.close()
-
-        def finish(error: Exception | None) -> None:
-            if error is not None or job.stopping:
-                self.refresh()
-            if error and not isinstance(error, Stopped) and isinstance(self.parent, PseudoPositioner):
-                self.log.error("%s failed: %s", self.name, error)
-                fail_move(self.parent)
-            announce(self, self.SUB_DONE)
-            _end(status, error)
-
-        self.setpoint.put(target)
+        status.add_callback(lambda _: job.stop())  # on a time-out
+        self._waiting = False
+        self.setpoint.show(target)
         announce(self, self.SUB_START)
-        job.start(watched, finish)
+        self._keep_polling()
+        # Callbacks may block or start another move, so they do not run on the axis's worker.
+        job.add_done_callback(lambda _: in_background(lambda: self._finish(status, job.exception())))
         return status
+
+    def _finish(self, status: MoveStatus, error: BaseException | None) -> None:
+        self.refresh() if error else self._report(self.axis.latest)
+        if isinstance(error, FailedStatus) and error.__cause__:  # ophyd's users expect the device's own error
+            error.__cause__.add_note(str(error))
+            error = error.__cause__
+        if error and not isinstance(error, Stopped) and isinstance(self.parent, PseudoPositioner):
+            self.log.error("%s failed: %s", self.name, error)
+            fail_move(self.parent)
+        announce(self, self.SUB_DONE)
+        _end(status, None if isinstance(error, Stopped) and error.success else error)
 
     def _resting_band(self) -> float:
-        vibration = 4 * self._unrest.scatter * self._scale if self._unrest.when > 0 else 0.0
+        vibration = 4 * self._noise.scatter * self._scale if self._noise.when > 0 else 0.0
         return max(super()._resting_band(), vibration)
 
-    def _start_reckoning(self) -> None:
-        """Note where the mover is, so that the first move can tell whether the reading has jumped since."""
-        state = shared(self.driver)
+    def _start_reckoning(self, background: bool) -> None:
+        """Note where the mover is, so that the next move can tell whether the reading has jumped since."""
+        job = self.submit(lambda axis: axis.monitor.trust_sensor(), background=background, parked_ok=True)
         if not must_not_wait(self.sensor.readback, self.driver.angle):
             is_simulated(self.driver)
-            if state.user is None and state.whereabouts is None:
-                Watch(self.driver, self.sensor, self.learner.actuator).glance()
+            job.result()
 
     def _foreign(self) -> str:
-        if shared(self.driver).simulated is None and not getattr(self.driver, "connected", True):
+        if self.axis.simulated is None and not getattr(self.driver, "connected", True):
             return ""
         return foreign_learner(self.learner, self.driver)
 
@@ -319,7 +360,7 @@ class PiezoStepperMotor(Readout):
             warnings.warn(f"{self.name}: {message}", LearningWarning, stacklevel=3)
 
 
-def _end(status: DeviceStatus, error: Exception | None) -> None:
-    if status.done:  # it has timed out, or the line's start has been passed
-        return
-    status.set_finished() if error is None else status.set_exception(error)
+def _end(status: DeviceStatus, error: BaseException | None) -> None:
+    if not status.done:
+        with suppress(InvalidState):  # it has just timed out
+            status.set_finished() if error is None else status.set_exception(error)

@@ -2,7 +2,7 @@
 
 from ophyd import Device, DeviceStatus
 
-from ..motion import shared
+from ..motion import Axis
 
 
 class PendingDevice(Device):
@@ -18,9 +18,9 @@ class PendingDevice(Device):
         return super().stage()
 
     def unstage(self) -> list[object]:
-        """Stop, unless the job in hand is someone else's: a motor's, or one begun before staging."""
+        """Stop, unless the job in hand is someone else's: an axis's, or one begun before staging."""
         earlier = self._pending is not None and self._pending is self._found_pending
-        if not earlier and not shared(self).borrowed:
+        if not earlier and not Axis.has_job(self):
             self.stop(success=True)
         return super().unstage()
 

@@ -1,4 +1,4 @@
-"""A positioner's face: its units, offset and limits, and a readback that is always current."""
+"""A positioner's units, offset and limits, and a readback that is always current."""
 
 import math
 import threading
@@ -13,24 +13,24 @@ from ophyd import Component as Cpt
 from ophyd import Device, DeviceStatus, PositionerBase
 from ophyd.utils import LimitError
 
-from ..motion import PiezoDriver, PositionSensor, in_background, is_async, must_not_wait, read_now, shared
+from ..motion import Axis, PiezoDriver, PositionSensor, in_background, is_async, must_not_wait, read_now
 from ..values import finite, interval, positive
 from .ophyd_private import announce, has_subscribers
-from .signals import LiveSignal, MeasuredSignal, finished
+from .signals import MeasuredSignal, ReportedSignal, ShownSignal, finished
 
 _PER_METRE = {"m": 1.0, "mm": 1e3, "um": 1e6, "µm": 1e6, "μm": 1e6, "nm": 1e9}
 
-# Seconds between the readings that keep subscribers up to date.
-_POLL = 0.1
+# Seconds between the readings that keep subscribers up to date: during a move, and at rest.
+_MOVING, _RESTING = 0.05, 0.1
 
 
-class _Position(LiveSignal):
+class _Position(ReportedSignal):
     def subscribe(self, callback: Callable[..., None], event_type: Any = None, run: bool = True) -> int:
         self.parent.refresh()
         return super().subscribe(callback, event_type, run)
 
 
-class _Offset(MeasuredSignal):
+class _Finite(MeasuredSignal):
     def check_value(self, value: float) -> None:
         finite(self.name, value)
 
@@ -39,16 +39,17 @@ class Readout(Device, PositionerBase):
     """The motor's part that moves nothing. It shows the sensor's position plus ``user_offset``."""
 
     readback = Cpt(_Position, kind="hinted")
-    setpoint = Cpt(MeasuredSignal, value=math.nan)
-    velocity = Cpt(MeasuredSignal, value=0.0, kind="config")
-    tolerance = Cpt(MeasuredSignal, value=0.0, kind="config")
-    user_offset = Cpt(_Offset, value=0.0, kind="config")
+    setpoint = Cpt(ShownSignal, value=math.nan)
+    velocity = Cpt(_Finite, value=0.0, kind="config")
+    tolerance = Cpt(_Finite, value=0.0, kind="config")
+    user_offset = Cpt(_Finite, value=0.0, kind="config")
 
     def __init__(self, driver: PiezoDriver, sensor: PositionSensor, egu: str, **kwargs: Any) -> None:
         if not isinstance(egu, str) or egu not in _PER_METRE:
             raise ValueError(f"egu is {egu!r}; choose m, mm, um (or µm) or nm")
         super().__init__(**kwargs)
         self.driver, self.sensor, self._egu, self._scale = driver, sensor, egu, _PER_METRE[egu]
+        self.axis = Axis.of(driver)
         self.precision = 10 - round(math.log10(self._scale))
         self.limits = None
         self._latest, self._read_at, self._told = math.nan, -math.inf, math.nan
@@ -65,12 +66,29 @@ class Readout(Device, PositionerBase):
         return self._egu
 
     @property
-    def user_readback(self) -> LiveSignal:
+    def connected(self) -> bool:
+        return all(getattr(device, "connected", True) for device in (self.driver, self.sensor))
+
+    def wait_for_connection(self, *args: Any, **kwargs: Any) -> None:
+        for device in (self.driver, self.sensor):
+            if hasattr(device, "wait_for_connection"):
+                device.wait_for_connection(*args, **kwargs)
+
+    @property
+    def settle_time(self) -> float:
+        return self._settle_seconds
+
+    @settle_time.setter
+    def settle_time(self, seconds: float | None) -> None:
+        self._settle_seconds = positive("settle_time", seconds or 0.0, or_zero=True)
+
+    @property
+    def user_readback(self) -> ReportedSignal:
         """``readback``, by the name that it has on an ``EpicsMotor``."""
         return self.readback
 
     @property
-    def user_setpoint(self) -> MeasuredSignal:
+    def user_setpoint(self) -> ShownSignal:
         """``setpoint``, by the name that it has on an ``EpicsMotor``."""
         return self.setpoint
 
@@ -91,9 +109,9 @@ class Readout(Device, PositionerBase):
         if not must_not_wait(self.sensor.readback):
             self._latest, self._read_at = float(read_now(self.sensor.readback)), time.monotonic()
             if math.isnan(self.setpoint.get()):
-                self.setpoint.put(self.from_sensor(self._latest))
-        elif (known := shared(self.driver).whereabouts) and known.when > self._read_at:
-            return self.from_sensor(known.reading if known.sensor == id(self.sensor) else self._latest)
+                self.setpoint.show(self.from_sensor(self._latest))
+        elif (history := self.axis.history).sensor is self.sensor and (known := history.position):
+            return self.from_sensor(known.reading if known.when > self._read_at else self._latest)
         return self.from_sensor(self._latest)
 
     def to_sensor(self, position: float) -> float:
@@ -110,7 +128,7 @@ class Readout(Device, PositionerBase):
             raise RuntimeError(f"{self.name} is moving; stop it before you set its position")
         readings = sorted(finite(f"{self.sensor.name}.readback", self.position) for _ in range(5))
         self.user_offset.put(self.user_offset.get() + position - readings[2])
-        self.setpoint.put(position)
+        self.setpoint.show(position)
 
     def locate(self) -> dict[str, float]:
         """Return the setpoint and the readback. They are the same once something else has moved the stage."""
@@ -145,6 +163,9 @@ class Readout(Device, PositionerBase):
         """Tell subscribers the position now, and go on doing so while there are any."""
         with suppress(Exception):  # a sensor that is not connected yet is asked again
             self._tell(self.position)
+        self._keep_polling()
+
+    def _keep_polling(self) -> None:
         if self._polling.acquire(blocking=False):
             in_background(partial(_poll, weakref.ref(self)))
 
@@ -162,28 +183,32 @@ class Readout(Device, PositionerBase):
     def _tell(self, position: float) -> None:
         self._told = position
         announce(self, self.SUB_READBACK, value=position)
-        self.readback.put(position)
+        self.readback.show(position)
 
     def _on_offset(self, value: float, old_value: float, **_: Any) -> None:
-        self.setpoint.put(self.setpoint.get() + value - old_value)
+        self.setpoint.show(self.setpoint.get() + value - old_value)
         self.refresh()
 
-    def _poll_once(self) -> bool:
-        """Tell subscribers of a change, such as a plan makes. Return whether polling is still needed."""
+    def _poll_once(self) -> float | None:
+        """Tell subscribers of a change. Return the seconds until the next poll, or None if none is needed."""
         heard = has_subscribers(self, self.SUB_READBACK) or has_subscribers(self.readback, "value")
         if not (heard or is_async(self.sensor.readback)):
             self._polling.release()
-            return False
+            return None
+        if self.moving:
+            if not math.isnan(latest := self.axis.latest):
+                self._report(latest)
+            return _MOVING
         with suppress(Exception):  # the readback tells whoever reads it
-            if not self.moving and not abs((position := self.position) - self._told) <= self.tolerance.get():
+            if not abs((position := self.position) - self._told) <= self.tolerance.get():
                 self._tell(position)
-        return True
+        return _RESTING
 
 
 def _poll(reference: "weakref.ref[Readout]") -> None:
     """Poll for as long as the motor needs it, without keeping the motor alive."""
-    while True:
-        time.sleep(_POLL)
-        if (motor := reference()) is None or not motor._poll_once():
-            return
+    pause: float | None = _MOVING
+    while pause:
+        time.sleep(pause)
+        pause = motor._poll_once() if (motor := reference()) is not None else None
         del motor

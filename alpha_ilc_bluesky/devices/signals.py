@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 from ophyd import Device, DeviceStatus, Signal
+from ophyd.utils import ReadOnlyError
 
 
 class MeasuredSignal(Signal):
@@ -32,6 +33,23 @@ class LiveSignal(MeasuredSignal):
     @property
     def timestamp(self) -> float:
         return time.time()
+
+
+class ShownSignal(MeasuredSignal):
+    """A signal that only its device writes, with `show`. Anyone else is refused."""
+
+    def show(self, value: Any) -> None:
+        super().put(value)
+
+    def put(self, value: Any, **kwargs: Any) -> NoReturn:
+        raise ReadOnlyError(f"{self.name} only reports; to move a motor, set the motor itself")
+
+    def set(self, value: Any, **kwargs: Any) -> NoReturn:
+        self.put(value)
+
+
+class ReportedSignal(ShownSignal, LiveSignal):
+    """A `LiveSignal` that refuses to be written."""
 
 
 def finished(device: Device) -> DeviceStatus:

@@ -1,7 +1,11 @@
-"""Using a driver: the device contract, who has it, what it last played, and how far it may go."""
+"""Using a driver: the device contract, and the axis through which every trial, line and move goes."""
 
+from .approach import Approach, PositionNoise
+from .axis import Axis, WalkCutError
 from .calls import (
     begin,
+    call_now,
+    engine_task,
     in_background,
     in_thread,
     is_async,
@@ -9,12 +13,15 @@ from .calls import (
     read_now,
     stop_device,
     stop_now,
+    until_done,
     value_of,
 )
+from .capture import Capture
 from .contract import PiezoDriver, PositionSensor, require_pair
 from .diagnosis import WatchError
+from .flight import Flight
 from .line import Flown, Line
+from .monitor import ANYWHERE, Setup
 from .origin import foreign_learner, is_simulated
 from .reckoning import MARGIN
-from .sharing import Claim, DriverBusyError, shared
-from .watch import Watch
+from .users import Claim, DriverBusyError, Job, Stopped

@@ -5,11 +5,14 @@ import inspect
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar
 
 from bluesky.run_engine import get_bluesky_event_loop, in_bluesky_event_loop
 from bluesky.utils import Msg, MsgGenerator, maybe_await
+
+from .worker import resolve
 
 T = TypeVar("T")
 
@@ -34,8 +37,13 @@ def value_of(reading: Any) -> Any:
 def read_now(signal: Any) -> Any:
     if must_not_wait(signal):
         raise RuntimeError(f"{signal.name} cannot be awaited from here; read it in a thread, or by a message")
-    reading = signal.read()
-    return value_of(_on_loop(reading).result() if inspect.isawaitable(reading) else reading)
+    return value_of(call_now(signal.read))
+
+
+def call_now(method: Callable[[], Any]) -> Any:
+    """Return the result of a device's method, plain or asynchronous."""
+    result = method()
+    return _on_loop(result).result() if inspect.isawaitable(result) else result
 
 
 def begin(device: Any, method: str, *args: Any) -> Future[None]:
@@ -88,28 +96,33 @@ def in_background(work: Callable[[], T]) -> Future[T]:
     """Start ``work`` on a thread that does not keep Python from exiting."""
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="alpha-ilc", daemon=True).start()
+    threading.Thread(target=resolve, args=(work, future), name="alpha-ilc", daemon=True).start()
     return future
 
 
 def in_thread(work: Callable[[], T]) -> MsgGenerator[T]:
     """Plan stub: return ``work()``, which may block. It runs once, off the RunEngine's loop, pause or not."""
     future = in_background(work)
-
-    async def ended() -> None:
-        await asyncio.gather(asyncio.wrap_future(future), return_exceptions=True)
-
     while True:  # one message however quick the work is, so that a plan's messages are always the same
-        yield Msg("wait_for", None, [ended])
+        yield Msg("wait_for", None, [lambda: until_done(future)])
         if future.done():
             return future.result()
+
+
+async def until_done(*futures: Future[Any], timeout: float | None = None) -> None:
+    """Wait on the loop for the first of these futures, and leave its result or its error in it."""
+    loop, done = asyncio.get_running_loop(), asyncio.Event()
+    for future in futures:
+        future.add_done_callback(lambda _: loop.call_soon_threadsafe(done.set))
+    with suppress(TimeoutError):
+        async with asyncio.timeout(timeout):
+            await done.wait()
+
+
+def engine_task() -> asyncio.Task[Any] | None:
+    """Return the task in which a RunEngine runs its plan, if the caller is in it. It ends with the plan."""
+    task = asyncio.current_task() if in_bluesky_event_loop() else None
+    return task if task and getattr(task.get_coro(), "__qualname__", "").startswith("RunEngine.") else None
 
 
 def _on_loop(awaitable: Any) -> Future[Any]:

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from ..core import TravelError
-from .pace import SLACK
+from .capture import Capture
+from .following import SLACK
 
 
 class WatchError(TravelError, RuntimeError):
@@ -16,6 +17,8 @@ class WatchError(TravelError, RuntimeError):
         "frozen", "end stop", "reversed", "jump", "zero", "nan", "unreadable", "scale", "limit" or "slow".
     """
 
+    capture: Capture | None = None  # of a walk that had ended before the fault showed
+
     def __init__(self, message: str, cause: str = "") -> None:
         super().__init__(message)
         self.cause = cause
@@ -23,7 +26,7 @@ class WatchError(TravelError, RuntimeError):
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A stretch of walking, and what the sensor made of it.
+    """Some walking, and what the sensor made of it.
 
     Attributes
     ----------
@@ -32,7 +35,7 @@ class Mismatch:
     unchanged
         Whether the reading has not changed at all for part of the stretch.
     first
-        Whether the sensor has yet to confirm any walk, so that its settings are in doubt.
+        Whether the sensor has yet to confirm any walk, so that its settings may be wrong.
     passing
         Whether readings during the walk were wrong, although the one at rest fits.
     """
@@ -59,8 +62,8 @@ def jumped_at_rest(sensor: str, reading: float, left_at: float) -> WatchError:
     )
 
 
-def no_room(span: tuple[float, float], distance: float, limit: float) -> WatchError:
-    low, high = span
+def no_room(bounds: tuple[float, float], distance: float, limit: float) -> WatchError:
+    low, high = bounds
     risk = f"a walk of up to {distance:.3g} m could pass its limit of {limit:.9g} m"
     if low == high:
         return WatchError(f"the mover is at {low:.9g} m, so {risk}", "limit")
@@ -73,10 +76,19 @@ def no_room(span: tuple[float, float], distance: float, limit: float) -> WatchEr
 
 
 def stopped_at_limit(position: float, limits: tuple[float, float]) -> WatchError:
+    where = "on its way past" if limits[0] <= position <= limits[1] else "past"
     return WatchError(
-        f"the mover was stopped at {position:.9g} m, on its way past its limits of {limits[0]:.9g} to "
+        f"the mover was stopped at {position:.9g} m, {where} its limits of {limits[0]:.9g} to "
         f"{limits[1]:.9g} m; its steps are longer than wanted, so check h0 or learn first",
         "limit",
+    )
+
+
+def strayed(sensor: str, origin: float, within: float) -> WatchError:
+    return WatchError(
+        f"{sensor} went more than {within:.3g} m from {origin:.9g} m although no step was walked: the "
+        "reading jumped, or the mover slipped; check the sensor's signal, the clamps and h0",
+        "jump",
     )
 
 
@@ -89,7 +101,7 @@ def late(sensor: str) -> WatchError:
 
 
 def explain(sensor: str, reading: float, step: float, most: float, found: Mismatch) -> WatchError:
-    """Return the error for a mismatch. A step is ``step`` m long, and may honestly be ``most`` times that."""
+    """Return the error for a mismatch. A step is ``step`` m long, or at ``most`` so many times that."""
     cause, advice = _cause(reading, most, found)
     return WatchError(
         f"{sensor} measured {found.seen * step:.3g} m where {found.steps * step:.3g} m was walked, and reads "

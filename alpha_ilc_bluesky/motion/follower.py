@@ -1,107 +1,85 @@
-"""Read the sensor during one walk, on threads that do not need the RunEngine's loop."""
+"""One walk under way: its timing, and the readings that are taken during it."""
 
-import logging
 import math
-import threading
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
-from .calls import in_background, stop_now
-from .pace import Pace
-
-logger = logging.getLogger(__name__)
+from ..core import Walk
+from .calls import begin
+from .following import Excursion, FollowingError
 
 # Seconds that a read may take, even when its answer is overdue.
 _ANSWER = 0.04
 
 
 class Follower:
-    """Gives `Pace` its readings until the walk has ended, and stops ``devices`` as soon as it objects.
-
-    The first device is the driver. ``read`` returns the position as `Pace` counts it.
+    """Triggers the driver, and then gives ``check`` a reading at each `poll`.
 
     Attributes
     ----------
+    ended, instant
+        The driver's status, and whether the walk was over as soon as it was triggered.
+    lead
+        Seconds by which the walk may have begun before `started`.
     verdict, tripped_at
-        Why it stopped the walk, or "" if it did not; and when.
-    instant
-        Whether the walk was over as soon as it was triggered.
+        Why the walk must stop, or "" if it need not; and since when.
     """
 
-    def __init__(
-        self, pace: Pace, read: Callable[[], float], devices: Sequence[Any], status: Future[None]
-    ) -> None:
-        self.pace, self._read, self._devices = pace, read, devices
-        self.verdict, self.instant = "", status.done()
-        self.tripped_at = math.inf
-        self._triggered = time.monotonic()
-        self._poll = min(max(0.1 / pace.speed, 0.004), 0.02)
-        self._asked: float | None = None  # when the read that is under way began
+    def __init__(self, driver: Any, walk: Walk, now: Callable[[], float]) -> None:
+        self.walk, self._driver, self._now = walk, driver, now
+        before = now()
+        self.ended = begin(driver, "trigger")
+        self._triggered, self.instant = now(), self.ended.done()
+        self.lead = 0.0 if hasattr(driver, "started") else self._triggered - before
+        self.check: FollowingError | Excursion | None = None
+        self.verdict, self.tripped_at = "", math.inf
+        self._interval = min(max(0.1 / max(*map(abs, walk.ramp), 1.0), 0.004), 0.02)
+        self._reading: Future[float] | None = None
+        self._asked = self._waited = 0.0
         self._lasted: float | None = None
-        self._over, self._stopping = threading.Event(), threading.Lock()
-        status.add_done_callback(lambda _: self._end())
-        if not self.instant:
-            in_background(self._follow)
-            in_background(self._guard)
+
+    @property
+    def started(self) -> float:
+        """When the walk began, by the clock; infinite while the driver says that it has not."""
+        started = getattr(self._driver, "started", self._triggered)
+        return math.inf if started is None else started
 
     @property
     def elapsed(self) -> float:
         """Seconds for which the driver has walked, as far as the clock can tell."""
-        if self._lasted is not None:
-            return self._lasted
-        return max(time.monotonic() - self.started, 0.0)
+        return max(self._now() - self.started, 0.0) if self._lasted is None else self._lasted
 
     @property
-    def started(self) -> float:
-        """When the walk began by ``time.monotonic()``; infinite while the driver says that it has not."""
-        started = getattr(self._devices[0], "started", self._triggered)
-        return math.inf if started is None else started
+    def age(self) -> float:
+        """The best estimate of the seconds since the walk began."""
+        return max(self._now() - self.started, 0.0) + self.lead / 2
 
     def close(self) -> None:
-        """Stop following, once any stop that it has begun is complete."""
-        with self._stopping:
-            self._end()
-
-    def abandon(self) -> None:
-        """Stop following, without waiting."""
-        self._end()
-
-    def _end(self) -> None:
+        """Note that the outputs have come to rest."""
         self._lasted = self.elapsed
-        self._over.set()
 
-    def _follow(self) -> None:
-        while not self._over.wait(self._poll):
-            self._asked = asked = self.elapsed
-            reading = self._read()
-            self._asked = None
-            if not self._over.is_set() and (verdict := self.pace.take(reading, asked, self.elapsed)):
-                self._trip(verdict)
-
-    def _guard(self) -> None:
-        """Stop the walk if a read is not answered in time.
-
-        The wait is counted in turns of this loop, so that a pause of the whole process, as for a collection
-        of garbage, is not held against the sensor.
-        """
-        asked, waited = None, 0.0
-        while not self._over.wait(self._poll):
-            before, asked = asked, self._asked
-            waited = waited + self._poll if asked is not None and asked == before else 0.0
-            verdict = self.pace.overdue(self.elapsed) if waited else ""
-            if verdict == "limit" or (verdict and waited >= _ANSWER):
-                self._trip(verdict)
-
-    def _trip(self, verdict: str) -> None:
-        with self._stopping:
-            if self._over.is_set():
-                return
+    def poll(
+        self, read: Callable[[], Future[float]], wait: Callable[[list[Future[Any]], float], None], most: float
+    ) -> str:
+        """Wait for the next reading, but at most one interval or ``most`` seconds. Return the verdict."""
+        interval = min(self._interval, max(most, 5e-4))
+        if self._reading is None:
+            wait([self.ended], interval)
+            if self.check is not None and not self.ended.done():
+                self._asked, self._waited, self._reading = self.elapsed, 0.0, read()
+            return ""
+        wait([self.ended, self._reading], interval)
+        if self.check is None or self.ended.done():
+            return ""
+        if self._reading.done():
+            verdict = self.check.take_reading(self._reading.result(), self._asked, self.elapsed)
+            self._reading = None
+        else:
+            # Counted in polls, so that a pause of the whole process is not held against the sensor.
+            self._waited += interval
+            verdict = self.check.overdue(self.elapsed)
+            verdict = verdict if verdict == "limit" or self._waited >= _ANSWER else ""
+        if verdict:
             self.verdict, self.tripped_at = verdict, self.elapsed
-            for device in self._devices:
-                try:
-                    stop_now(device)
-                except Exception:  # the other device must still be stopped
-                    logger.exception("Could not stop %s", device.name)
-                self._end()
+        return verdict

@@ -3,17 +3,17 @@
 from typing import Any
 
 from ..core import Learner
+from .axis import Axis
 from .calls import read_now
-from .sharing import shared
 
 
 def is_simulated(driver: Any) -> bool:
     """Return the driver's ``simulated`` signal or attribute; False if it has none. It is asked once."""
-    state = shared(driver)
-    if state.simulated is None:
+    axis = Axis.of(driver)
+    if axis.simulated is None:
         mark = getattr(driver, "simulated", False)
-        state.simulated = bool(read_now(mark) if hasattr(mark, "read") else mark)
-    return state.simulated
+        axis.simulated = bool(read_now(mark) if hasattr(mark, "read") else mark)
+    return axis.simulated
 
 
 def foreign_learner(learner: Learner, driver: Any) -> str:

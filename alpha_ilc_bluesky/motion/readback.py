@@ -1,8 +1,7 @@
-"""Read a mover at rest, through a readback that may be noisy, slow, late or briefly wild."""
+"""Read a mover at rest, through a readback that may be noisy, slow, late or an outlier."""
 
 import math
 import statistics
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -18,7 +17,7 @@ _PAUSE = 0.003
 
 
 @dataclass(frozen=True)
-class Look:
+class Reading:
     """A position in m, from several readings.
 
     Attributes
@@ -48,10 +47,12 @@ class Readback:
         Whether it is known to update so often that a value which stands still is not an old one.
     """
 
-    def __init__(self, sensor: PositionSensor, sleep: Callable[[float], None] = time.sleep) -> None:
-        self._sensor, self._sleep = sensor, sleep
+    def __init__(
+        self, sensor: PositionSensor, now: Callable[[], float], sleep: Callable[[float], None], quick: bool
+    ) -> None:
+        self._sensor, self._now, self._sleep = sensor, now, sleep
         self.failure: Exception | None = None
-        self.slowest, self.quick = PERIOD, False
+        self.slowest, self.quick = PERIOD, quick
 
     def slow_down(self) -> None:
         """Allow for a readback that has been late."""
@@ -68,68 +69,70 @@ class Readback:
             value, self.failure = math.nan, error
         return value if math.isfinite(value) else math.nan
 
-    def glance(self) -> Look:
+    def median(self) -> Reading:
         """Take five readings without a pause, or three if they are slow to come."""
-        values, end = [self.once()], time.monotonic() + 0.05
-        while len(values) < 3 or (len(values) < 5 and time.monotonic() < end):
+        values, end = [self.once()], self._now() + 0.05
+        while len(values) < 3 or (len(values) < 5 and self._now() < end):
             values.append(self.once())
         good = [value for value in values if not math.isnan(value)]
         if 2 * len(good) <= len(values):
-            return Look(math.nan)
+            return Reading(math.nan)
         middle = statistics.median_low(good)
         scatter = 1.5 * statistics.median(abs(value - middle) for value in good)
-        return Look(middle, scatter, scatter / 2, live=len(set(good)) > 2)
+        return Reading(middle, scatter, scatter / 2, live=len(set(good)) > 2)
 
-    def fresh(self, seconds: float | None = None) -> Look:
-        """Return a look that is newer than this call, unless the value stands for a period or ``seconds``."""
-        look = self.glance()
-        if look.live or math.isnan(look.position):
-            return look
-        end = time.monotonic() + (self._patience if seconds is None else seconds)
+    def fresh(self, seconds: float | None = None) -> Reading:
+        """Return a reading newer than this call, unless the value stands for a period or ``seconds``."""
+        reading = self.median()
+        if reading.live or math.isnan(reading.position):
+            return reading
+        end = self._now() + (self._longest_hold if seconds is None else seconds)
         standing = self.once()
-        while time.monotonic() < end and self.once() == standing:
+        while self._now() < end and self.once() == standing:
             self._sleep(_PAUSE)
-        return self.glance()
+        return self.median()
 
-    def still(self, within: float, look: Look | None = None) -> Look:
-        """Return a look once a readback that lags has stopped moving, or after about a second."""
-        look, end, change = look or self.fresh(), time.monotonic() + 1.0, 0.0
-        while time.monotonic() < end:
+    def settled(self, within: float, reading: Reading | None = None) -> Reading:
+        """Return a reading once a readback that lags has stopped moving, or after about a second."""
+        reading, end, change = reading or self.fresh(), self._now() + 1.0, 0.0
+        while self._now() < end:
             self._sleep(0.015)
-            before, look = look, self.fresh()
-            earlier, change = change, look.position - before.position
+            before, reading = reading, self.fresh()
+            earlier, change = change, reading.position - before.position
             if not abs(change) > (within / 10 if change * earlier > 0 else within):  # a creep adds up
                 break
-        return look
+        return reading
 
-    def average(self, error: float, wild: float) -> Look:
+    def average(self, error: float, wild: float) -> Reading:
         """Average for 0.1 s, or up to 0.5 s to reach this standard error. Drop readings ``wild`` m off."""
         values: list[float] = []
-        begun = time.monotonic()
+        begun = self._now()
         for count in range(1, 161):
             if (value := self.once()) not in values[-1:] and not math.isnan(value):  # a held one counts once
                 values.append(value)
             self._sleep(_PAUSE)
-            elapsed = time.monotonic() - begun
+            elapsed = self._now() - begun
             if values and (count % 32 == 0 or elapsed > 0.03 * count):
-                look = _weighted(values, wild)
-                standing = len(values) == 1 and elapsed > self._patience
-                quiet = look.scatter < 2 * error or (look.error < error / 2 and count > 32)
+                reading = _weighted(values, wild)
+                standing = len(values) == 1 and elapsed > self._longest_hold
+                quiet = reading.scatter < 2 * error or (reading.error < error / 2 and count > 32)
                 if standing or (len(values) > 3 and (quiet or elapsed > 0.5)):
-                    return look
-        return _weighted(values, wild) if values else Look(math.nan)
+                    return reading
+        return _weighted(values, wild) if values else Reading(math.nan)
 
     @property
-    def _patience(self) -> float:
+    def _longest_hold(self) -> float:
         """Seconds after which a value that has not changed is the present one."""
         return 0.025 if self.quick else 1.3 * (self.period if math.isfinite(self.period) else self.slowest)
 
 
-def _weighted(readings: list[float], wild: float) -> Look:
-    """Average under a Hann window, which lets through far less of a room's narrow lines than a plain mean."""
+def _weighted(readings: list[float], wild: float) -> Reading:
+    """Average under a Hann window, which lets through far less of narrow-band vibration than a plain mean."""
     middle = statistics.median_low(readings)
     offsets = np.array([value - middle for value in readings if abs(value - middle) <= wild])
     weights = np.hanning(len(offsets) + 2)[1:-1]
     scatter = float(offsets.std(ddof=1)) if len(offsets) > 1 else 0.0
     error = scatter * float(np.linalg.norm(weights) / weights.sum())
-    return Look(middle + float(np.average(offsets, weights=weights)), scatter, error, live=len(offsets) > 1)
+    return Reading(
+        middle + float(np.average(offsets, weights=weights)), scatter, error, live=len(offsets) > 1
+    )

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from bluesky.protocols import Readable
 from bluesky.utils import FailedStatus, MsgGenerator
 
 from ..core import Actuator
 from ..core.learn import as_actuator
-from ..motion import PiezoDriver, PositionSensor, require_pair
+from ..motion import PiezoDriver, PositionSensor, Setup, require_pair
 from ..runs import Record, start_metadata
 from ..values import flag, positive
 from .conformance_checks import CHECK_STEPS, Checks
 from .lane import check_inside, microns, read_travel
-from .player import Player
-from .session import Interrupted
+from .session import Interrupted, Session
 from .stubs import as_run, emit, read_position
 
 
@@ -31,6 +31,7 @@ def check_devices(
     identified: bool = True,
     timeout: float = 10.0,
     travel: tuple[float, float] | None = None,
+    pulse_counter: Readable | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[str]:
     """Check a driver and a sensor against the contract. With ``move=True`` this moves the stage.
@@ -57,6 +58,8 @@ def check_devices(
         Seconds to wait for a device, beyond a walk's own duration.
     travel
         Sensor positions ``(low, high)`` in m that the mover stays between.
+    pulse_counter
+        A signal that counts the driver's trigger pulses, if it makes any. Software cannot see them otherwise.
     md
         Metadata for the run.
 
@@ -67,8 +70,15 @@ def check_devices(
     """
     require_pair(driver, sensor)
     actuator, move, limits = as_actuator(actuator), flag("move", move), read_travel(travel)
-    player = Player("check_devices", driver, sensor, positive("timeout", timeout))
-    checks = Checks(player, actuator, positive("frequency", frequency), flag("identified", identified))
+    session, setup = (
+        Session("check_devices", driver),
+        Setup(sensor, actuator, timeout=positive("timeout", timeout)),
+    )
+    if not isinstance(pulse_counter, Readable | None):
+        raise TypeError(f"pulse_counter is {pulse_counter!r}; give a readable signal")
+    checks = Checks(
+        session.axis, setup, positive("frequency", frequency), flag("identified", identified), pulse_counter
+    )
     room = CHECK_STEPS * actuator.step_length
     reach = f"move the stage by up to {CHECK_STEPS} steps ({room * 1e6:.3g} µm) either way"
     if move and travel is not None:
@@ -90,11 +100,14 @@ def check_devices(
         md,
     )
 
-    def take(check: Callable[[], MsgGenerator[str]]) -> MsgGenerator[None]:
+    def take(check: Callable[[], str]) -> MsgGenerator[None]:
         name, fault = check.__name__.replace("_", " "), None
-        yield from player.session.regain()
         try:
-            seen = yield from player.session.attempt(check()) if check in checks.moving else check()
+            if check in checks.moving:  # one that was cut leaves the outputs where the next cannot start
+                yield from session.regain()
+                seen = yield from session.attempt(session.perform(setup, lambda _: check()))
+            else:
+                seen = yield from session.repeat(lambda: session.perform(setup, lambda _: check()))
         except Interrupted:
             raise RuntimeError(f"a pause spoiled the check '{name}'; run check_devices again") from None
         except (RuntimeError, ValueError, TypeError, OSError, FailedStatus) as error:
@@ -115,4 +128,4 @@ def check_devices(
             yield from take(check)
         print(f"{driver.name} and {sensor.name} meet the contract.")
 
-    return (yield from player.session.during(as_run(body(), [driver, sensor], start)))[0]
+    return (yield from session.during(as_run(body(), [driver, sensor], start)))[0]

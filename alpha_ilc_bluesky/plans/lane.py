@@ -1,4 +1,4 @@
-"""The room that a plan needs, and the stretch of the travel that it keeps to."""
+"""The room that a plan needs, and the window of the travel that it keeps to."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core import Actuator
-from ..motion import MARGIN
+from ..motion import ANYWHERE, MARGIN
 from ..values import interval, ramp
 from .schedule import Leg
-
-ANYWHERE = (-math.inf, math.inf)
 
 #: With no travel, going back and forth takes at most this many steps of room, unless one trial needs more.
 WIDEST = 30

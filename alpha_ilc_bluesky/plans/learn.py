@@ -8,11 +8,11 @@ from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
 from ..core import CaptureError, DivergenceError, Learner, Update
-from ..core.learn import as_learner, gauge_of, is_repeat, quiet_waveforms
+from ..core.learn import as_learner, gauge_of, quiet_waveforms
 from ..motion import PiezoDriver, PositionSensor
 from ..values import positive, ramp, whole
 from .schedule import Leg, read_schedule
-from .trials import STALE, Trials
+from .trials import Trials
 
 
 class Learning:
@@ -67,9 +67,7 @@ class Learning:
             with self._undone_unless_stored():
                 try:
                     alpha, position = trials.samples(take)
-                    if is_repeat(learner, position):
-                        raise CaptureError(STALE)
-                    result = learner.update(alpha, position, leg.frequency, run_up=leg.run_up)
+                    result = learner.update(alpha, position, leg.frequency, run_up=leg.run_up, played=tables)
                 except (CaptureError, DivergenceError) as fault:
                     yield from trials.store(take, fault, state=learner.state)  # raises, or retakes
                 else:

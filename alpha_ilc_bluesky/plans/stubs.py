@@ -24,20 +24,34 @@ from ..values import finite
 
 T = TypeVar("T")
 
-_NO_ENGINE = "this plan depends on what it reads, so it needs a RunEngine"
-_TRIES = 20
+NO_ENGINE = "this plan depends on what it reads, so it needs a RunEngine"
+TRIES = 20
 
 
-def _ask(command: str, *args: Any) -> MsgGenerator[Any]:
+def ask(command: str, *args: Any) -> MsgGenerator[Any]:
     """Return the reply to a message. One that a pause swallowed gives nothing, and is sent again."""
-    for _ in range(_TRIES):
+    for _ in range(TRIES):
         if (reply := (yield Msg(command, *args))) is not None:
             return reply
-    raise RuntimeError(_NO_ENGINE)
+    raise RuntimeError(NO_ENGINE)
+
+
+def has_engine() -> MsgGenerator[bool]:
+    """Tell a RunEngine from a simulator, which answers nothing. A pause can swallow an answer too."""
+    for _ in range(3):
+        if (yield Msg("rewindable", None, None)) is not None:  # only asks
+            return True
+    return False
+
+
+def lineage(device: Any) -> list[Any]:
+    """Return a device, its parent and so on. Unlike Bluesky's ``ancestry``, it needs no ``parent``."""
+    parent = getattr(device, "parent", None)
+    return [device] if parent is None else [device, *lineage(parent)]
 
 
 def read(signal: Any) -> MsgGenerator[Any]:
-    return value_of((yield from _ask("read", signal)))
+    return value_of((yield from ask("read", signal)))
 
 
 def read_position(sensor: Any) -> MsgGenerator[float]:
@@ -50,17 +64,21 @@ def read_position(sensor: Any) -> MsgGenerator[float]:
 
 def call(method: Callable[[], Any]) -> MsgGenerator[Any]:
     """Call a device's method, plain or asynchronous, for which there is no message."""
-    return (yield from _ask("wait_for", None, [lambda: maybe_await(method())]))[0].result()
+    return (yield from ask("wait_for", None, [lambda: maybe_await(method())]))[0].result()
 
 
 def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
     """Read into a new event, which `save` then emits."""
-    for _ in range(_TRIES):
+    for _ in range(TRIES):
         yield Msg("create", name=stream)
         if (yield Msg("read", *readables)) is not None:
             return
         yield Msg("drop")
-    raise RuntimeError(_NO_ENGINE)
+        if not (yield from has_engine()):
+            yield Msg("create", name=stream)
+            yield Msg("read", *readables)
+            return
+    raise RuntimeError(NO_ENGINE)
 
 
 def save() -> MsgGenerator[None]:
@@ -106,7 +124,8 @@ class _Marker:
 
 
 def as_run(body: MsgGenerator[T], devices: Sequence[Any], md: dict[str, Any]) -> MsgGenerator[tuple[str, T]]:
-    """Stage the devices, not their parents, and run ``body`` in a run. Return the uid and its result."""
+    """Stage the devices by their roots, and run ``body`` in a run. Return the uid and its result."""
+    devices = list(dict.fromkeys(lineage(device)[-1] for device in devices))
 
     def cut_short(error: Exception) -> MsgGenerator[Any]:
         if isinstance(error, RequestStop):

@@ -2,41 +2,61 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from bluesky.protocols import Readable, Triggerable
-from bluesky.utils import Msg, MsgGenerator, RunEngineControlException
+from bluesky.protocols import Movable, Readable, Stoppable, Triggerable
+from bluesky.utils import MsgGenerator, RunEngineControlException
 
-from ..core import CaptureError, DivergenceError, Learner, LearningWarning, TravelError, Update, Waveforms
+from ..core import (
+    CaptureError,
+    DivergenceError,
+    Learner,
+    LearningWarning,
+    TravelError,
+    Update,
+    Walk,
+    Waveforms,
+)
 from ..core.measure import Gauge, Measurement
 from ..motion import (
     MARGIN,
-    Claim,
+    Axis,
+    Capture,
     PiezoDriver,
     PositionSensor,
+    Setup,
+    WalkCutError,
     foreign_learner,
     in_thread,
     is_simulated,
     require_pair,
 )
-from ..runs import Trial, start_document, trial_record
+from ..runs import RawCapture, Trial, start_document, trial_record
 from ..values import Array, positive, ramp, whole
 from .lane import WIDEST, Lane, check_course, check_inside, check_width, microns, read_travel
-from .player import Player
 from .schedule import Leg, check_legs
-from .stubs import as_run, bundle, declare, read, read_position, save
-from .walker import Take, Walker
+from .session import Session
+from .shuttle import Shuttle
+from .stubs import as_run, bundle, declare, lineage, read, read_position, save
 
 T = TypeVar("T")
 
-STALE = (
-    "the samples are the previous trial's again; a sensor must not finish its trigger before new ones are in"
-)
+# How often one trial is taken again for a late reading. The monitor allows twice as long each time.
+_MOST_LATE = 6
 
-# Noise above this share of a step cannot come out the same twice.
-_NOISY = 5e-5
+
+@dataclass(frozen=True)
+class Take:
+    """A trial's walk and its capture. ``fault`` is what the axis found, if anything."""
+
+    walk: Walk
+    run_up: int
+    capture: RawCapture
+    fault: CaptureError | None = None
 
 
 class Trials:
@@ -72,12 +92,14 @@ class Trials:
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
         self._user, self.driver, self.sensor, self._gauge = user, driver, sensor, gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
-        self._triggered = [device for device in self._devices[2:] if isinstance(device, Triggerable)]
+        # A parent is read and triggered in its child's place, as in Bluesky's own plans.
+        self._read = [d for d in self._devices if not any(up in self._devices for up in lineage(d)[1:])]
+        self._triggered = [d for d in self._read if d in self._devices[2:] and isinstance(d, Triggerable)]
         self._retries, self._lane = whole("retries", retries, 0, 100), Lane(read_travel(travel))
-        self._player = Player(user, driver, sensor, positive("timeout", timeout))
-        self._walker = Walker(self._player, gauge.actuator, self._lane)
-        self.session = self._player.session
-        self._previous: Array | None = None
+        self._setup = Setup(sensor, gauge.actuator, timeout=positive("timeout", timeout))
+        self._shuttle = Shuttle(self._setup, self._lane)
+        stoppable = [d for d in self._triggered if isinstance(d, Stoppable) and not isinstance(d, Movable)]
+        self.session = Session(user, driver, stoppable)
         self._warnings: list[str] = []
         self._rate = self._start = math.nan
         self._width = self._rejected = self.stored = self.iteration = 0
@@ -87,9 +109,9 @@ class Trials:
     def check(self, legs: Sequence[Leg], learner: Learner | None = None) -> MsgGenerator[None]:
         """Check legs, and the learner whose tables they will play, against the devices. Nothing moves."""
         driver, sensor = self.driver, self.sensor
-        Claim(driver, self._user).release()
+        self.session.axis.require_free(self._user)
         self._rate = positive("the sensor's sample_rate", (yield from read(sensor.sample_rate)))
-        self._width = check_legs(legs, driver, sensor, self._rate, self._gauge)
+        self._width = check_legs(legs, driver, sensor, self._rate, self._gauge) if legs else 0
         if not self._lane.is_open:
             self._start = yield from read_position(sensor)
             check_inside(self._lane.travel, self._start, self._gauge.actuator)
@@ -109,7 +131,7 @@ class Trials:
         widest = WIDEST * actuator.step_length if self._lane.is_open else math.inf
         lane = Lane(self._lane.travel, frequency, least, most, widest)
         check_width(self._user, lane.travel, least, actuator)
-        self._walker = Walker(self._player, actuator, lane, known=known)
+        self._shuttle = Shuttle(self._setup, lane, known=known)
         side = (
             "inside its travel"
             if not lane.is_open
@@ -119,9 +141,9 @@ class Trials:
         return f"{self._user} goes back and forth within {microns(width)}, {side}."
 
     def most_steps(self, frequency: float) -> int:
-        """Return the longest trial, run-up included, that the lane, the stored width and the driver allow."""
+        """Return the longest trial, run-up included, that the window, the storage and the driver allow."""
         seconds = min((self._width - 16) / 1.05 / self._rate, getattr(self.driver, "longest_walk", math.inf))
-        return math.floor(min(seconds * abs(frequency), self._walker.most_steps()) + 1e-6)
+        return math.floor(min(seconds * abs(frequency), self._shuttle.most_steps()) + 1e-6)
 
     def warn(self, message: str) -> None:
         """Warn now, and in the run's start document."""
@@ -134,7 +156,7 @@ class Trials:
         driver, *detectors = (device.name for device in self._devices)
         plan_args = {"driver": driver, "sensor": detectors[0], "detectors": detectors[1:], **arguments}
         travel = None if self._lane.is_open else self._lane.travel
-        plan_args |= {"retries": self._retries, "timeout": self._player.timeout, "travel": travel}
+        plan_args |= {"retries": self._retries, "timeout": self._setup.timeout, "travel": travel}
         return start_document(
             kind,
             self._user,
@@ -155,9 +177,41 @@ class Trials:
         return self.session.during(as_run(body, self._devices, md))
 
     def take(self, leg: Leg, tables: Waveforms) -> MsgGenerator[Take]:
-        """Walk a leg, and capture it."""
-        yield Msg("checkpoint")
-        return (yield from self._walker.take(leg.walk(tables), leg.run_up, self._triggered))
+        """Walk a leg, and capture it. The detectors are triggered as it starts."""
+        walk, session, shuttle = leg.walk(tables), self.session, self._shuttle
+
+        def work() -> MsgGenerator[Capture]:
+            started: Future[None] = Future()
+            capture = yield from session.perform(
+                shuttle.setup,
+                lambda axis: shuttle.trial(axis, walk, leg.run_up, lambda: started.set_result(None)),
+                (started, session.send("trigger", self._triggered)) if self._triggered else None,
+            )
+            if not isinstance(capture.fault, CaptureError | None):
+                raise capture.fault
+            if self._triggered:
+                yield from session.wait("trigger", self._setup.timeout)
+            return capture
+
+        try:
+            capture = yield from session.repeat(work, late=_MOST_LATE)
+        except WalkCutError as error:
+            capture = Capture(walk, math.nan, fault=CaptureError(str(error)))
+        assert isinstance(capture.fault, CaptureError | None)
+        return Take(
+            walk, leg.run_up, RawCapture(capture.times, capture.angles, capture.positions), capture.fault
+        )
+
+    def perform(self, work: Callable[[Axis], T]) -> MsgGenerator[T]:
+        """Locate the mover, and return ``work(axis)``. After a pause it is run again from its start."""
+
+        def located(axis: Axis) -> T:
+            self._shuttle.locate(axis)
+            return work(axis)
+
+        return self.session.repeat(
+            lambda: self.session.perform(self._shuttle.setup, located), late=_MOST_LATE
+        )
 
     def store(self, take: Take, outcome: Update | Exception, **keys: Any) -> MsgGenerator[None]:
         """Store a trial with the ``keys`` of `Trial.of`. Raise after a fault, unless it may be retaken."""
@@ -165,8 +219,8 @@ class Trials:
         trial = Trial.of(self.iteration, take.walk, take.capture, result, fault, run_up=take.run_up, **keys)
         record = trial_record(trial, self._width)
         if not (self._own_run and self.uid):  # a stub's trial may be the first of a new run
-            self.uid = (yield from declare(record.stream, [*self._devices, record])) or self.uid
-        yield from bundle(record.stream, [*self._devices, record])
+            self.uid = (yield from declare(record.stream, [*self._read, record])) or self.uid
+        yield from bundle(record.stream, [*self._read, record])
         try:
             yield from save()
         except (RunEngineControlException, GeneratorExit):  # the run is ending, but the event is out
@@ -174,8 +228,6 @@ class Trials:
             raise
         self.stored, tries, self._rejected = self.stored + 1, self._rejected + 1, 0
         if result:
-            noisy = result.noise > _NOISY * self._gauge.actuator.step_length
-            self._previous = take.capture.positions[: self._width] if noisy else None
             self.iteration += 1
         elif isinstance(fault, TravelError | DivergenceError):
             raise fault
@@ -231,8 +283,6 @@ class Trials:
             raise CaptureError(
                 f"the sensor gave {len(times)} samples, more than its sample_rate promised; correct it"
             )
-        if self._previous is not None and np.array_equal(positions[:width], self._previous, equal_nan=True):
-            raise CaptureError(STALE)
         return angles[:width], positions[:width]
 
 

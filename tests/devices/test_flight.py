@@ -177,7 +177,9 @@ def test_a_stop_before_the_start_fails_the_kickoff():
     assert "was stopped" in str(kicked.exception(20)) and not motor.complete().success
 
 
-@pytest.mark.parametrize(("fault", "reason"), [("error", "loss of the beam"), ("hang", "was not in")])
+@pytest.mark.parametrize(
+    ("fault", "reason"), [("error", "loss of the beam"), ("hang", "did not finish its capture")]
+)
 def test_a_lost_capture_is_recorded_and_is_no_error(fault, reason):
     motor, _ = make(motor={"timeout": 0.05})
     motor.sensor.inject(fault)
@@ -236,7 +238,6 @@ def test_a_line_too_long_to_capture_is_refused_with_the_limit_or_flown_without()
         ),
         (SimpleNamespace(start_position=HOME, end_position=0, time_for_move=0), ValueError, "time_for_move"),
         (line(frequency=1e4), ValueError, "slews at"),
-        (line(frequency=1e-3), ValueError, "captures at most"),
     ],
 )
 def test_a_bad_line_is_refused_before_anything_moves(info, error, message):

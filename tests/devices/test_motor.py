@@ -18,7 +18,7 @@ from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, Response, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import DriverBusyError, shared
+from alpha_ilc_bluesky.motion import DriverBusyError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP = ACTUATOR.step_length
@@ -145,7 +145,7 @@ def test_velocity_progress_and_stop():
     motor.stop()
     with pytest.raises(RuntimeError, match="x was stopped"):
         status.wait(20)
-    assert shared(driver).last.frequency == pytest.approx(10)
+    assert motor.axis.last.frequency == pytest.approx(10)
     assert updates[0]["initial"] < updates[3]["current"] < updates[3]["target"]
     rest = driver.stepper.position
     time.sleep(0.1)
@@ -217,7 +217,7 @@ def test_a_failing_driver_fails_the_move(RE, fault, message):
 
 def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE, monkeypatch):
     monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.005)  # each trim waits for an update
-    monkeypatch.setattr("alpha_ilc_bluesky.devices.approach._MOST_WALKS", 10)
+    monkeypatch.setattr("alpha_ilc_bluesky.motion.approach._MOST_WALKS", 10)
     motor, _ = untaught(quantum=1e-7, noise=0)
     with pytest.raises(RuntimeError, match="raise the tolerance"):
         motor.move(motor.position + 1.05e-6)

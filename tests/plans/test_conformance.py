@@ -134,7 +134,7 @@ def test_the_simulated_devices_pass_within_the_stated_reach(RE, events, preset):
     start, places = driver.stepper.position, []
     driver.angle.subscribe(lambda **_: places.append(driver.stepper.position))
     RE(check_devices(driver, sensor, ACTUATOR, move=True, frequency=30))
-    assert [event["ilc_passed"] for event in events] == [True] * 8
+    assert [event["ilc_passed"] for event in events] == [True] * 10
     assert np.abs(np.array(places) - start).max() < 6 * ACTUATOR.step_length
     assert not driver.stepper.dropped
 
@@ -142,20 +142,20 @@ def test_the_simulated_devices_pass_within_the_stated_reach(RE, events, preset):
 def test_a_known_sign_is_allowed_for(RE, events):
     reversed_sensor = Actuator(h0=1e-8, slope=3e-7, sensor_sign=-1)
     RE(check_devices(*simulated_rig(sensor_scale=-1), reversed_sensor, move=True, frequency=30))
-    assert [event["ilc_passed"] for event in events] == [True] * 8
+    assert [event["ilc_passed"] for event in events] == [True] * 10
 
 
 def test_a_guessed_sign_and_gain_are_measured_instead(RE, events):
     rig = simulated_rig(sensor_scale=-1, gain=0.35, readback_rate=10, real_time=True)
     RE(check_devices(*rig, ACTUATOR, move=True, frequency=30, identified=False))
-    assert [event["ilc_passed"] for event in events] == [True] * 8
+    assert [event["ilc_passed"] for event in events] == [True] * 10
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_steps_that_are_mostly_ripple_are_no_fault(RE, events, seed):
     rig = simulated_rig("mirror", gain=0.5, seed=seed)
     RE(check_devices(*rig, Actuator(1e-8, 1.2e-7), move=True, frequency=30, identified=False))
-    assert [event["ilc_passed"] for event in events] == [True] * 8
+    assert [event["ilc_passed"] for event in events] == [True] * 10
 
 
 def test_a_four_phase_driver_that_plays_clamps_and_shears_is_caught_before_it_walks(RE):

@@ -145,13 +145,24 @@ def test_a_pause_just_after_a_stub_does_not_replay_its_walk(RE, faults):
 
 
 def test_after_a_suspension_that_a_failed_status_broke(RE):
-    driver = homemade.Driver()
-    driver.seconds[1] = 30
-    suspend = threading.Timer(0.1, RE.request_suspend, [asyncio.Event().wait])
-    RE.msg_hook = lambda m: (
-        m.command == "trigger" and m.obj is driver and not driver.walks and suspend.start()
-    )
+    class Detector(homemade.Plain):
+        """It never finishes its first frame, and fails that when it is stopped."""
+
+        name, status = "detector", None
+
+        def trigger(self):
+            if self.status:
+                return homemade.done()
+            self.status = Status()
+            threading.Timer(0.05, RE.request_suspend, [asyncio.Event().wait]).start()
+            return self.status
+
+        def stop(self):
+            if not self.status.done:
+                self.status.set_exception(RuntimeError("stopped"))
+
+    learner = AlphaILC(ACTUATOR)
     with pytest.raises(RunEngineInterrupted):
-        RE(PLANS["learn"](driver, homemade.Sensor(driver)))
+        RE(learn_waveforms(*simulated_rig(), [30], learner, detectors=[Detector()]))
     RE.resume()
-    assert RE.rewindable
+    assert RE.rewindable and learner.updates == 1

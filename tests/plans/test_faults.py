@@ -1,6 +1,7 @@
 from contextlib import suppress
 from functools import cache
 
+import homemade
 import numpy as np
 import pytest
 from bluesky import RunEngine
@@ -127,12 +128,11 @@ def test_no_faults_ever_bring_an_unsafe_table(law, faults, schedule, shear, gain
     for after, fault in faults.items():
         sensor.inject(fault, after=after)
     driver.inject("error", after=breakdown)
-    messages, learner = [], law(ACTUATOR)
-    ENGINE.msg_hook = messages.append
+    walks, learner = [], law(ACTUATOR)
+    homemade.before(driver, "prepare", walks.append)
     for _ in range(2):
         with suppress(CaptureError, DivergenceError, FailedStatus):
             ENGINE(learn_waveforms(driver, sensor, schedule, learner))
-    walks = [message.args[0] for message in messages if message.command == "prepare"]
     assert walks
     for walk in walks:
         volts = walk.waveforms.tables

@@ -1,6 +1,7 @@
 import asyncio
 import threading
 import time
+from contextlib import nullcontext
 
 import homemade
 import numpy as np
@@ -140,15 +141,12 @@ def test_a_suspension_at_every_message(RE, suspenders):
         assert commands.count("_start_suspender") >= 1
 
 
-def in_mid_walk(RE, driver, action, walk=2):
+def in_mid_walk(driver, action, walk=2):
     """Call ``action`` from another thread once the given walk is under way."""
     triggers = iter(range(1, 10**6))
-
-    def hook(message):
-        if message.command == "trigger" and message.obj is driver and next(triggers) == walk:
-            threading.Timer(0.1, action).start()
-
-    RE.msg_hook = hook
+    homemade.before(
+        driver, "trigger", lambda: next(triggers) == walk and threading.Timer(0.1, action).start()
+    )
 
 
 def slow_experiment():
@@ -159,15 +157,14 @@ def test_a_cut_trial_is_retaken_after_walking_on_with_the_old_tables(RE):
     plan, reference, _ = slow_experiment()
     RE(plan)
     documents, (plan, learner, driver) = Documents(), slow_experiment()
-    in_mid_walk(RE, driver, RE.request_pause)
+    in_mid_walk(driver, RE.request_pause)
     with pytest.raises(RunEngineInterrupted):
         RE(plan, documents)
     rest = driver.angle.get()
     assert 0 < rest < 2 * np.pi and driver.stepper.outputs[:2].max() == 150
-    messages = []
-    RE.msg_hook = messages.append
+    homemade.before(driver, "prepare", (walks := []).append)
     RE.resume()
-    home, retake, _ = (m.args[0] for m in messages if m.command == "prepare" and m.obj is driver)
+    home, retake, _ = walks
     assert (home.start, home.end, home.waveforms) == (rest, pytest.approx(2 * np.pi), retake.waveforms)
     assert_whole(documents, learner, reference)
     assert driver.stepper.largest_jump == 0
@@ -189,7 +186,7 @@ def test_nothing_walks_while_two_suspenders_hold_a_cut_trial(RE):
         for signal in signals:
             signal.put(0)
 
-    in_mid_walk(RE, driver, outage)
+    in_mid_walk(driver, outage)
     RE(plan, documents)
     assert angles[0] == angles[1] > 0
     assert learner.updates == len(documents.events()) == 3
@@ -200,14 +197,13 @@ def test_ending_a_run_in_mid_walk_stops_the_generator_before_the_run_closes(RE, 
     documents, learner = Documents(), AlphaILC(ACTUATOR)
     driver, sensor = simulated_rig("ideal", real_time=True, sample_rate=5e3)
     plan = learn_waveforms(driver, sensor, [30, 1, 30], learner)
-    in_mid_walk(RE, driver, getattr(RE, how))
+    in_mid_walk(driver, getattr(RE, how))
     at_close = []
     RE.subscribe(lambda *_: at_close.append(driver.angle.get()), "stop")
     with pytest.raises(RunEngineInterrupted):
         RE(plan, documents)
     assert 0 < at_close[0] == driver.angle.get() and not driver.stepper.dropped
     assert learner.updates == 1
-    RE.msg_hook = None
     RE(learn_waveforms(driver, sensor, [30], learner))
     assert driver.angle.get() == 0 and driver.stepper.largest_jump == 0
 
@@ -229,15 +225,17 @@ def test_a_driver_that_fails_its_status_when_stopped(RE, how):
     """It cannot be staged either, so nothing but the plan would stop it."""
     documents, driver = Documents(), homemade.Driver()
     driver.seconds[2] = 30
+    signal = Signal(name="beam_lost", value=0)
+    RE.install_suspender(SuspendBoolHigh(signal, sleep=0.05))
     actions = {
         "pause": RE.request_pause,
         "halt": RE.halt,
-        "suspend": lambda: RE.request_suspend(asyncio.Event().wait),
+        "suspend": lambda: (signal.put(1), signal.put(0)),
     }
-    in_mid_walk(RE, driver, actions[how])
-    with pytest.raises(RunEngineInterrupted):
+    in_mid_walk(driver, actions[how])
+    with nullcontext() if how == "suspend" else pytest.raises(RunEngineInterrupted):
         RE(learn_waveforms(driver, homemade.Sensor(driver), SCHEDULE, AlphaILC(ACTUATOR)), documents)
-    assert driver.running is None and driver.walks == 2
-    if how != "halt":  # the failure breaks a suspension, so the plan has paused instead
+    assert driver.running is None and driver.stops and (how == "suspend" or driver.walks == 2)
+    if how == "pause":
         RE.resume()
-        assert documents.column("ilc_accepted").tolist() == [True] * 3
+    assert documents.column("ilc_accepted").tolist() == [True] * (1 if how == "halt" else 3)

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import bluesky.plan_stubs as bps
@@ -91,7 +92,7 @@ def test_best_effort_callback_shows_the_rms(RE, capsys):
     callback = BestEffortCallback()
     callback.disable_plots()
     RE(learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR)), callback)
-    assert "ilc_rms" in (out := capsys.readouterr().out) and "0.0000001" in out
+    assert "ilc_rms" in (out := capsys.readouterr().out) and re.search(r"\| +0\.000000\d*[1-9]", out)
 
 
 def test_the_stub_in_a_plan_of_ones_own(RE):

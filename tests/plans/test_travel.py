@@ -4,6 +4,7 @@ import re
 import time
 from dataclasses import replace
 
+import homemade
 import numpy as np
 import pytest
 from bluesky import Msg, RunEngineInterrupted
@@ -180,11 +181,11 @@ def test_the_walks_between_trials_are_watched_too(RE):
     documents, (driver, sensor) = Documents(), simulated_rig("ideal")
     turns = []
 
-    def freeze_at_the_turn(message):
-        if message.command == "prepare" and message.args[0].ramp[0] < 0 and not turns:
+    def freeze_at_the_turn(walk):
+        if walk.ramp[0] < 0 and not turns:
             turns.append(driver.stepper.fail("freeze", after=0))
 
-    RE.msg_hook = freeze_at_the_turn
+    homemade.before(driver, "prepare", freeze_at_the_turn)
     with pytest.raises(TravelError, match="frozen"):
         RE(verify_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR)), documents)
     assert documents.column("ilc_accepted").all()

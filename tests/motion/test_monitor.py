@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import bluesky.plan_stubs as bps
+import homemade
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
@@ -15,7 +16,7 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.core import AdaptiveILC, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import WatchError, shared
+from alpha_ilc_bluesky.motion import WatchError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
@@ -33,7 +34,7 @@ CAUSES = {
 @pytest.fixture(autouse=True)
 def no_wait_for_a_frozen_reading_to_thaw(monkeypatch):
     """The mover is held by then, so this changes only how soon the error comes."""
-    monkeypatch.setattr("alpha_ilc_bluesky.motion.watch._LATE", 0.0)
+    monkeypatch.setattr("alpha_ilc_bluesky.motion.monitor._LATE", 0.0)
 
 
 def rig(preset="ideal", limits=None, frequency=30, **effects):
@@ -110,7 +111,7 @@ def test_a_plans_walk_is_stopped_while_the_run_engine_is_blocked(RE, fault):
         driver, sensor = simulated_rig("ideal", real_time=True)
         failure, held = driver.stepper.fail(fault, after=0.1), threading.Event()
         driver.angle.subscribe(lambda **_: held.set(), run=False)
-        RE.msg_hook = lambda message: message.command == "trigger" and message.obj is sensor and held.wait(30)
+        homemade.before(driver, "trigger", lambda: RE.loop.call_soon_threadsafe(held.wait, 30))
         with pytest.raises(TravelError):
             RE(learn_waveforms(driver, sensor, [30], AdaptiveILC(ACTUATOR), steps=60, retries=0))
         return driver.stepper.walked - failure.start
@@ -246,8 +247,8 @@ def test_a_reading_that_jumped_is_believed_only_after_trust_sensor():
 @pytest.mark.parametrize(("steps", "believed"), [(8, True), (12, False)])
 def test_a_stage_may_drift_overnight_but_not_without_bound(steps, believed):
     motor, stepper = rig()
-    state = shared(motor.driver)
-    state.whereabouts = replace(state.whereabouts, when=time.monotonic() - 12 * 3600)
+    history = motor.axis.history
+    history.position = replace(history.position, when=time.monotonic() - 12 * 3600)
     stepper.fail("jump", size=steps * STEP)
     assert (motor.set(HOME + (steps + 1) * STEP).exception(30) is None) == believed
 

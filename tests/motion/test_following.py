@@ -1,4 +1,4 @@
-"""The watch's arithmetic on made-up readings and a made-up clock, so that no load can blur a bound."""
+"""The monitor's arithmetic on made-up readings and a made-up clock, so that no load can blur a bound."""
 
 # ruff: noqa: B023  (each closure is used within its own turn of the loop)
 
@@ -7,7 +7,7 @@ import pytest
 from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.core import Walk, standard_waveforms
-from alpha_ilc_bluesky.motion.pace import Pace
+from alpha_ilc_bluesky.motion.following import FollowingError
 
 TABLES = standard_waveforms(ACTUATOR)
 FAULTS = {  # what a sensor reads, from the true position and that at which it failed; in steps
@@ -31,10 +31,11 @@ def draw(rng):
 
 def follow(speed, read, seconds, room=np.inf, lead=0.0):
     """Poll as the follower does. Return the verdict, and its time."""
-    pace = Pace(Walk(TABLES, speed, speed * seconds), (0.45, 1.7), 0.1, room, lead)
+    walk = Walk(TABLES, speed, speed * seconds)
+    check = FollowingError(walk, 0, 1, gain=(0.45, 1.7), period=0.1, free=room, stopping=0.05, lead=lead)
     poll = min(max(0.1 / speed, 0.004), 0.02)
     for time in np.arange(poll, seconds, poll):
-        if verdict := pace.take(read(time), time, time):
+        if verdict := check.take_reading(read(time), time, time):
             return verdict, time
     return "", seconds
 
@@ -56,7 +57,7 @@ def test_a_fault_is_caught_within_three_steps_or_150_ms(fault, lead):
 
 
 @pytest.mark.parametrize("readback", ["slow", "jittery", "noisy", "ringing", "lagging", "coarse", "early"])
-def test_an_honest_readback_never_trips(readback):
+def test_a_healthy_readback_never_trips(readback):
     for seed in range(25):
         rng = np.random.default_rng(seed)
         speed, position = draw(rng)
@@ -79,7 +80,12 @@ def test_one_wild_reading_stops_nothing(wild):
     assert follow(30, lambda time: wild if 0.199 < time < 0.202 else 30 * time, 0.5)[0] == ""
 
 
+@pytest.mark.parametrize("gain", [1.06, 1.3])
 @pytest.mark.parametrize("frozen_at", [np.inf, 0.3])
-def test_long_steps_are_stopped_at_the_limit_even_if_the_reading_freezes(frozen_at):
-    verdict, time = follow(100, lambda time: 130 * min(time, frozen_at), 0.48, room=50)
-    assert verdict == "limit" and 50 < 130 * time < 51.1
+def test_long_steps_are_stopped_a_stopping_time_before_the_limit_even_if_the_reading_freezes(frozen_at, gain):
+    verdict, time = follow(100, lambda time: 100 * gain * min(time, frozen_at), 0.48, room=50)
+    assert verdict == "limit" and 100 * gain * (time + 0.05) == pytest.approx(50, abs=0.7)
+
+
+def test_a_walk_that_will_end_at_the_limit_is_not_stopped():
+    assert follow(100, lambda time: 100 * time, 0.5, room=50.04)[0] == ""

@@ -1,0 +1,148 @@
+"""Bring the mover to a position: walk there, then trim with the sensor."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..core import Learner
+from ..core.learn import quiet_waveforms
+from .axis import Axis
+from .diagnosis import WatchError
+
+_MOST_WALKS = 40
+# Seconds for which a stage that was seen to be quiet is taken to be so.
+_QUIET_FOR = 60.0
+_LONGEST_LAG = 1.0
+# Ripple grows with speed, so after this many tries at landing the trims are made at no more than this Hz.
+_FAST_TRIES, _SLOW = 8, 30.0
+# Steps by which the last walk must have advanced the reading for the motor to back off, and how often it may.
+_ADVANCE, _BACK_OFFS = 0.005, 4
+
+
+@dataclass
+class PositionNoise:
+    """What a motor remembers of its stage at rest.
+
+    Attributes
+    ----------
+    scatter, when
+        The scatter of its readings in m, and when that was seen.
+    lag
+        Seconds to wait after a walk, because the reading has been caught still moving.
+    """
+
+    scatter: float = math.inf
+    when: float = -math.inf
+    lag: float = 0.0
+
+
+@dataclass(frozen=True)
+class Approach:
+    """One move, in the sensor's m. With no ``noise`` it is a rough one, which waits for nothing.
+
+    With ``best_effort`` it also ends once trims no longer help, as with an encoder that is too coarse.
+    """
+
+    axis: Axis
+    learner: Learner
+    target: float
+    frequency: float
+    tolerance: float
+    settle: float = 0.0
+    noise: PositionNoise | None = None
+    best_effort: bool = False
+
+    def run(self) -> None:
+        """Go from where the axis has located the mover."""
+        axis, step = self.axis, self.learner.actuator.step_length
+        gain, trims, walks, before, back_offs = 1.0, 0, 0, math.nan, 0
+        while True:
+            allowed = self.tolerance / 2  # the other half is for the reading's own noise
+            if self.noise and abs(self.target - axis.position) < step / 4:
+                uncertainty, trims = self._read_closely(self.noise, again=trims > 5), trims + 1
+                if trims > 3:  # no trim can beat what vibration leaves of the average
+                    allowed = max(allowed, 2 * uncertainty)
+            error = self.target - axis.position
+            if self.best_effort and (error == before or walks >= _FAST_TRIES):
+                allowed = max(allowed, step / 4)
+            if abs(error) <= max(allowed, self.tolerance if walks >= _MOST_WALKS else 0.0):
+                if walks and self.noise and self._still_moving(self.noise):
+                    gain, before = 1.0, math.nan
+                    continue
+                if walks:
+                    axis.monitor.reset_bounds()
+                return
+            if walks >= _MOST_WALKS:
+                raise RuntimeError(
+                    f"still {error:.3g} m from {self.target:.9g} m after {_MOST_WALKS} walks; check for an "
+                    f"end stop, raise the tolerance ({self.tolerance:g} m) or the settle_time, or learn both "
+                    "directions"
+                )
+            if error / before < -0.6:  # steep ripple here would make the trim swing
+                gain = min(gain / 2, 1.0)
+            elif error / before > 0.85 and abs(before) < step / 8:  # flat ripple would make it crawl
+                gain = min(1.5 * gain, 2.0)
+            else:
+                gain = min(1.5 * gain if error / before > 0.5 else gain, 1.0)
+            speed = self.frequency if walks < _FAST_TRIES else min(self.frequency, _SLOW)
+            frequency = math.copysign(speed, error * self.learner.actuator.sensor_sign)
+            advanced = abs(before) - abs(error) > _ADVANCE * step
+            if advanced and back_offs < _BACK_OFFS and self._is_blocked(frequency, abs(error) / step):
+                # Ripple can hide a short walk, but not a whole step; and there is room for one only behind.
+                self._walk(step, -frequency, warn=False)
+                before, back_offs = math.nan, back_offs + 1
+                continue
+            walks += self._walk(gain * abs(error), frequency, warn=walks == 0 and self.noise is not None)
+            before = error
+
+    def _is_blocked(self, frequency: float, steps: float) -> bool:
+        """Tell whether the position bounds reach the limit ahead, while there is free travel behind."""
+        free = self.axis.monitor.free_steps
+        return free(frequency) < min(steps, 0.09) and free(-frequency) >= 1
+
+    def _walk(self, distance: float, frequency: float, warn: bool) -> bool:
+        """Walk as much of the distance as is safe. Tell whether that was a try at landing."""
+        axis, learner = self.axis, self.learner
+        limits, wanted = axis.driver.drive_limits, distance / learner.actuator.step_length
+        tables = (
+            learner.waveforms(frequency, limits=limits)
+            if warn
+            else quiet_waveforms(learner, frequency, limits)
+        )
+        longest = 0.98 * getattr(axis.driver, "longest_walk", math.inf) * abs(frequency)
+        free = axis.monitor.free_steps(frequency)
+        steps = min(wanted, free if free > 0.01 else math.inf, longest)  # with none free, it is refused
+        settle = self.settle + self.noise.lag if self.noise and wanted - steps < 1 else 0.0
+        try:
+            axis.run(axis.plan(tables, frequency, steps), settle=settle)
+        except WatchError as error:
+            if error.cause != "slow":  # a late reading only makes this walk a shorter one
+                raise
+        return steps == wanted
+
+    def _still_moving(self, noise: PositionNoise) -> bool:
+        """Tell whether a quiet reading was only passing the target, as a filtered one may. If so, wait."""
+        axis = self.axis
+        if noise.scatter > self.tolerance / 2.5 or noise.lag >= _LONGEST_LAG:
+            return False
+        axis.sleep(0.02)
+        if not abs(axis.readback.median().position - axis.position) > self.tolerance:
+            return False
+        noise.lag = min(2 * noise.lag + 0.1, _LONGEST_LAG)
+        axis.sleep(noise.lag)
+        axis.sync_position(axis.readback.fresh())
+        return True
+
+    def _read_closely(self, noise: PositionNoise, again: bool) -> float:
+        """Refine the position, averaging if the stage vibrates. Return its standard error."""
+        axis, step = self.axis, self.learner.actuator.step_length
+        reading, quiet = axis.monitor.reading, self.tolerance / 2.5
+        stale = again or axis.clock.now() - noise.when > _QUIET_FOR
+        if stale or noise.scatter > quiet or reading.scatter > 2 * quiet:
+            reading = axis.readback.average(quiet / 2, wild=step / 2)
+            noise.scatter, noise.when = reading.scatter, axis.clock.now()
+        elif reading.live:
+            second = axis.readback.median().position
+            if abs(second - reading.position) < self.tolerance:  # less noise, with no wait
+                reading = replace(reading, position=(reading.position + second) / 2)
+        axis.sync_position(reading)
+        return reading.error

@@ -45,7 +45,7 @@ def judged(flown: Flown, previous: Array) -> Flown:
         fault = f"the capture is short: it ends at {end:.3g} s, and the line at {line.window[1]:.3g} s"
     else:
         return flown
-    return replace(flown, fault=fault, stored=replace(line, reason=fault))
+    return replace(flown, stored=replace(line, reason=fault))
 
 
 def learn_from(learner: Learner, flown: Flown) -> FlyLine:

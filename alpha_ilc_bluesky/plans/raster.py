@@ -1,7 +1,7 @@
 """Fly one line after another: the motor, the detectors, the learner and the stored events."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -10,11 +10,11 @@ from bluesky.protocols import Readable, Stoppable
 from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
 from ..core import Learner
-from ..motion import Claim, Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated, read_now
+from ..motion import Flown, Line, PiezoDriver, PositionSensor, in_thread, is_simulated, read_now
 from ..runs import LEARNING, FlyLine, headline, line_records
 from ..values import Array, flag, positive
 from .flyers import Detectors
-from .lane import ANYWHERE, check_inside, read_travel
+from .lane import check_inside, read_travel
 from .lesson import check_lesson, judged, learn_from
 from .session import Interrupted, Session
 from .stubs import bundle, declare, emit, read, read_position, save
@@ -34,7 +34,7 @@ class Motor(Protocol):
     limits: Any  # a pair, which may be assigned None
     flown: Flown | None
 
-    def check_line(self, info: Line) -> tuple[float, float]: ...
+    def check_line(self, info: Line, travel: Any) -> tuple[float, float]: ...
     def to_sensor(self, position: float) -> float: ...
     def from_sensor(self, metres: float) -> float: ...
     def collect(self) -> Iterator[Any]: ...
@@ -60,7 +60,7 @@ class Raster:
         self._timeout, self._travel = positive("timeout", timeout), read_travel(travel)
         self.detectors = Detectors(detectors, trigger_info, motor)
         stoppable = [flyer for flyer in self.detectors.flyers if isinstance(flyer, Stoppable)]
-        self.session = Session("fly_scan", [motor, *stoppable], motor.driver)
+        self.session = Session("fly_scan", motor.driver, [motor, *stoppable], self._travel)
         self._previous: Array = np.empty(0)
         self.simulated = False
         self.uid: str | None = None
@@ -68,15 +68,14 @@ class Raster:
     def begin(self) -> MsgGenerator[None]:
         """Check that the driver is free and the mover inside the travel, and note what the devices hold."""
         driver, sensor = self.motor.driver, self.motor.sensor
-        Claim(driver, "fly_scan").release()
+        self.session.axis.require_free("fly_scan")
         check_inside(self._travel, (yield from read_position(sensor)), self._learner.actuator)
         self.simulated, self._previous = yield from in_thread(lambda: (is_simulated(driver), _held(sensor)))
 
     def check(self, line: Line) -> MsgGenerator[float]:
         """Raise unless the line can be flown, and learned from if need be. Return its frequency."""
         motor, actuator = self.motor, self._learner.actuator
-        with self._within_travel():
-            yield from in_thread(lambda: motor.check_line(line))
+        yield from in_thread(lambda: motor.check_line(line, self._travel))
         distance = motor.to_sensor(line.end_position) - motor.to_sensor(line.start_position)
         steps = distance / actuator.step_length * actuator.sensor_sign
         if self._learning:
@@ -100,12 +99,11 @@ class Raster:
     def land(self, position: float) -> MsgGenerator[None]:
         def move() -> MsgGenerator[None]:
             yield from self.session.regain()
-            self.session.lend()
-            yield from self.session.send("set", [self.motor], position)
+            yield from self.session.send("set", [self.motor], position, best_effort=True)
             yield from self.session.wait("its move", None)
 
         while True:
-            with suppress(Interrupted), self._within_travel():
+            with suppress(Interrupted):
                 return (yield from self.session.attempt(move()))
 
     def _fly_whole(self, line: Line) -> MsgGenerator[Flown]:
@@ -114,7 +112,7 @@ class Raster:
         while True:
             yield Msg("checkpoint")
             try:
-                with suppress(Interrupted), self._within_travel():
+                with suppress(Interrupted):
                     return (yield from self.session.attempt(self._fly(line)))
             except FailedStatus as failure:
                 if getattr(failure.__cause__, "cause", "") != "slow" or (late := late + 1) > _MOST_LATE:
@@ -125,7 +123,6 @@ class Raster:
         session, motor = self.session, self.motor
         yield from session.regain()
         yield from self.detectors.prepare(session, self._timeout)
-        session.lend()
         for command, arguments in (("prepare", [replace(line, learning=self._learning)]), ("kickoff", [])):
             yield from session.send(command, [motor], *arguments)
             yield from session.wait(command, None)  # the motor has its own time-outs
@@ -141,7 +138,10 @@ class Raster:
         """Keep the learner as the run has it, should the run end between an update and its events."""
         learner, line, before = self._learner, flown.stored, self._learner.state
         if self._learning and self.motor.learner is not learner:
-            flown = replace(flown, fault="the motor was given another learner than the run began with")
+            flown = replace(
+                flown,
+                stored=replace(line, reason="the motor was given another learner than the run began with"),
+            )
         try:
             if self._learning:
                 line = learn_from(learner, flown)
@@ -161,25 +161,6 @@ class Raster:
             learner.driver, learner.simulated = self.motor.driver.name, self.simulated
         yield from save()
         return line
-
-    @contextmanager
-    def _within_travel(self) -> Iterator[None]:
-        """Narrow the motor's limits to the travel, so that its own checks and its watch hold both."""
-        if self._travel == ANYWHERE:
-            yield
-            return
-        motor, limits = self.motor, self.motor.limits
-        low, high = map(motor.from_sensor, self._travel)
-        if low >= limits[1] or high <= limits[0]:
-            raise ValueError(
-                f"travel lies outside {motor.name}'s limits; give it as the sensor's positions in m"
-            )
-        motor.limits = narrowed = max(low, limits[0]), min(high, limits[1])
-        try:
-            yield
-        finally:
-            if motor.limits == narrowed:  # else they were set during a pause, and stand
-                motor.limits = None if limits == ANYWHERE else limits
 
 
 def _held(sensor: PositionSensor) -> Array:

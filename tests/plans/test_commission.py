@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import homemade
 import numpy as np
 import pytest
 from rigs import ACTUATOR, Documents, ripple
@@ -18,7 +19,7 @@ from alpha_ilc_bluesky.core import (
 )
 from alpha_ilc_bluesky.core.drive import enhanced_waveforms, table_angles
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import shared
+from alpha_ilc_bluesky.motion import Axis
 from alpha_ilc_bluesky.plans import commission, learn_waveforms, verify_waveforms
 
 MODES = [(400, 0.03, 1.0)]
@@ -27,7 +28,7 @@ RINGING = replace(ACTUATOR, response=Response.from_modes(MODES))
 
 def walks_of(RE, driver):
     walks = []
-    RE.msg_hook = lambda m: m.command == "prepare" and m.obj is driver and walks.append(m.args[0])
+    homemade.before(driver, "prepare", walks.append)
     return walks
 
 
@@ -83,7 +84,7 @@ def test_the_run_up_counts_against_the_limits_of_size(RE, device, limit, value, 
 def test_another_walks_tables_are_not_played_on_the_way_to_angle_0(RE):
     driver, sensor = simulated_rig("ideal")
     shaking = enhanced_waveforms(ACTUATOR, 5 * np.sin(13 * table_angles(1024)))
-    shared(driver).last = cut = Walk(shaking, 30, 0.4)
+    Axis.of(driver).played.load(cut := Walk(shaking, 30, 0.4))
     driver.prepare(cut)
     driver.trigger().wait()
     walks = walks_of(RE, driver)

@@ -1,5 +1,6 @@
 """Identification of stages that ring, and the tutorial's three calls on them."""
 
+import homemade
 import numpy as np
 import pytest
 from rigs import ACTUATOR, ripple
@@ -24,7 +25,7 @@ QUIET = {"preset": "resonant", "vibration": 0, "hum": 0, "cyclic": 0}
 def test_identify_make_a_learner_and_learn(RE, stage, most):
     driver, sensor = simulated_rig(**stage)
     stepper, walks = driver.stepper, []
-    RE.msg_hook = lambda m: m.command == "prepare" and m.obj is driver and walks.append(m.args[0])
+    homemade.before(driver, "prepare", walks.append)
     found = RE(identify_actuator(driver, sensor, ACTUATOR)).plan_result
     response, model = found.actuator.response, stepper.model
 

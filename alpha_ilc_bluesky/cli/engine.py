@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from ..runs import Run
 
 
-class _Wakeful:
-    """Wait for a plan in short naps. Python misses a Ctrl-C that does not wake its main thread."""
+class _Polling:
+    """Wait for a plan 20 ms at a time. Python misses a Ctrl-C that does not wake its main thread."""
 
     def block(self, finished: threading.Event) -> None:
         while not finished.wait(0.02):
@@ -27,29 +27,33 @@ class _Wakeful:
 class Engine:
     """A RunEngine, and the alpha-ILC runs that it has made, so that nobody waits to read them back."""
 
-    def __init__(self, window: bool = False) -> None:
+    def __init__(self, window: bool = False, progress: bool = False) -> None:
         from bluesky import RunEngine
+        from bluesky.utils import ProgressBarManager
 
         logging.getLogger("bluesky").addHandler(logging.NullHandler())  # or it prints a traceback as well
-        waiting: Any = None if window else _Wakeful()  # Bluesky's own keeps a window alive
-        self._engine = RunEngine(context_managers=[], during_task=waiting)
+        waiting: Any = None if window else _Polling()  # Bluesky's own keeps a window alive
+        self._engine = RunEngine(call_returns_result=True, context_managers=[], during_task=waiting)
         self._engine.loop.set_exception_handler(_ignore_late_statuses)
+        if progress:
+            self._engine.waiting_hook = ProgressBarManager()  # type: ignore[assignment]
         self._documents: list[list[tuple[str, Any]]] = []
         self._engine.subscribe(self._keep)
 
-    def __call__(self, plan: Any, subscribers: Iterable[Callable[..., Any]] = ()) -> None:
-        """Run a plan. At Ctrl-C, abort it and raise KeyboardInterrupt."""
+    def __call__(self, plan: Any, subscribers: Iterable[Callable[..., Any]] = ()) -> Any:
+        """Run a plan, and return its result. At Ctrl-C, abort it and raise KeyboardInterrupt."""
         from bluesky.utils import FailedStatus, RunEngineInterrupted
 
         try:
             with self._aborting_at_ctrl_c():
-                self._engine(plan, list(subscribers))
+                outcome: Any = self._engine(plan, list(subscribers))
         except RunEngineInterrupted:  # a plan has paused itself, and a shell cannot resume it
             if self._engine.state == "paused":
                 self._engine.abort("paused, with nobody to resume it")
             raise KeyboardInterrupt from None
         except FailedStatus as error:
             raise RuntimeError(f"a device failed: {error.__cause__ or error}") from error
+        return outcome.plan_result
 
     def runs(self) -> dict[str, "Run"]:
         """Return the newest run of each kind, in the order in which the kinds were first run."""

@@ -37,9 +37,12 @@ from ..motion import (
 )
 from ..runs import line_data_keys, line_records
 from ..values import positive
+from .health import Health
+from .hold import Hold
 from .ophyd_private import announce, fail_move
+from .park import Parked
 from .readout import Readout
-from .signals import ReportedSignal
+from .signals import MeasuredSignal, ReportedSignal
 
 T = TypeVar("T")
 
@@ -74,6 +77,11 @@ class PiezoStepperMotor(Readout):
     learning_run = Cpt(ReportedSignal, value="", kind="config")
     learner_warning = Cpt(ReportedSignal, value="", kind="config")
     capture = Cpt(Signal, value=True, kind="omitted")
+    hold = Cpt(Hold, value=False, kind="config")
+    hold_range = Cpt(MeasuredSignal, value=0.0, kind="omitted")
+    hold_fault = Cpt(Signal, value="", kind="omitted")
+    parked = Cpt(Parked, value=False, kind="omitted")
+    health = Cpt(Health, "", kind="omitted")
 
     def __init__(
         self,
@@ -107,6 +115,8 @@ class PiezoStepperMotor(Readout):
         usual = 30 * self.learner.actuator.step_length * self._scale
         self.velocity.put(usual if velocity is None else positive("velocity", velocity))
         self.tolerance.put(5e-9 * self._scale if tolerance is None else positive("tolerance", tolerance))
+        self.hold_range.put(2e-6 * self._scale)
+        self.hold_range.measure_in(egu, self.precision)
         self.learning_run.source = lambda: self.learner.source or ""
         self.learner_warning.source = self._foreign
         if getattr(sensor, "connected", True) and self.axis.history.position is None:
@@ -233,6 +243,7 @@ class PiezoStepperMotor(Readout):
         if self._line is None or self._flown is not None or self.moving:
             raise RuntimeError(f"{self.name} has no line ready; prepare one first, and wait for that")
         flight, frequency = self._flight_of(self._line), self._frequency()
+        self.health.before_line(flight.line)
         under_way = DeviceStatus(self, call_stop_on_failure=False)
         passed = []
 
@@ -241,6 +252,7 @@ class PiezoStepperMotor(Readout):
 
         def work(axis: Axis) -> None:
             self._flown, self._collected = flight.fly(axis, frequency, at_start), False
+            self.health.after_line(self._flown)
 
         self._completed = self._start_line(work, flight.extent[1])
         self._completed.add_callback(lambda status: passed or _end(under_way, status.exception()))

@@ -6,6 +6,7 @@ from .conformance_checks import CHECK_STEPS
 from .fly import Flying, fly_scan, prepare_flying
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
+from .parking import park, unpark
 from .verify import Verification, verify_waveforms
 
 __all__ = [
@@ -18,7 +19,9 @@ __all__ = [
     "fly_scan",
     "identify_actuator",
     "learn_waveforms",
+    "park",
     "prepare_flying",
     "prepare_learning",
+    "unpark",
     "verify_waveforms",
 ]

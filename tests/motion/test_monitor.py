@@ -1,11 +1,7 @@
-"""Dead reckoning, judged by where the simulated mover truly went."""
+"""The following-error monitor on a virtual clock, judged by where the simulated mover truly went."""
 
-import ctypes
 import logging
 import threading
-import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
 
 import bluesky.plan_stubs as bps
 import homemade
@@ -13,10 +9,11 @@ import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR
+from virtual import VirtualClock
 
 from alpha_ilc_bluesky.core import AdaptiveILC, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import WatchError
+from alpha_ilc_bluesky.motion import Axis, Line, WatchError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
@@ -31,31 +28,29 @@ CAUSES = {
 }
 
 
-@pytest.fixture(autouse=True)
-def no_wait_for_a_frozen_reading_to_thaw(monkeypatch):
-    """The mover is held by then, so this changes only how soon the error comes."""
-    monkeypatch.setattr("alpha_ilc_bluesky.motion.monitor._LATE", 0.0)
+@pytest.fixture
+def clock(monkeypatch):
+    return VirtualClock(monkeypatch.setattr)
 
 
-def rig(preset="ideal", limits=None, frequency=30, **effects):
-    driver, sensor = simulated_rig(preset, **effects)
-    learner, limits = AdaptiveILC(ACTUATOR), limits and sorted(HOME + STEP * np.array(limits))
-    motor = PiezoStepperMotor(driver, sensor, learner, name="x", limits=limits, velocity=frequency * STEP)
-    return motor, driver.stepper
+@pytest.fixture
+def rig(clock):
+    def make(preset="ideal", limits=None, frequency=30, instant=False, **effects):
+        driver, sensor = clock.rig(preset, **effects)
+        driver.real_time = not instant
+        learner, limits = AdaptiveILC(ACTUATOR), limits and sorted(HOME + STEP * np.array(limits))
+        motor = PiezoStepperMotor(driver, sensor, learner, name="x", limits=limits, velocity=frequency * STEP)
+        return motor, driver.stepper
+
+    return make
 
 
 def steps_past_the_limits(motor, stepper):
     return max(stepper.extent[1] - motor.high_limit, motor.low_limit - stepper.extent[0]) / STEP
 
 
-@dataclass
-class Outcome:
-    cause: str
-    past: float  # steps beyond a soft limit
-    blind: float  # walking since the fault, over the three steps or 0.15 s that are allowed
-
-
-def faulty_move(seed, move):
+@pytest.mark.parametrize("seed", range(70))
+def test_any_fault_ends_a_move_in_time_inside_the_limits_and_by_its_name(rig, seed):
     """Draw a fault, its moment, a speed and a move that ends on a soft limit."""
     rng, fault = np.random.default_rng(seed), list(CAUSES)[seed % len(CAUSES)]
     frequency, sign = np.exp(rng.uniform(np.log(8), np.log(200))), rng.choice([-1, 1])
@@ -63,86 +58,107 @@ def faulty_move(seed, move):
     steps = gain * frequency * (moment + allowed * rng.uniform(0.4, 3))
     wall = HOME + sign * max(gain * frequency * moment, 0.01) * STEP
     stops = {"end_stops": sorted((wall, HOME - sign * 1e-3))} if fault == "end stop" else {}
-    motor, stepper = rig(
-        "paper", (-sign, sign * steps), frequency, seed=seed, gain=gain, real_time=True, **stops
-    )
+    motor, stepper = rig("paper", (-sign, sign * steps), frequency, seed=seed, gain=gain, **stops)
     if not stops:
         size = rng.choice([-1, 1]) * rng.uniform(6, 40) * STEP if fault == "jump" else None
         stepper.fail(fault, after=moment, size=size)
-    error = move(motor, motor.limits[int(sign > 0)])
+    error = motor.set(motor.limits[int(sign > 0)]).exception(60)
     assert isinstance(error, WatchError) and not stepper.dropped, error
-    return Outcome(error.cause, steps_past_the_limits(motor, stepper), (stepper.walked - moment) / allowed)
+    assert error.cause in CAUSES[fault], error
+    assert steps_past_the_limits(motor, stepper) <= 1 and stepper.walked - moment <= allowed
 
 
-def holds(seed, move):
-    """The limit must hold at every try. A process that is not scheduled stops late, so that gets retries."""
-    for _ in range(5):
-        outcome = faulty_move(seed, move)
-        assert outcome.past <= 1
-        if outcome.blind <= 1 and outcome.cause in list(CAUSES.values())[seed % len(CAUSES)]:
-            return
-    pytest.fail(str(outcome))
+@pytest.mark.parametrize("user", ["motor", "plan"])
+def test_a_fault_is_caught_as_soon_while_the_run_engine_is_blocked(RE, rig, user):
+    (motor, stepper), held = rig(), threading.Event()
+    failure, blocked = stepper.fail("freeze", after=0.1), threading.Event()
+    motor.driver.angle.subscribe(lambda **_: held.set(), run=False)
+    stopped_meanwhile = []
+
+    def block():
+        RE.loop.call_soon_threadsafe(lambda: (blocked.set(), stopped_meanwhile.append(held.wait(60))))
+        blocked.wait(60)
+
+    homemade.before(motor.driver, "trigger", block)
+    trial = learn_waveforms(motor.driver, motor.sensor, [30], motor.learner, steps=60)
+    with pytest.raises((TravelError, FailedStatus)):
+        RE(trial if user == "plan" else bps.mv(motor, HOME + 60 * STEP))
+    assert stopped_meanwhile == [True] and stepper.walked - failure.start <= 0.15
 
 
-@pytest.mark.parametrize("seed", range(14))
-def test_any_fault_ends_a_move_in_time_and_inside_the_limits(seed):
-    holds(seed, lambda motor, target: motor.set(target).exception(30))
+def test_a_subscriber_that_blocks_does_not_blind_the_monitor():
+    motor = PiezoStepperMotor(*simulated_rig("ideal", real_time=True), AdaptiveILC(ACTUATOR), name="x")
+    stepper, held, stopped_meanwhile = motor.driver.stepper, threading.Event(), []
+    motor.driver.angle.subscribe(lambda **_: held.set(), run=False)
+
+    def block(value, **_):
+        if value > HOME + STEP and not stopped_meanwhile and motor.moving:
+            stepper.fail("nan")
+            stopped_meanwhile.append(held.wait(30))
+
+    motor.subscribe(block)
+    assert isinstance(motor.set(HOME + 3000 * STEP).exception(60), WatchError)
+    assert stepper.walked < 30
 
 
-@pytest.mark.parametrize("seed", range(14, 21))
-def test_the_same_while_a_callback_blocks_the_run_engine(RE, seed):
-    def move(motor, target):
-        statuses, ended_while_blocked = [], []
-
-        def plan():
-            statuses.append((yield from bps.abs_set(motor, target)))
-            yield from bps.open_run()
-
-        with suppress(FailedStatus):
-            RE(plan(), {"start": lambda *_: ended_while_blocked.append(statuses[0].exception(30))})
-        return ended_while_blocked[0]
-
-    holds(seed, move)
+def fly(motor, first, last, frequency):
+    motor.prepare(Line(HOME + first * STEP, HOME + last * STEP, abs(last - first) / frequency)).wait(60)
+    motor.kickoff()
+    return motor.complete().exception(60)
 
 
-@pytest.mark.parametrize("fault", ["freeze", "reverse"])
-def test_a_plans_walk_is_stopped_while_the_run_engine_is_blocked(RE, fault):
-    def blind_seconds():
-        driver, sensor = simulated_rig("ideal", real_time=True)
-        failure, held = driver.stepper.fail(fault, after=0.1), threading.Event()
-        driver.angle.subscribe(lambda **_: held.set(), run=False)
-        homemade.before(driver, "trigger", lambda: RE.loop.call_soon_threadsafe(held.wait, 30))
-        with pytest.raises(TravelError):
-            RE(learn_waveforms(driver, sensor, [30], AdaptiveILC(ACTUATOR), steps=60, retries=0))
-        return driver.stepper.walked - failure.start
+@pytest.mark.parametrize("seed", range(20))
+def test_a_line_of_long_steps_is_stopped_inside_the_limits(rig, seed):
+    rng = np.random.default_rng(seed)
+    frequency, gain, sign = np.exp(rng.uniform(np.log(8), np.log(200))), rng.uniform(1.05, 1.3), (-1) ** seed
+    motor, stepper = rig("paper", gain=gain, seed=seed, plays_samples=seed % 4 < 2)
+    ends = sign * 5, sign * rng.uniform(25, 60)
+    line = Line(HOME + ends[0] * STEP, HOME + ends[1] * STEP, abs(ends[1] - ends[0]) / frequency)
+    motor.limits = (
+        min(HOME - STEP, *motor.check_line(line)) - 1e-12,
+        max(HOME + STEP, *motor.check_line(line)) + 1e-12,
+    )
+    assert fly(motor, *ends, frequency).cause == "limit"
+    assert steps_past_the_limits(motor, stepper) <= 0 and motor.flown is None
 
-    assert any(blind_seconds() <= 0.15 for _ in range(5))
+
+@pytest.mark.parametrize("slow", ["readback", "driver"])
+def test_a_line_that_cannot_be_stopped_in_time_says_how_far_it_may_go_and_then_fails(rig, slow):
+    motor, stepper = rig(
+        limits=(-1, 24), gain=1.3, readback_rate=10 * (slow == "readback"), plays_samples=False
+    )
+    if slow == "driver":
+        motor.driver.stopping_time, motor.driver.stop = 1.0, lambda success=False: None
+        motor.driver.real_time = False
+    with pytest.warns(UserWarning, match="could pass its limit by up to") as caught:
+        assert fly(motor, 3, 20, 190).cause == "limit"
+    said = float(str(caught[0].message).split("up to ")[1].split()[0]) * 1e-6
+    assert 0 < stepper.extent[1] - motor.high_limit < said
 
 
 @pytest.mark.parametrize(
     ("preset", "gain", "rate"),
     [("ideal", 0.7, 10), ("paper", 1.3, 0), ("harsh", 0.7, 0), ("resonant", 1.3, 0), ("mirror", 1.3, 10)],
 )
-def test_healthy_moves_land(preset, gain, rate):
-    """A sample of benchmarks/watch.py."""
-    motor, stepper = rig(preset, (-30, 30), gain=gain, readback_rate=rate, real_time=True, drift=0)
+def test_healthy_moves_land(rig, preset, gain, rate):
+    motor, stepper = rig(preset, (-30, 30), gain=gain, readback_rate=rate, drift=0)
     motor.tolerance.put(3e-8)
-    for steps, frequency in [(14.3, 90), (13.9, 20)][: 1 if rate else 2]:
+    for steps, frequency in [(14.3, 90), (13.9, 20)]:
         motor.velocity.put(frequency * STEP)
         motor.move(HOME + steps * STEP)
         assert abs(stepper.position - HOME - steps * STEP) < 4e-8
 
 
 @pytest.mark.parametrize("hertz", [5, 20])
-def test_a_filtered_readback_neither_trips_nor_is_taken_at_its_word(hertz):
-    motor, stepper = rig("paper", sensor_filter=hertz, real_time=True, seed=4)
+def test_a_filtered_readback_neither_trips_nor_is_taken_at_its_word(rig, hertz):
+    motor, stepper = rig("paper", sensor_filter=hertz, seed=4)
     motor.tolerance.put(2e-8)
     for steps in (-8, -2.7):
         motor.move(HOME + steps * STEP)
         assert abs(stepper.position - HOME - steps * STEP) < 5e-8  # it lags by micrometres
 
 
-def test_a_step_may_lose_a_third_of_its_length_along_a_move():
+def test_a_step_may_lose_a_third_of_its_length_along_a_move(rig):
     motor, stepper = rig(limits=(-1, 200), gain_slope=-0.33 / (200 * STEP))
     for steps in (200, 0):
         motor.move(HOME + steps * STEP)
@@ -150,7 +166,7 @@ def test_a_step_may_lose_a_third_of_its_length_along_a_move():
 
 
 @pytest.mark.parametrize("gain", [0.7, 1.3])
-def test_unlearned_tables_land_on_a_limit(gain):
+def test_unlearned_tables_land_on_a_limit(rig, gain):
     motor, stepper = rig("harsh", (-1.3, 2.6), gain=gain, seed=12)
     for limit in motor.limits:
         motor.move(limit)
@@ -158,15 +174,15 @@ def test_unlearned_tables_land_on_a_limit(gain):
 
 
 @pytest.mark.parametrize("frequency", [133, 187])
-def test_ripple_that_hides_half_a_step_does_not_corner_the_mover_at_a_limit(frequency):
-    motor, stepper = rig("harsh", (-30, 10.6), frequency, gain=0.7, seed=24, readback_rate=10, real_time=True)
+def test_ripple_that_hides_half_a_step_does_not_block_the_mover_at_a_limit(rig, frequency):
+    motor, stepper = rig("harsh", (-30, 10.6), frequency, gain=0.7, seed=24, readback_rate=10)
     motor.tolerance.put(5e-8)
     for back in (8.7, 0, 10.6, 0):
         motor.move(motor.high_limit - back * STEP)
     assert abs(stepper.position - motor.high_limit) < 6e-8 and steps_past_the_limits(motor, stepper) < 1
 
 
-def test_a_frozen_reading_ends_even_a_move_of_under_a_step():
+def test_a_frozen_reading_ends_even_a_move_of_under_a_step(rig):
     motor, stepper = rig(limits=(-2.5, 2.5))
     motor.sensor.readback.source = lambda: HOME
     with pytest.raises(WatchError, match="frozen"):
@@ -175,8 +191,7 @@ def test_a_frozen_reading_ends_even_a_move_of_under_a_step():
 
 
 @pytest.mark.parametrize("fault", ["freeze", "reverse"])
-def test_trying_again_and_again_does_not_creep_past_a_limit(fault, monkeypatch):
-    monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.005)  # this rig takes no time
+def test_trying_again_and_again_does_not_creep_past_a_limit(rig, fault):
     motor, stepper = rig(limits=(-1, 1.5), gain=1.2)
     stepper.fail(fault)
     for steps in (0.4, 0.4, -0.1, 0.4, 1.4, 0.2):
@@ -190,20 +205,19 @@ def test_trying_again_and_again_does_not_creep_past_a_limit(fault, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["freeze", "reverse"])
-def test_the_limits_hold_when_no_reading_comes_during_any_walk(fault, monkeypatch):
-    """Walks that take no time are as good as a watch that is never scheduled."""
-    monkeypatch.setattr("alpha_ilc_bluesky.motion.readback.PERIOD", 0.002)
+def test_the_limits_hold_when_no_reading_comes_during_any_walk(rig, fault):
+    """Walks that take no time are as good as a monitor that is never scheduled."""
     for seed in range(25):
         rng = np.random.default_rng(seed)
         steps, gain = np.exp(rng.uniform(0, np.log(60))), rng.uniform(0.7, 1.3)
-        motor, stepper = rig(limits=(-1, steps), gain=gain, seed=seed)
+        motor, stepper = rig(limits=(-1, steps), gain=gain, seed=seed, instant=True)
         stepper.fail(fault, after=rng.uniform(0.3, 0.9) * steps / gain / 30)
         for _ in range(2):
             assert isinstance(motor.set(motor.high_limit).exception(30), WatchError), seed
         assert steps_past_the_limits(motor, stepper) < 1, seed
 
 
-def test_a_freeze_that_makes_long_steps_look_right_does_not_move_the_limit():
+def test_a_freeze_that_makes_long_steps_look_right_does_not_move_the_limit(rig):
     motor, stepper = rig(limits=(-1, 27), gain=1.3)
     stepper.fail("freeze", after=20 / 1.3 / 30)  # the first walk is of 20 steps
     with pytest.raises(WatchError):
@@ -212,7 +226,7 @@ def test_a_freeze_that_makes_long_steps_look_right_does_not_move_the_limit():
 
 
 @pytest.mark.parametrize("wild", [4.29, 0.0, np.nan])
-def test_no_single_reading_sets_a_moves_distance(wild):
+def test_no_single_reading_sets_a_moves_distance(rig, wild):
     for spoiled in range(0, 20, 3):
         motor, stepper = rig()
         motor.tolerance.put(2e-8)
@@ -224,7 +238,7 @@ def test_no_single_reading_sets_a_moves_distance(wild):
 
 
 @pytest.mark.parametrize(("fault", "message"), [("jump", "jumped"), ("zero", "zero"), ("nan", "is nan")])
-def test_a_fault_between_moves_refuses_the_next_before_it_walks(fault, message):
+def test_a_fault_between_moves_refuses_the_next_before_it_walks(rig, fault, message):
     motor, stepper = rig()
     stepper.fail(fault)
     with pytest.raises(WatchError, match=message):
@@ -232,7 +246,7 @@ def test_a_fault_between_moves_refuses_the_next_before_it_walks(fault, message):
     assert stepper.walks == 0
 
 
-def test_a_reading_that_jumped_is_believed_only_after_trust_sensor():
+def test_a_reading_that_jumped_is_believed_only_after_trust_sensor(rig):
     motor, stepper = rig()
     stepper.fail("jump", after=0.01, size=1.5 * STEP)
     for _ in range(2):
@@ -245,15 +259,14 @@ def test_a_reading_that_jumped_is_believed_only_after_trust_sensor():
 
 
 @pytest.mark.parametrize(("steps", "believed"), [(8, True), (12, False)])
-def test_a_stage_may_drift_overnight_but_not_without_bound(steps, believed):
+def test_a_stage_may_drift_overnight_but_not_without_bound(rig, steps, believed):
     motor, stepper = rig()
-    history = motor.axis.history
-    history.position = replace(history.position, when=time.monotonic() - 12 * 3600)
+    motor.axis.clock.time += 12 * 3600
     stepper.fail("jump", size=steps * STEP)
     assert (motor.set(HOME + (steps + 1) * STEP).exception(30) is None) == believed
 
 
-def test_a_mover_on_an_end_stop_can_walk_back():
+def test_a_mover_on_an_end_stop_can_walk_back(rig):
     motor, stepper = rig(end_stops=(0, HOME + 2 * STEP))
     with pytest.raises(WatchError, match="end stop"):
         motor.move(HOME + 9 * STEP)
@@ -262,34 +275,31 @@ def test_a_mover_on_an_end_stop_can_walk_back():
 
 
 @pytest.mark.parametrize("how", ["raises", "hangs"])
-def test_a_sensor_that_stops_answering_stops_the_walk(how):
-    motor, stepper = rig(real_time=True)
-    held = threading.Event()
-    motor.driver.angle.subscribe(lambda **_: held.set(), run=False)
+def test_a_sensor_that_stops_answering_stops_the_walk(rig, how):
+    motor, stepper = rig()
+    motor.axis.clock.hangs = lambda: how == "hangs" and stepper.walked > 0.05
 
     def read():
         if stepper.walked > 0.05:
-            if how == "hangs":
-                held.wait(30)
             raise TimeoutError("no answer")
         return stepper.read()
 
     motor.sensor.readback.source = read
     with pytest.raises(WatchError, match="cannot be read: no answer"):
         motor.move(HOME + 900 * STEP)
-    assert stepper.walked < 3
+    assert stepper.walked < 0.05 + 0.15
 
 
-def test_a_drivers_own_failure_is_not_hidden_by_the_stall_that_it_causes():
-    motor, stepper = rig(real_time=True)
+def test_a_drivers_own_failure_is_not_hidden_by_the_stall_that_it_causes(rig):
+    motor, stepper = rig()
     stepper.fail("freeze", after=0.02)
     motor.driver.fault = OSError("output underrun")
     with pytest.raises(OSError, match="underrun"):
         motor.move(HOME + 900 * STEP)
 
 
-def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(caplog):
-    motor, stepper = rig(real_time=True)
+def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(rig, caplog):
+    motor, stepper = rig()
     last = [HOME]
 
     def read():
@@ -303,26 +313,26 @@ def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(caplog):
     assert "came late" in caplog.text and abs(stepper.position - HOME - 20 * STEP) < 5e-9
 
 
-def test_a_pause_of_the_whole_process_is_not_held_against_the_sensor(caplog):
-    def move():
-        motor, stepper = rig(real_time=True)
-        pauses = [200_000]
+def test_a_pause_of_the_whole_process_is_not_held_against_the_sensor(rig, caplog):
+    """The read is asked for, the process stands still for 0.2 s, and the answer comes a poll later."""
+    motor, stepper = rig()
+    clock, wait, late = motor.axis.clock, motor.axis.clock.wait, []
+    clock.hangs = lambda: stepper.walked > 0.03 and not late
 
-        def read():
-            if stepper.walked > 0.03 and pauses:
-                ctypes.PyDLL(None).usleep(pauses.pop())  # it keeps the GIL, as the garbage collector does
-                time.sleep(0.015)
-            return stepper.read()
+    def standing_still(futures, seconds):
+        reads = [future for future in futures[1:-1] if not future.done()]
+        if reads and late:
+            reads[0].set_result(stepper.read())
+        elif reads:
+            late.append(wait([], 0.2))
+        wait(futures, seconds)
 
-        motor.sensor.readback.source = read
-        caplog.clear()
-        motor.move(HOME + 12 * STEP)
-        return caplog.text
-
-    assert any("came late" not in move() for _ in range(5))
+    clock.wait = standing_still
+    motor.move(HOME + 12 * STEP)
+    assert late and "came late" not in caplog.text
 
 
-def test_a_trigger_that_is_slow_to_return_is_no_jump():
+def test_a_trigger_that_is_slow_to_return_is_no_jump(clock):
     class Slow:
         """A driver that does not say when it started."""
 
@@ -333,9 +343,10 @@ def test_a_trigger_that_is_slow_to_return_is_no_jump():
 
         def trigger(self):
             status = driver.trigger()
-            time.sleep(0.08)
+            clock.wait([], 0.08)
             return status
 
-    driver, sensor = simulated_rig("ideal", real_time=True)
-    PiezoStepperMotor(Slow(), sensor, AdaptiveILC(ACTUATOR), name="x").move(HOME + 10 * STEP)
+    (driver, sensor), slow = clock.rig("ideal"), Slow()
+    Axis.of(slow).clock = Axis.of(slow).reader = clock
+    PiezoStepperMotor(slow, sensor, AdaptiveILC(ACTUATOR), name="x").move(HOME + 10 * STEP)
     assert abs(driver.stepper.position - HOME - 10 * STEP) < 5e-9

@@ -1,4 +1,4 @@
-"""Writers of SPEC files. apstools needs databroker 1, so its own are tried only where it is installed."""
+"""Writers of SPEC files. apstools' own are tried in tests/environments."""
 
 import math
 import pickle
@@ -33,17 +33,3 @@ def test_the_writer_gets_numbers_that_print_as_numbers(documents):
             assert isinstance(row[key], int) or (isinstance(row[key], float) and math.isfinite(row[key]))
             np.testing.assert_equal(float(str(row[key])), float(data[key]))
     assert [str(row["ilc_accepted"]) for row in events(sent)] == ["1", "0", "1"]
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["SpecWriterCallback", "SpecWriterCallback2"])
-def test_apstools_writes_a_file_that_spec2nexus_reads(tmp_path, name):
-    writer = getattr(pytest.importorskip("apstools.callbacks"), name)()
-    writer.newfile(tmp_path / "runs.dat")
-    driver, sensor = simulated_rig()
-    driver.stepper.inject("empty", after=1)
-    data = events(learn(for_spec(writer.receiver), rig=(driver, sensor)))
-    scan = pytest.importorskip("spec2nexus.spec").SpecDataFile(str(tmp_path / "runs.dat")).getScan(1)
-    scan.interpret()
-    assert scan.data["ilc_accepted"] == [1, 0, 1]
-    np.testing.assert_allclose(scan.data["ilc_rms"], [row["ilc_rms"] for row in data], rtol=1e-11)

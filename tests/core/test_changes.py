@@ -42,12 +42,12 @@ def test_a_speed_that_differs_much_is_no_change_and_the_others_are_kept(speeds, 
     assert max(ripple(stepper, learner, frequency) for frequency in speeds) < 0.5e-9
 
 
-def test_a_bump_in_one_trial_changes_no_table():
+def test_a_bump_in_one_trial_is_not_learned():
     stepper, learner = SimulatedStepper("paper"), AdaptiveILC(ACTUATOR)
     train(stepper, learner, SCHEDULE[:8])
     before, (alpha, position) = tables(learner, 30), capture(stepper, learner, 35)
     learner.update(alpha, position + 60e-9 * np.exp(-(((alpha - 3) / 0.6) ** 2)), 35)
-    assert np.array_equal(tables(learner, 30).shear1, before.shear1)
+    assert ACTUATOR.h0 * np.std(tables(learner, 30).shear1 - before.shear1) < 0.2e-9
     assert walks(stepper, learner, [35, 35, 30]).max() < 0.6e-9 and learner.covers(30)
 
 

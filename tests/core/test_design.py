@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from alpha_ilc_bluesky.core import FourierBasis
-from alpha_ilc_bluesky.core.learn.evidence import Evidence
 from alpha_ilc_bluesky.core.measure.design import Table, Waves
 from alpha_ilc_bluesky.core.measure.space import space_of
 
@@ -22,14 +21,3 @@ def test_sums_of_waves_equal_the_written_out_design(harmonics, steps):
         (waves.evaluate(weights), matrix @ weights),
     ):
         np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-11 * np.abs(wanted).max())
-
-
-@pytest.mark.parametrize("speeds", [1, 2, 5])
-def test_the_posterior_variance_is_that_of_the_inverted_matrix(speeds):
-    draw, size = np.random.default_rng(speeds), 50
-    features = draw.uniform(-1, 1, (speeds + 1, 1)) ** np.arange(3)
-    weights, prior = 10 ** draw.uniform(0, 5, (size, speeds)), 10 ** draw.uniform(-4, 1, (3, size))
-    information = np.einsum("ks,si,sj->kij", weights, features[1:], features[1:])
-    evidence = Evidence.empty(size)._replace(information=information[:, *np.triu_indices(3)].T, prior=prior)
-    wanted = np.linalg.inv(information + np.eye(3) / prior.T[:, None]) @ features[0] @ features[0]
-    np.testing.assert_allclose(evidence.variance(features[0]), wanted, rtol=1e-8)

@@ -48,7 +48,7 @@ def test_a_file_saved_on_windows_loads(encoding):
     [
         ("{", "not JSON"),
         (None, "is a NoneType"),
-        (FRESH | {"format": 3}, "format 3.*upgrade"),
+        (FRESH | {"format": 4}, "format 4.*upgrade"),
         (FRESH | {"kind": "PID"}, "kind is 'PID'"),
         (FRESH | {"wieghts": {}}, "unknown keys.*wieghts"),
         (FRESH | {"actuator": {"h0": 1e-8}}, "actuator is malformed.*slope"),

@@ -1,4 +1,7 @@
-"""Stop learning that makes the stage shake, or its error grow, and say why."""
+"""Stop learning that makes the stage shake, or its error grow, and say why.
+
+The guard sees only each trial's input and error, and nothing of the law or of its estimates.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,22 +11,25 @@ import numpy as np
 from ...values import Array, Complex, frozen
 from ..drive import Actuator
 from ..measure import ORDERS, ROOM, Measurement, gains
-from .answers import LOUDEST
-from .growth import Growth
+from .gains import disturbance
+from .tuning import (
+    ABRUPT,
+    GAIN_TOLERANCE,
+    GROWTH,
+    HISTORY,
+    MATTERS,
+    NEAR_SPEED,
+    PEAK_GAIN,
+    SHAKING,
+    SIGMAS,
+    WRONG_GAIN,
+)
 
-# The stage shakes once its ripple, or a harmonic that matters, is this many times what it was unlearned.
-_SHAKES = 2.2
-# A harmonic matters once its RMS is this share of the whole unlearned ripple.
-_MATTERS = 0.35
-# An error below this share of a step is rounding.
-_NEGLIGIBLE = 1e-7
-
+_ROUNDING = 1e-7  # of a step
 _NOTHING = np.zeros(len(ORDERS), complex)
-# The share of each harmonic (a column) that a change may pass on to each other one.
-_DEALT = np.minimum(ORDERS[1:] / ORDERS[1:, None], 1) ** 2
 
 
-class Look(NamedTuple):
+class Observation(NamedTuple):
     """One trial as the guard sees it: the harmonics of its input, times h0, and of its error, in m.
 
     The known response is taken out of the error where it amplifies.
@@ -31,25 +37,29 @@ class Look(NamedTuple):
 
     frequency: float = 0.0
     rms: float = 0.0
-    samples: int = 0
     input: Complex = _NOTHING
     error: Complex = _NOTHING
     noise: Array = frozen(_NOTHING.real)
 
     @classmethod
-    def at(cls, measured: Measurement, played: Complex, actuator: Actuator) -> "Look":
-        ends, result, seen = measured.capture.ramp, measured.result, measured.spectrum
+    def of(cls, measured: Measurement, played: Complex, actuator: Actuator) -> "Observation":
+        ends, seen = measured.capture.ramp, measured.spectrum
         gain = gains(actuator.response, ends)[0]
         weight = np.isfinite(seen.variance) * np.exp(-1j * np.angle(gain)) / np.maximum(np.abs(gain), 1)
-        rms = max(result.rms_samples, _NEGLIGIBLE * actuator.step_length)
-        # Above the room's vibration, what does not repeat is ringing, and must not hide a resonance.
+        rms = max(measured.result.rms_samples, _ROUNDING * actuator.step_length)
+        # Above the band of floor vibration, what does not repeat is ringing, and must not hide a resonance.
         variance = np.where(abs(ends[0]) * ORDERS > ROOM, seen.least, seen.variance)
         noise = np.sqrt(np.where(weight, variance, 0.0)) * np.abs(weight)
-        return cls(sum(ends) / 2, rms, result.n_used, actuator.h0 * played, seen.values * weight, noise)
+        return cls(sum(ends) / 2, rms, actuator.h0 * played, seen.values * weight, noise)
+
+    @property
+    def slow(self) -> Array:
+        """1 for each harmonic that is too slow to resonate, else 0."""
+        return (abs(self.frequency) * ORDERS <= ROOM) * 1.0
 
 
 class Trouble(NamedTuple):
-    """What went wrong, the harmonic that shows it most, and the likeliest cause."""
+    """What went wrong, the frequency of the harmonic that shows it most, and the likeliest cause."""
 
     what: str
     hertz: float
@@ -73,44 +83,44 @@ class Trouble(NamedTuple):
 class Guard(NamedTuple):
     """What the guard remembers."""
 
-    growth: Growth = Growth()
+    history: Array = frozen(np.zeros((HISTORY, 2)))  # each trial's frequency and RMS, the newest first
+    first_rms: float = 0.0
     unlearned: Array = frozen(_NOTHING.real)  # each harmonic's amplitude with the standard tables
-    best: Look = Look()  # the trial with the least error
-    last: Look = Look()
-    shook: Look = Look()  # the last that made the stage shake
+    best: Observation = Observation()  # the trial with the least error
+    last: Observation = Observation()
+    shook: Observation = Observation()  # the last that made the stage shake
 
     @property
     def unlearned_ripple(self) -> float:
         return float(np.linalg.norm(self.unlearned[1:]) / math.sqrt(2))
 
-    def after(
-        self, look: Look, *, probing: bool, constrained: bool = False
-    ) -> tuple["Guard", Trouble | None]:
+    def after(self, now: Observation, *, constrained: bool = False) -> tuple["Guard", Trouble | None]:
         """Take in a trial, and tell whether learning must stop.
 
-        A law that is ``probing`` makes harmonics grow on purpose, and deals with those that are small.
-        Tables that were ``constrained`` by the drive's limits may buy a truer speed with more ripple.
+        At a voltage limit, correcting the step length can increase the ripple. So tables that were
+        ``constrained`` pass while their whole error is below the first trial's.
         """
-        traded = constrained and look.rms < max(way.first_rms for way in self.growth.ways)
-        guard = self._replace(growth=self.growth.after(look.frequency, look.rms), last=look)
+        guard = self._replace(history=np.vstack([(now.frequency, now.rms), self.history[:-1]]), last=now)
+        unlearned = np.abs(now.error + now.input) + now.noise
         if not self.unlearned.any():
-            guard = guard._replace(unlearned=np.abs(look.error + look.input) + look.noise)
-        elif not traded and self._shakes(look, probing):
-            what = f"at {look.frequency:g} Hz the tables made the stage shake by {look.rms:.3g} m RMS"
+            return guard._replace(first_rms=now.rms, unlearned=unlearned, best=now), None
+        if not (constrained and now.rms < self.first_rms) and self._shakes(now):
+            what = f"at {now.frequency:g} Hz the tables made the stage shake by {now.rms:.3g} m RMS"
             if constrained:
                 what += ". They were at the drive's limits, so a lower slope may help"
-            return guard._replace(shook=look), guard._trouble(what, look)
-        if not self.best.rms or look.rms < self.best.rms:
+            return guard._replace(shook=now), self._trouble(what, now)
+        if now.rms < self.best.rms:
             # The first trial may have been on a resonance; one with less error shows the ripple better.
-            unlearned = np.minimum(guard.unlearned, 2 * np.abs(look.error + look.input) + look.noise)
-            return guard._replace(best=look, unlearned=unlearned), None
-        if (grown_from := guard.growth.grown_from(look.samples)) is not None:
-            what = f"the error at {look.frequency:g} Hz grew from {grown_from:.3g} to {look.rms:.3g} m RMS"
-            return guard, guard._trouble(what, look)
+            return guard._replace(best=now, unlearned=np.minimum(self.unlearned, 2 * unlearned)), None
+        if self._best_is_void(now):
+            return guard._replace(best=now, unlearned=np.maximum(self.unlearned, unlearned * now.slow)), None
+        if grown_from := guard._grown_from():
+            what = f"the error at {now.frequency:g} Hz grew from {grown_from:.3g} to {now.rms:.3g} m RMS"
+            return guard, self._trouble(what, now)
         return guard, None
 
     def objection(self, proposed: Complex) -> Trouble | None:
-        """Refuse an input whose worst harmonic is like the one that made the stage shake."""
+        """Refuse an input whose worst harmonic is more like the one that shook the stage than the best."""
         if not (shook := self.shook).rms:
             return None
         worst = self._worst(shook)
@@ -120,44 +130,53 @@ class Guard(NamedTuple):
         return self._trouble(what, shook)
 
     def restarted(self) -> "Guard":
-        return self._replace(growth=Growth())
+        return self._replace(history=0 * self.history)
 
-    def beginning_with(self, look: Look) -> "Guard":
-        """Forget the ripple that there was before this trial."""
-        return Guard(shook=self.shook).after(look, probing=True)[0]
+    def _shakes(self, now: Observation) -> bool:
+        """Tell whether the tables have made the ripple, or a harmonic that matters, far worse than none."""
+        # The tables are not to blame for a slow harmonic that would be as large without them, nor for more
+        # than any resonance could make of their change.
+        size = np.minimum(np.abs(now.error), np.where(now.slow, np.abs(now.error + now.input), np.inf))
+        last, variance = self.last, now.noise**2 + self.last.noise**2
+        changed = disturbance(now.error + now.input - last.error - last.input, variance)
+        size = np.maximum(size - SIGMAS * now.noise - np.sqrt(changed), 0.0)
+        size = (size * (size < 2 * PEAK_GAIN * np.abs(now.input - self.best.input)))[1:]
+        # The harmonics' sizes change with direction, and after an abrupt change, within an envelope of 1/k.
+        ripple = self.unlearned_ripple * math.sqrt(2)
+        usual = np.maximum(self.unlearned[1:], GROWTH * ripple / ORDERS[1:])
+        # A short walk from rest shows only the beginning of a resonance, so growth counts earlier.
+        grown = (size > GROWTH * np.abs(last.error[1:])) & (last.frequency == now.frequency)
+        grown &= size < 2 * PEAK_GAIN * np.abs(now.input - last.input)[1:]
+        most = np.maximum(SHAKING * usual, MATTERS * ripple) / np.where(grown, SHAKING, 1)
+        return bool(np.linalg.norm(size) > SHAKING * ripple or (size > most).any())
 
-    def _shakes(self, look: Look, probing: bool) -> bool:
-        # A knock is not the tables' doing, and going back to the best ones would not help. It shows in slow
-        # harmonics as a correction that no longer fits, and in others as an error that no input explains.
-        slow, last = abs(look.frequency) * ORDERS <= ROOM, self.last
-        size = np.minimum(np.abs(look.error), np.where(slow, np.abs(look.error + look.input), np.inf))
-        size = np.maximum(size - 3 * look.noise, 0.0)[1:]
-        size *= size < 2 * LOUDEST * np.abs(look.input - self.best.input)[1:]
-        # Another direction, or a knock, deals the ripple out anew, more to low harmonics than to high.
-        orders, ripple = ORDERS[1:], self.unlearned_ripple * math.sqrt(2)
-        usual = (self.unlearned[1:] * _DEALT).max(axis=1)
-        usual = np.maximum(usual, 1.5 * ripple / orders)
-        if np.linalg.norm(size) > _SHAKES * ripple:
-            return True
-        if probing:
-            return bool((size > np.maximum(_SHAKES * usual, ripple)).any())
-        # A short walk from rest shows only the beginning of a resonance, so growth counts early.
-        pushed = np.abs(look.input - last.input)[1:] > size / (2 * LOUDEST)
-        grown = pushed & (size > 1.3 * np.abs(last.error[1:])) & (last.frequency == look.frequency)
-        most = np.maximum(np.where(grown, 1, _SHAKES) * usual, np.where(grown, 0.5, 1) * _MATTERS * ripple)
-        return bool((size > most).any())
+    def _best_is_void(self, now: Observation) -> bool:
+        """Tell whether the stage has changed: slow harmonics have, by far more than their input."""
+        error = np.linalg.norm((now.error - self.best.error) * now.slow)
+        played = np.linalg.norm(now.input - self.best.input)
+        return bool(error > SHAKING * played + ABRUPT * self.unlearned_ripple)
 
-    def _worst(self, look: Look) -> int:
+    def _grown_from(self) -> float:
+        """Return the RMS from which the error at the latest speed has grown, if it diverges; else 0."""
+        frequency, rms = self.history.T
+        rms = rms[np.abs(frequency - frequency[0]) <= NEAR_SPEED * abs(frequency[0])]
+        rises = np.log(rms[:-1] / rms[1:])
+        count = int(np.append((rises > 0) & (rises < math.log(2 * GROWTH)), False).argmin())
+        # One large rise is a change to be learned. Vibration makes rises by chance, but from below the usual.
+        if count < 3 or rises[:count].sum() - rises[:count].max() < math.log(GROWTH):
+            return 0.0
+        return float(rms[count]) if rms[0] > 2 * GROWTH * min(np.median(rms[count:]), 2 * rms[count]) else 0.0
+
+    def _worst(self, now: Observation) -> int:
         """Return the harmonic that has grown most. Slow ones count less, as fast ones leak into them."""
-        grown = np.abs(look.error) - np.abs(self.best.error)
-        return int(np.argmax(np.where(abs(look.frequency) * ORDERS > ROOM, grown, grown / 4)[1:])) + 1
+        grown = np.abs(now.error) - np.abs(self.best.error)
+        return int(np.argmax(np.where(now.slow, grown / 4, grown)[1:])) + 1
 
-    def _trouble(self, what: str, look: Look) -> Trouble:
-        worst, rise, fall = self._worst(look), look.input - self.best.input, self.best.error - look.error
-        # A delay turns a harmonic's answer but keeps its size. A wrong gain scales every answer alike.
-        answer = fall[worst] / (rise[worst] or 1e-30)
-        alike = np.linalg.norm(fall - answer.real * rise) < 0.3 * np.linalg.norm(fall)
-        hertz = worst * abs(look.frequency)
-        if alike and 1 < answer.real < 5:
+    def _trouble(self, what: str, now: Observation) -> Trouble:
+        worst, rise, fall = self._worst(now), now.input - self.best.input, self.best.error - now.error
+        # A delay turns a harmonic's gain but keeps its size. A wrong h0 scales every gain alike.
+        gain, hertz = fall[worst] / (rise[worst] or 1e-30), worst * abs(now.frequency)
+        alike = np.linalg.norm(fall - gain.real * rise) < GAIN_TOLERANCE * np.linalg.norm(fall)
+        if alike and 1 < gain.real < 2 * SHAKING:
             return Trouble(what, hertz, "gain")
-        return Trouble(what, hertz, "resonance" if abs(answer) > 1.6 and hertz > ROOM else "delay")
+        return Trouble(what, hertz, "resonance" if abs(gain) > WRONG_GAIN and hertz > ROOM else "delay")

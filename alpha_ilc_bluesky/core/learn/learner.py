@@ -1,6 +1,5 @@
 """What every learning law shares: capture checks, the fit, limits, the divergence guard and its state."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
@@ -17,21 +16,17 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, Gauge, Measurement, Room, Update, storable
+from ..measure import Basis, Gauge, Measurement, Room, ServiceRecord, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
-from .growth import Growth
-from .guard import Guard, Look, Trouble
+from .guard import Guard, Observation, Trouble
+from .migration import migrated
 from .state import pack, unpack
 from .tables import at_table, coefficients_of, tables_of
-
-# A state of format 1 is three numbers and the guard's streaks, then the law and the best law.
-_OLD_HEAD = 3 + len(pack(Growth()))
 
 
 class _State(NamedTuple):
     updates: int
-    fingerprint: float  # of the last samples learned from
     guard: Guard
     law: Any
     best: Any  # the law as it was in the guard's best trial
@@ -54,9 +49,13 @@ class Learner(ABC):
         The uid of the run that last taught this learner, if any.
     driver, simulated
         The name of the driver that it was last taught on, if any, and whether that was a simulated one.
+    service
+        What its verifications measured.
     """
 
-    _solved: tuple[tuple[Any, ...], _Input] | None  # the last input, and the frequency and limits it is for
+    # The last input, after the state, the frequency and the limits that it is for. Another thread may ask for
+    # tables while the state changes, so the state is part of the key.
+    _solved: tuple[_State, tuple[Any, ...], _Input] | None = None
 
     def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
         if not isinstance(actuator, Actuator):
@@ -67,6 +66,7 @@ class Learner(ABC):
         self.source: str | None = None
         self.driver: str | None = None
         self.simulated = False
+        self.service = ServiceRecord()
         self._actuator, self._basis = actuator, None if basis is None else storable(basis)
         self._gauge = Gauge(actuator, self._basis)
         self._space = self._gauge.space
@@ -76,7 +76,7 @@ class Learner(ABC):
                 "raise table_size or use a smaller basis"
             )
         self._metric = np.eye(self._space.size)
-        self._become(_State(0, 0.0, Guard(), self._fresh_law(), self._fresh_law()))
+        self._become(_State(0, Guard(), self._fresh_law(), self._fresh_law()))
 
     @property
     def actuator(self) -> Actuator:
@@ -99,8 +99,8 @@ class Learner(ABC):
     @state.setter
     def state(self, values: ArrayLike) -> None:
         state = frozen(values)
-        if state.shape == (_OLD_HEAD + 2 * self._old_law_size(),):
-            state = pack(self._from_format_1(state))
+        if state.shape != self._vector.shape and state.ndim == 1 and np.isfinite(state).all():
+            state = pack(old) if (old := migrated(state, self._old_law)) else state
         if state.shape != self._vector.shape or not np.isfinite(state).all():
             raise ValueError(
                 f"this learner's state is {self._vector.size} finite numbers, but this one has shape "
@@ -119,6 +119,10 @@ class Learner(ABC):
         """Return the enhanced tables for a frequency, inside ``limits`` or else the learner's own."""
         self._warn_if_unseen(frequency)
         return self._input(frequency, limits).waveforms
+
+    def nearest_learned(self, frequency: float) -> float:
+        """Return the frequency nearest to this one within the range learned in its direction."""
+        return frequency
 
     def update(
         self,
@@ -152,44 +156,40 @@ class Learner(ABC):
         DivergenceError
             The error keeps growing; the learner is back in its best state.
         """
-        ends = ramp(frequency)
+        ends, state, space = ramp(frequency), self._state, self._space
         theta, tables, constrained = self._input(ends)
         if played is not None and played != tables:
-            theta, constrained = coefficients_of(played, self._actuator, self._space), False
+            theta, constrained = coefficients_of(played, self._actuator, space), False
         measured = self._gauge.measure(
-            alpha, position, ends, self._space.at_result_angles @ theta, run_up=run_up, room=self._room()
+            alpha, position, ends, space.at_result_angles @ theta, run_up=run_up, room=self._room(state.law)
         )
-        state, harmonics = self._state, self._space.to_harmonics
-        look = Look.at(measured, harmonics @ theta, self._actuator)
-        guard, trouble = state.guard.after(look, probing=self._PROBES, constrained=constrained)
-        state = state._replace(guard=guard, best=state.law if guard.best is look else state.best)
+        now = Observation.of(measured, space.to_harmonics @ theta, self._actuator)
+        guard, trouble = state.guard.after(now, constrained=constrained)
+        state = state._replace(guard=guard, best=state.law if guard.best is now else state.best)
         if not trouble:
-            law, details = self._learn(state.law, measured, theta, guard.unlearned_ripple)
+            law, details, impasse = self._learn(state.law, measured, theta, guard.unlearned_ripple)
             following = self._solve(law, ends, self.limits)
-            trouble = guard.objection(self._actuator.h0 * (harmonics @ following.coefficients))
+            trouble = guard.objection(self._actuator.h0 * (space.to_harmonics @ following.coefficients))
+            trouble = trouble or (impasse if impasse and impasse.cause == "delay" else None)
         if trouble:
             self._go_back(state, trouble, measured.result)
-        if self._knocks(law) > self._knocks(state.law):  # what was best before is no longer good
-            state = state._replace(guard=guard.beginning_with(look), best=law)
-        # A noiseless rig that has converged may rightly give the same samples twice.
-        changed = np.linalg.norm(following.coefficients - theta) > 1e-7
-        fingerprint = _fingerprint(position) if changed else 0.0
-        self._become(state._replace(updates=state.updates + 1, fingerprint=fingerprint, law=law))
-        self._solved = (ends, self.limits), following
-        if trouble := self._impasse(law, ends, guard.unlearned_ripple):
-            message = trouble.message(self._actuator, "keeps what it has learned")
-            raise DivergenceError(message, measured.result, trouble.cause)
+        self._become(state := state._replace(updates=state.updates + 1, law=law))
+        self._solved = state, (ends, self.limits), following
+        if impasse:
+            message = impasse.message(self._actuator, "keeps what it has learned")
+            raise DivergenceError(message, measured.result, impasse.cause)
         return replace(measured.result, constrained=following.constrained, **details)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings and the state as plain JSON, which `load_learner` takes back."""
         return {
-            "format": 2,
+            "format": 3,
             "kind": self._KIND,
             **encode({"actuator": self._actuator, "limits": self.limits, **self._settings()}),
             "source": self.source,
             "driver": self.driver,
             "simulated": self.simulated,
+            "service": self.service.to_dict(),
             "state": encode_array(self._vector),
         }
 
@@ -199,29 +199,24 @@ class Learner(ABC):
             f"<{self._KIND}: h0={actuator.h0:g} m/V, slope={actuator.slope:g} m/rad, {self.updates} updates>"
         )
 
-    def _from_format_1(self, numbers: Array) -> _State:
-        updates, best_rms, fingerprint = numbers[:3]
-        guard = Guard(unpack(Growth(), numbers[3:_OLD_HEAD]), best=Look(rms=best_rms))
-        return _State(updates, fingerprint, guard, *map(self._old_law, np.split(numbers[_OLD_HEAD:], 2)))
-
     def _go_back(self, state: _State, trouble: Trouble, result: Update) -> NoReturn:
         kept = f"is back in its best state ({state.guard.best.rms:.3g} m)"
         if trouble.cause == "resonance" and not self._actuator.dynamics:
             # It has learned ringing for ripple, and what did best at one speed may resonate at the next.
             state, kept = state._replace(best=self._fresh_law()), "is back at the standard tables"
-        self._become(state._replace(law=state.best, guard=state.guard.restarted(), fingerprint=0.0))
+        self._become(state._replace(law=state.best, guard=state.guard.restarted()))
         raise DivergenceError(trouble.message(self._actuator, kept), result, trouble.cause)
 
     def _become(self, state: _State) -> None:
-        self._state, self._law, self._vector = state, state.law, pack(state)
-        self._vector.flags.writeable = False
-        self._solved = None
+        vector = pack(state)
+        vector.flags.writeable = False
+        self._state, self._vector = state, vector
 
     def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
-        key = ramp(frequency), limits or self.limits
-        if self._solved is None or self._solved[0] != key:
-            self._solved = key, self._solve(self._law, *key)
-        return self._solved[1]
+        state, key, solved = self._state, (ramp(frequency), limits or self.limits), self._solved
+        if solved is None or solved[0] is not state or solved[1] != key:
+            self._solved = solved = state, key, self._solve(state.law, *key)
+        return solved[2]
 
     def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
         actuator, theta = self._actuator, self._wanted(law, ends)
@@ -237,27 +232,15 @@ class Learner(ABC):
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
 
-    def _room(self) -> Room | None:
-        """Return what earlier trials have shown of the room, if the law wants its vibration taken out."""
+    def _room(self, law: Any) -> Room | None:
+        """Return the vibration spectrum that earlier trials have shown, if the law wants it taken out."""
         return None
 
-    def _knocks(self, law: Any) -> int:
-        """Return how often the law has found the ripple to be a new one."""
-        return 0
-
-    def _impasse(self, law: Any, ends: tuple[float, float], unlearned: float) -> Trouble | None:
-        """Tell why the law, although it does no harm, can get no further."""
-        return None
-
-    def _old_law_size(self) -> int:
-        return self._space.size
-
-    def _old_law(self, numbers: Array) -> Any:
-        """Return the law's state, given its numbers in format 1."""
-        return numbers
+    def _old_law(self, version: int, numbers: Array) -> Any:
+        """Return the law's state, given its numbers in an earlier format; None if they are not that."""
+        return numbers if len(numbers) == self._space.size else None
 
     _KIND: str
-    _PROBES = False  # whether the law tries harmonics out, and itself drops those that answer badly
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
@@ -273,17 +256,12 @@ class Learner(ABC):
 
     @abstractmethod
     def _learn(
-        self, law: Any, measured: Measurement, played: Array, unlearned: float
-    ) -> tuple[Any, dict[str, Any]]:
-        """Return the law's next state, and any fields of `Update` that the law fills.
+        self, law: Any, measured: Measurement, played: Array, ripple: float
+    ) -> tuple[Any, dict[str, Any], Trouble | None]:
+        """Return the law's next state, the fields of `Update` that it fills, and why it can get no further.
 
-        ``unlearned`` is the RMS ripple with the standard tables, in m.
+        ``ripple`` is the RMS with the standard tables, in m.
         """
-
-
-def _fingerprint(position: ArrayLike) -> float:
-    digest = hashlib.sha1(np.asarray(position, dtype="<f8").tobytes(), usedforsecurity=False).digest()
-    return float(int.from_bytes(digest[:6]))
 
 
 # What the plans and the motor need of a learner beyond its public methods.
@@ -296,8 +274,3 @@ def quiet_waveforms(learner: Learner, frequency: Frequency, limits: DriveLimits 
 
 def gauge_of(learner: Learner) -> Gauge:
     return learner._gauge
-
-
-def is_repeat(learner: Learner, position: ArrayLike) -> bool:
-    """Tell whether these are the very samples that it last learned from, although its tables have changed."""
-    return bool(learner._state.fingerprint == _fingerprint(position))

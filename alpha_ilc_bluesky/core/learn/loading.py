@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..drive import Actuator
+from ..measure import ServiceRecord
 from .adaptive import AdaptiveILC
 from .encoding import decode_array, decode_settings
 from .learner import Learner
@@ -26,12 +27,13 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
     if not isinstance(data, Mapping):
         raise ValueError(f"the learner is a {type(data).__name__}; give a learner or its to_dict()")
     settings = dict(data)
-    if (version := settings.pop("format", 1)) not in (1, 2):
+    if (version := settings.pop("format", 1)) not in (1, 2, 3):
         raise ValueError(
-            f"the learner has format {version!r}, but this release reads 1 and 2; upgrade alpha-ilc-bluesky"
+            f"the learner has format {version!r}, but this release reads 1 to 3; upgrade alpha-ilc-bluesky"
         )
     kind, state, source = (settings.pop(key, None) for key in ("kind", "state", "source"))
     driver, simulated = settings.pop("driver", None), settings.pop("simulated", False)
+    service = ServiceRecord.from_dict(settings.pop("service", None))
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"the learner's kind is {kind!r}; give one of {sorted(_KINDS)}")
     arguments = decode_settings(settings)
@@ -41,6 +43,7 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
         raise ValueError("AdaptiveILC takes no weights; remove them, or use the kind AlphaILC")
     learner = _KINDS[kind](**arguments)
     learner.source, learner.driver, learner.simulated = source, driver, bool(simulated)
+    learner.service = service
     if state is not None:
         learner.state = decode_array(state)
     return learner

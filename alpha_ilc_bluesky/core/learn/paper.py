@@ -14,12 +14,11 @@ from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
 from ..measure import Basis, InverseQuadraticBasis, Measurement, gains
 from .learner import Learner
+from .tuning import FAINT
 from .weights import Weights, gram
 
 # Below this share of the error an update, cutting it 35 times takes more than 70 iterations.
 _SLOW = 0.05
-# Undoing the response fades out where the stage passes less than this, so as not to amplify noise.
-_FAINT = 0.1
 
 
 @dataclass(frozen=True)
@@ -126,7 +125,7 @@ class AlphaILC(Learner):
     def _undoing(self, ends: tuple[float, float]) -> Complex:
         """Return what to multiply each harmonic of the error by, to take the response out of it."""
         gain, doubt = gains(self._actuator.response, ends)
-        return gain.conj() * (1 + _FAINT**2) / (np.abs(gain) ** 2 + _FAINT**2 + doubt**2)
+        return gain.conj() * (1 + FAINT**2) / (np.abs(gain) ** 2 + FAINT**2 + doubt**2)
 
     def _settings(self) -> dict[str, Any]:
         return {"basis": self._basis, "weights": self._weights}
@@ -138,13 +137,13 @@ class AlphaILC(Learner):
         return law
 
     def _learn(
-        self, law: Array, measured: Measurement, played: Array, unlearned: float
-    ) -> tuple[Array, dict[str, Any]]:
+        self, law: Array, measured: Measurement, played: Array, ripple: float
+    ) -> tuple[Array, dict[str, Any], None]:
         error = measured.fit.coefficients
         if self._actuator.dynamics:
             undone = self._undoing(measured.capture.ramp) * measured.spectrum.values
             error = self._space.with_harmonics(error, undone)
-        return played - self._forget @ played + self._gain @ error, {}
+        return played - self._forget @ played + self._gain @ error, {}, None
 
 
 def _radius(matrix: Array) -> float:

@@ -1,5 +1,6 @@
 """A learner's named state as the one vector that runs store, and back."""
 
+from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,21 +11,23 @@ T = TypeVar("T")
 
 
 def pack(state: Any) -> Array:
-    """Lay nested tuples of numbers and arrays end to end, in the order of their fields."""
-    return np.concatenate(_parts((state,), []), dtype=float)
+    """Lay nested tuples and dataclasses of numbers and arrays end to end, in the order of their fields."""
+    return np.concatenate(_parts(state, []), dtype=float)
 
 
-def _parts(state: tuple[Any, ...], found: list[Any]) -> list[Any]:
-    for item in state:
-        if isinstance(item, tuple):
-            _parts(item, found)
-        elif isinstance(item, np.ndarray):
-            found.append(item.ravel().view(float))  # a complex number becomes two
-        elif found and isinstance(found[-1], list):
-            found[-1].append(item)
-        else:
-            found.append([item])
+def _parts(item: Any, found: list[Any]) -> list[Any]:
+    if isinstance(item, np.ndarray):
+        found.append(item.ravel().view(float))  # a complex number becomes two
+    elif isinstance(item, float | int):
+        found.append([item])
+    else:
+        for member in _members(item):
+            _parts(member, found)
     return found
+
+
+def _members(item: Any) -> Any:
+    return [getattr(item, field.name) for field in fields(item)] if is_dataclass(item) else item
 
 
 def unpack(template: T, numbers: Array) -> T:
@@ -33,8 +36,9 @@ def unpack(template: T, numbers: Array) -> T:
 
     def take(like: Any) -> Any:
         nonlocal place
-        if isinstance(like, tuple):
-            return getattr(type(like), "_make", tuple)(map(take, like))
+        if not isinstance(like, np.ndarray | float | int):
+            members = [take(member) for member in _members(like)]
+            return tuple(members) if type(like) is tuple else type(like)(*members)
         first, place = place, place + len(pack(like))
         if isinstance(like, np.ndarray):
             return frozen(numbers[first:place]).view(like.dtype).reshape(like.shape)

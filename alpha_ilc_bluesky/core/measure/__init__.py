@@ -11,13 +11,13 @@ from .basis import (
     storable,
 )
 from .capture import check_travel
+from .coordinates import Coordinates
 from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
 from .health import MAX_STEP_ERROR, Health, ServiceRecord, assess
 from .identification import Identification, Probing
 from .modal import Lines, fit_response
 from .probe import Pair, Probe
-from .ringing import LOWEST_SHARE
 from .ripple import Ripple, summarise
 from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
 from .spectrum import Spectrum, gains

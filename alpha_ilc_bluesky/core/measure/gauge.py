@@ -12,7 +12,6 @@ from ..result import RESULT_ANGLES, Update
 from .basis import Basis, FourierBasis
 from .capture import Capture, check_travel, clean
 from .fit import Fit, Fitter
-from .ringing import stray_ringing
 from .space import space_of
 from .spectrum import Spectrum, spectrum
 from .vibration import Room
@@ -32,7 +31,6 @@ class Measurement:
     fit: Fit
     spectrum: Spectrum
     result: Update
-    stray: float  # the Hz at which the run-up rang although no mode is known there, or 0
 
 
 def sampled_error(
@@ -108,8 +106,7 @@ class Gauge:
             error=frozen(fitted),
             input=frozen(applied),
         )
-        stray = stray_ringing(actuator, alpha, position, ramp(frequency), run_up, harmonics.white)
-        return Measurement(capture, fit, harmonics, result, stray)
+        return Measurement(capture, fit, harmonics, result)
 
     def significant(self, coefficients: Array, variance: Array) -> Array:
         """Cut an automatic fit off where its coordinates stop standing out of the noise."""

@@ -1,9 +1,10 @@
-"""The coordinates in which the adaptive law weighs its evidence: those whose noises are independent."""
+"""The coordinates of a fitted error whose noises are independent, and the variance of each."""
 
 import numpy as np
 
-from ...values import Array
-from ..measure import ORDERS, Measurement, Space
+from ...values import Array, Complex
+from .gauge import Measurement
+from .space import ORDERS, Space
 
 
 class Coordinates:
@@ -30,7 +31,8 @@ class Coordinates:
         self._back = np.linalg.inv(self._of)
         self.to_harmonics = space.to_harmonics @ self._back if harmonic else space.to_harmonics
         self._gathered = np.abs(self.to_harmonics) ** 2
-        self._spread = np.abs(self._of @ space.from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
+        self._from_harmonics = self._of @ space.from_harmonics
+        self._spread = np.abs(self._from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
         self._whole = self.spread(np.ones(len(ORDERS)))
 
     def of(self, coefficients: Array) -> Array:
@@ -43,6 +45,10 @@ class Coordinates:
     def spread(self, variance: Array) -> Array:
         """Return each coordinate's variance, given each harmonic's."""
         return variance[self._order] * self._share if self._harmonic else self._spread @ variance
+
+    def of_harmonics(self, harmonics: Complex) -> Array:
+        """Return the coordinates of the function nearest to these harmonics."""
+        return (self._from_harmonics @ harmonics).real
 
     def in_harmonics(self, variance: Array) -> Array:
         """Return each harmonic's variance, given each coordinate's."""

@@ -1,17 +1,19 @@
 """Fly scans: lines at constant speed, each captured, and learned from if you wish."""
 
 from collections.abc import Sequence
-from itertools import cycle
+from dataclasses import replace
+from itertools import cycle, islice
 from typing import Any
 
 from bluesky.protocols import Flyable, Readable
 from bluesky.utils import MsgGenerator
 
 from ..motion import Line
-from ..runs import FlyLine, start_document
+from ..runs import FlyLine
 from ..values import MAX_SCHEDULE, finite, flag, positive, whole
-from .raster import Motor, Raster
-from .stubs import as_run, read
+from .flyers import Detectors
+from .raster import Motor, PlannedLine, Raster
+from .triggering import PULSES
 
 
 class Flying:
@@ -23,12 +25,10 @@ class Flying:
         Metadata to open the run with, so that the live plots, ``load_run`` and ``latest_learner`` read it.
     """
 
-    def __init__(
-        self, raster: Raster, ways: list[Line], velocity: float, lines: int, md: dict[str, Any]
-    ) -> None:
+    def __init__(self, raster: Raster, directions: list[Line], lines: int, md: dict[str, Any]) -> None:
         self.md = md
-        self._raster, self._ways, self._velocity, self._lines = raster, ways, velocity, lines
-        self._next = cycle(ways)
+        self._raster, self._directions, self._next = raster, directions, cycle(directions)
+        self._lines = list(islice(cycle(map(PlannedLine, directions)), lines))
 
     def line(self, start: float | None = None, stop: float | None = None) -> MsgGenerator[FlyLine]:
         """Stub: fly the next line in the open run, and store it. The motor stays at the end of the run-out.
@@ -41,21 +41,16 @@ class Flying:
         if start is None and stop is None:
             line = next(self._next)
         else:
-            line = _line(start, stop, self._velocity, self._ways[0].capture)
-            yield from self._raster.check(line)
-        return (yield from self._raster.session.during(self._raster.fly(line)))
+            usual = self._directions[0]
+            velocity = abs(usual.end_position - usual.start_position) / usual.time_for_move
+            line = replace(_line(start, stop, velocity, usual.capture), pixels=usual.pixels)
+        yield from self._raster.check([line])
+        return (yield from self._raster.session.during(self._raster.fly(PlannedLine(line))))
 
     def run(self) -> MsgGenerator[str]:
         """Fly all the lines in a run of their own, end where the last one ends, and return the uid."""
-        raster = self._raster
-
-        def body() -> MsgGenerator[None]:
-            for index in range(self._lines):
-                yield from raster.fly(line := self._ways[index % len(self._ways)])
-            yield from raster.land(line.end_position)
-
-        run = as_run(body(), [raster.motor, *raster.detectors.staged], self.md)
-        return (yield from raster.session.during(run))[0]
+        yield from self._raster.check(self._directions)
+        return (yield from self._raster.run(self._lines, self.md))
 
 
 def prepare_flying(
@@ -79,32 +74,9 @@ def prepare_flying(
     It opens no run, stages nothing and moves nothing. The parameters are those of `fly_scan`; list a slow
     axis among the ``detectors`` to have it read with each line.
     """
-    raster = Raster(detectors, motor, learn, trigger_info, timeout, travel)
-    count, ways = whole("lines", lines, 1, MAX_SCHEDULE), [_line(start, stop, velocity, capture)]
-    if flag("snake", snake):
-        ways.append(_line(stop, start, velocity, capture))
-    yield from raster.begin()
-    frequencies = []
-    for line in ways:
-        frequencies.append((yield from raster.check(line)))
-    plan_args = {"detectors": raster.detectors.names, "motor": motor.name, "start": start, "stop": stop}
-    plan_args |= {"velocity": velocity, "lines": count, "snake": snake, "learn": learn, "capture": capture}
-    metadata = start_document(
-        "fly",
-        "fly_scan",
-        plan_args | {"frequencies": frequencies, "timeout": timeout, "travel": travel},
-        motor.learner,
-        frequencies,
-        md,
-        detectors=raster.detectors.names,
-        num_points=count,
-        driver=motor.driver.name,
-        simulated=raster.simulated,
-        warnings=[(yield from read(motor.learner_warning))],
-        motors=[motor.name],
-        learns=learn,
-    )
-    return Flying(raster, ways, velocity, count, metadata)
+    raster = Raster("fly_scan", Detectors(detectors, trigger_info, motor, timeout), motor, learn, travel)
+    ends = {"start": start, "stop": stop, "velocity": velocity, "capture": capture}
+    return (yield from _checked(raster, ends, lines, snake, md, flying=False))
 
 
 def fly_scan(
@@ -123,15 +95,15 @@ def fly_scan(
     travel: tuple[float, float] | None = None,
     md: dict[str, Any] | None = None,
 ) -> MsgGenerator[str]:
-    """Fly lines at constant speed, and store the sensor's capture, the ripple and the speed of each.
+    """Fly lines at constant speed, and store the capture, the position error and the ripple of each.
 
     The motor ends where the last line ends. A line that a pause or a suspension cuts is flown again.
 
     Parameters
     ----------
     detectors
-        Flyable ones are kicked off at each line's start, and collected after it. The others are triggered
-        at its start, and read after it.
+        Flyable ones are kicked off for each line, and collected after it. The others, and motors, are
+        triggered at its start and read after it.
     motor
         A PiezoStepperMotor.
     start
@@ -149,8 +121,8 @@ def fly_scan(
     capture
         False flies without the sensor's capture, as a line too long for the sensor must.
     trigger_info
-        What to prepare flyable detectors with before each line, such as a TriggerInfo of ophyd-async; or a
-        dict of those, or of their fields, by the detector's name.
+        What to prepare flyable detectors with before each line, such as a TriggerInfo of ophyd-async, or a
+        function of the line that returns one; or a dict of those, or of their fields, by the detector's name.
     timeout
         Seconds to wait for a detector, beyond the line's own duration.
     travel
@@ -163,10 +135,25 @@ def fly_scan(
     uid
         The run's.
     """
-    options: dict[str, Any] = {"lines": lines, "snake": flag("snake", snake) and lines != 1, "learn": learn}
-    options |= {"capture": capture, "trigger_info": trigger_info, "timeout": timeout, "travel": travel}
-    flying = yield from prepare_flying(detectors, motor, start, stop, velocity, **options, md=md)
-    return (yield from flying.run())
+    raster = Raster("fly_scan", Detectors(detectors, trigger_info, motor, timeout), motor, learn, travel)
+    ends = {"start": start, "stop": stop, "velocity": velocity, "capture": capture}
+    flying = yield from _checked(raster, ends, lines, flag("snake", snake) and lines != 1, md, flying=True)
+    return (yield from raster.run(flying._lines, flying.md))
+
+
+def _checked(
+    raster: Raster, arguments: dict[str, Any], lines: int, snake: bool, md: Any, *, flying: bool
+) -> MsgGenerator[Flying]:
+    count, line = whole("lines", lines, 1, MAX_SCHEDULE), _line(**arguments)
+    yield from raster.begin(line)
+    pulsed = [flyer.prepared for flyer in raster.detectors.flyers if flyer.trigger == PULSES]
+    line = replace(line, pixels=max((getattr(info, "number_of_exposures", 0) for info in pulsed), default=0))
+    back = replace(line, start_position=line.end_position, end_position=line.start_position)
+    directions = [line, back] if flag("snake", snake) else [line]
+    frequencies = yield from raster.check(directions, flying=flying)
+    plan_args = {"motor": raster.motor.name, **arguments, "lines": count, "snake": snake}
+    metadata = yield from raster.metadata(plan_args, frequencies, md, points=count, lines=count)
+    return Flying(raster, directions, count, metadata)
 
 
 def _line(start: Any, stop: Any, velocity: float, capture: bool) -> Line:

@@ -106,14 +106,14 @@ class FlyLine:
         if capture is None or len(set(map(len, capture))) > 1:
             return line
         line = replace(line, time=capture.times - delay, angle=capture.angles, position=capture.positions)
-        time, position = line._inside()
+        time, position = line._sound_samples(*ends)
         if len(time) == 0:
             return line
         ripple, speed = _about_straight_line(time, position)
         error = position - line.wanted(time)
         # Third differences leave little of any ripple, and √20 times the noise.
         noise = 1.4826 * np.median(np.abs(np.diff(ripple, 3))) / math.sqrt(20)
-        line = replace(line, ripple=float(ripple.std()), speed=speed, noise=float(noise))
+        line = replace(line, ripple=float(ripple.std()), speed=speed, noise=float(min(noise, ripple.std())))
         return replace(line, position_error=math.sqrt(np.mean(error**2)), offset=float(error.mean()))
 
     @property
@@ -140,12 +140,10 @@ class FlyLine:
 
         It is NaN for an exposure that the capture does not cover, unless the walk had ended by then.
         """
-        sound = np.isfinite(self.position) & np.isfinite(self.time)
-        time, position = self.time[sound], self.position[sound]
-        if len(time) < _FEWEST:
+        time, position = self._sound_samples()
+        if len(time) == 0:
             return np.full(len(starts), np.nan)
-        sound = _without_spikes(position)
-        time, origin, travel = time[sound], position[0], position[sound] - position[0]
+        origin, travel = position[0], position - position[0]
         ends = np.array([starts, starts + exposure])
         # The integral of the samples joined by straight lines, from the first of them to each end.
         areas = cumulative_trapezoid(travel, time, initial=0)
@@ -155,6 +153,12 @@ class FlyLine:
         )
         covered = (ends[0] >= time[0]) & ((ends[1] <= time[-1]) | (time[-1] >= self.window[1]))
         return np.where(covered, origin + (integral[1] - integral[0]) / exposure, np.nan)
+
+    def time_at(self, positions: Array) -> Array:
+        """Return the ``time`` at which the mover, in the line's direction, first reached each position."""
+        time, position = self._sound_samples()
+        sign = math.copysign(1.0, self.velocity)
+        return np.interp(sign * positions, np.maximum.accumulate(sign * position), time)
 
     def without_capture(self) -> FlyLine:
         """Return the line as it is when the sensor gave nothing."""
@@ -167,19 +171,19 @@ class FlyLine:
 
     def deviation(self) -> Deviation:
         """Return the position about a straight line that is fitted to it. Its RMS is ``ripple``."""
-        time, position = self._inside()
+        time, position = self._sound_samples(*self.window)
         if len(time) == 0:
             return Deviation(EMPTY, EMPTY, math.nan)
         return Deviation(time - self.window[0], *_about_straight_line(time, position))
 
     def following_error(self) -> Deviation:
         """Return the position about the wanted one. Its RMS is ``position_error``."""
-        time, position = self._inside()
+        time, position = self._sound_samples(*self.window)
         return Deviation(time - self.window[0], position - self.wanted(time), self.velocity)
 
-    def _inside(self) -> tuple[Array, Array]:
-        """Return the times and positions of the finite samples within `window`, less any spikes."""
-        inside = (self.time >= self.window[0]) & (self.time <= self.window[1]) & np.isfinite(self.position)
+    def _sound_samples(self, start: float = -math.inf, end: float = math.inf) -> tuple[Array, Array]:
+        """Return the times and positions of the finite samples in a span of ``time``, less any spikes."""
+        inside = (self.time >= start) & (self.time <= end) & np.isfinite(self.position)
         time, position = self.time[inside], self.position[inside]
         if len(time) < _FEWEST or not np.ptp(time):
             return EMPTY, EMPTY

@@ -179,7 +179,7 @@ class Run(RunDocuments):
         Parameters
         ----------
         channel
-            One of `channels`; by default the first. If the run has none, the data are all NaN.
+            One of `channels`; by default the first. "" gives the positions alone, with data that are NaN.
         frames
             The channel's value in each event of its detector's stream, if you have read or reduced them
             yourself. Otherwise frames that are not in the run are read from the detector's HDF5 file.
@@ -189,7 +189,7 @@ class Run(RunDocuments):
                 f"Run {self.uid[:8]} has no image: it comes from neither fly_grid nor fly_spec."
             )
         pixels, channels = self._pixels, self._channels()
-        if channel is None and not (channel := next(iter(channels), "")):
+        if not (channel := next(iter(channels), "") if channel is None else channel):
             return pixels.image("", "", pixels[""])
         if channel not in channels:
             raise CatalogError(f"Run {self.uid[:8]} has no channel {channel!r}. It has {list(channels)}.")

@@ -4,21 +4,25 @@ import threading
 import time
 from contextlib import nullcontext
 from dataclasses import replace
+from types import SimpleNamespace
 
 import bluesky.plan_stubs as bps
+import bluesky.plans as bp
 import bluesky.preprocessors as bpp
 import h5py
 import homemade
 import numpy as np
 import pytest
 from bluesky import Msg, RunEngineInterrupted, SupplementalData
+from bluesky.simulators import check_limits, summarize_plan
 from bluesky.suspenders import SuspendBoolHigh
 from bluesky.utils import FailedStatus
-from ophyd import Signal
+from detectors import Compare, PulsedCamera, Ramp
+from ophyd import Component, Device, Signal
 from ophyd.sim import NullStatus, SynAxis, SynSignal
 from ophyd.status import Status
 from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvider, init_devices
-from ophyd_async.sim import SimBlobDetector
+from ophyd_async.sim import SimBlobDetector, SimMotor
 from rigs import ACTUATOR, Documents, ripple
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
@@ -383,8 +387,133 @@ def test_a_detector_that_was_never_prepared_is_named_before_anything_moves(RE, t
     assert motor.driver.stepper.walks == 0
 
 
+def test_pulses_trigger_an_external_detector_evenly_along_each_line(RE, tmp_path):
+    documents, motor = Documents(), stage()
+    with init_devices():
+        camera = PulsedCamera(motor, tmp_path / "frames.h5", RE.loop)
+    info = {"camera": {"trigger": "EXTERNAL_EDGE", "number_of_events": 4, "livetime": 1e-3}}
+    RE(fly_scan([camera], motor, START, STOP, SPEED, lines=2, snake=True, trigger_info=info), documents)
+    with h5py.File(tmp_path / "frames.h5") as file:
+        places = (file["camera-place"][:] - START) / (STOP - START)
+    assert places == pytest.approx([0, 0.25, 0.5, 0.75, 1, 0.75, 0.5, 0.25], abs=0.05)
+    assert documents.column("ilc_trigger", "ilc_flyers").tolist() == ["pulses"] * 2
+
+
+@pytest.mark.parametrize("command", ["prepare", "kickoff", "complete"])
+def test_a_flyable_of_ophyd_async_is_prepared_again_after_a_pause(RE, command):
+    documents, motor, logic, first = Documents(), stage(), Compare(), iter([True])
+
+    def pause(message):
+        cut = message.command == command and message.obj is motor and next(first, False)
+        return None, bpp.pchain([Msg("pause")]) if cut else None
+
+    plan = fly_scan([logic.with_device("seq")], motor, START, STOP, SPEED, lines=2, trigger_info={"seq": 1})
+    with pytest.raises(RunEngineInterrupted):
+        RE(bpp.plan_mutator(plan, pause), documents)
+    RE.resume()
+    assert len(from_documents(documents).lines) == 2 and len(logic.values) == 2 + (command != "prepare")
+
+
+@pytest.mark.parametrize("command", ["prepare", "kickoff", "complete"])
+@pytest.mark.parametrize("how", ["hangs", "fails"])
+def test_a_detector_that_fails_is_named_and_all_that_were_started_are_stopped(RE, command, how):
+    faulty, other, stops, status = Ramp("faulty"), Ramp("other"), [], Status()
+    other.describe_collect = lambda: {"other": Ramp.describe_collect(other)["counts"]}
+    for flyer in (faulty, other):
+        flyer.stop = lambda success=False, name=flyer.name: stops.append(name)
+    if how == "fails":
+        status.set_exception(OSError("disk full"))
+    setattr(faulty, command, lambda *_: status)
+    info = SimpleNamespace(number_of_events=2)
+    with pytest.raises((FailedStatus, TimeoutError), match=r"^faulty (failed: disk full|did not)"):
+        RE(fly_scan([other, faulty], stage(), START, START + 2e-6, SPEED, trigger_info=info, timeout=0.3))
+    assert set(stops) == {"faulty", "other"}
+
+
+def test_a_classic_flyers_frames_are_counted(RE):
+    documents = Documents()
+    RE(
+        fly_scan(
+            [Ramp()], stage(), START, STOP, SPEED, lines=3, trigger_info=TriggerInfo(number_of_events=3)
+        ),
+        documents,
+    )
+    assert documents.column("ilc_first_frame", "ilc_flyers").tolist() == [0, 3, 6]
+    assert all(
+        documents.column("ilc_armed", "ilc_flyers") >= documents.column("ilc_kicked_off", "ilc_flyers")
+    )
+
+
+def test_motors_among_the_detectors_are_read_and_devices_are_staged_by_their_roots(RE):
+    class Piezo(PiezoStepperMotor):
+        def __init__(self, prefix="", **kwargs):
+            super().__init__(*simulated_rig("ideal"), AdaptiveILC(ACTUATOR), **kwargs)
+
+    class Table(Device):
+        x, y = Component(Piezo), Component(Piezo)
+
+    class Scaler(Device):
+        enabled = Component(Signal, value=0)
+
+    documents, table, scaler = Documents(), Table(name="table"), Scaler(name="scaler")
+    scaler.stage_sigs["enabled"] = 1
+    with init_devices():
+        z = SimMotor(initial_value=2)
+    detectors = [table.y, table, table.x.readback, scaler.enabled, z]
+    RE(fly_scan(detectors, table.x, START, STOP, SPEED, trigger_info=TriggerInfo()), documents)
+    (data,) = documents.events()
+    assert (data["table_y"], data["scaler_enabled"], data["z"]) == pytest.approx((2.5e-3, 1, 2))
+
+
+@pytest.mark.parametrize("stub", [False, True])
+def test_preprocessors_make_all_the_motion_relative_and_put_the_motor_back(RE, stub):
+    documents, motor, sets = Documents(), stage(), set()
+
+    def by_stub():
+        flying = yield from prepare_flying([], motor, -5e-6, 5e-6, SPEED)
+        yield from bpp.run_wrapper(flying.line(), md=flying.md)
+
+    motor.limits = None if stub else (2.48e-3, 2.52e-3)
+    RE.msg_hook = lambda message: message.command == "set" and sets.add(message.obj)
+    plan = by_stub() if stub else fly_scan([], motor, -5e-6, 5e-6, SPEED)
+    RE(bpp.reset_positions_wrapper(bpp.relative_set_wrapper(plan)), documents)
+    assert from_documents(documents).lines[0].start_position == pytest.approx(2.495e-3, abs=1e-8)
+    assert motor.driver.stepper.extent == pytest.approx((2.495e-3, 2.505e-3), abs=4e-6)
+    assert motor.position == pytest.approx(2.5e-3, abs=1e-8) and sets == {motor}
+
+
+def test_a_scan_can_be_checked_and_summarised_without_moving(RE, capsys):
+    motor = stage()
+    summarize_plan(fly_scan([Counter(motor)], motor, START, STOP, SPEED, lines=2, learn=True))
+    assert capsys.readouterr().out.count("Read ['x'") == 2
+    motor.limits = 2.4e-3, STOP
+    with pytest.raises(ValueError, match="outside its limits"):
+        check_limits(fly_scan([], motor, START, STOP, SPEED))
+    assert motor.driver.stepper.walks == 0
+
+
+def test_lines_that_another_plan_flew_load_as_lines(RE):
+    documents, motor = Documents(), stage()
+    RE(
+        bps.prepare(
+            motor, SimpleNamespace(start_position=START, end_position=STOP, time_for_move=0.2), wait=True
+        )
+    )
+    RE(bp.fly([motor]), documents)
+    (line,) = from_documents(documents, any_plan=True).lines
+    assert line.speed == pytest.approx(5e-5, rel=0.02) and len(line.position)
+
+
+def test_a_coarse_encoder_and_a_line_too_short_to_learn_from_spoil_no_scan(RE):
+    for motor, length in ((stage(quantum=1e-7), 1.0013e-5), (stage(), STEP / 4)):
+        RE(fly_scan([], motor, START, START + length, SPEED, learn=True), documents := Documents())
+        (line,) = (run := from_documents(documents)).lines
+        assert (run.status, line.reason, line.taught) == ("success", "", length > STEP)
+
+
 def test_a_line_too_long_to_capture_can_be_flown_without(RE):
-    documents, motor = Documents(), stage(sample_rate=2e6)
+    documents, motor = Documents(), stage()
+    motor.sensor.longest_capture = 0.1
     with pytest.raises(ValueError, match="captures at most"):
         RE(fly_scan([], motor, START, STOP, SPEED))
     RE(fly_scan([], motor, START, STOP, SPEED, capture=False), documents)
@@ -401,7 +530,6 @@ def test_a_line_too_long_to_capture_can_be_flown_without(RE):
         ({"lines": 0}, "lines is 0"),
         ({"snake": "no"}, "snake is 'no'"),
         ({"learn": True, "capture": False}, "needs the sensor's capture"),
-        ({"learn": True, "stop": START + 1e-6}, "learning needs 1"),
         ({"travel": (2.49e-3, STOP)}, "needs .* run-out"),
         ({"motor": stage(sample_rate=150), "learn": True}, "too fast to learn from"),
         ({"travel": (START, 1.0)}, "outside the travel"),

@@ -1,0 +1,52 @@
+"""The progress of a whole fly scan, for the RunEngine's progress bar."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from ophyd.status import Status
+
+
+class Progress:
+    """Triggered beside each line, it gives a status whose ``watch`` reports on the whole scan.
+
+    The RunEngine shows a bar only for the statuses that it is waiting for, so each line needs one.
+    """
+
+    parent = None
+
+    def __init__(self, name: str, lines: int) -> None:
+        self.name, self.lines, self.flown = name, lines, 0
+        self._began: float | None = None
+        self._line: tuple[Any, float] = None, 1.0
+
+    def follow(self, status: Any, duration: float) -> None:
+        """Note the motor's status for a line that is starting, and how many seconds the line takes."""
+        self._line = status, duration
+
+    def trigger(self) -> Status:
+        (line, duration), flown, started = self._line, self.flown, time.monotonic()
+        began = self._began = self._began or started
+
+        def report(watcher: Callable[..., None]) -> None:
+            now = time.monotonic()
+            current = flown + min((now - started) / duration, 1.0)
+            pace = (started - began) / flown if flown else duration  # seconds a line, turns included
+            times = {"time_elapsed": now - began, "time_remaining": (self.lines - current) * pace}
+            counts = {"current": current, "initial": 0, "target": self.lines, "unit": "line", "precision": 1}
+            watcher(name=self.name, fraction=1 - current / self.lines, **counts, **times)
+
+        return _Following(line, report)
+
+
+class _Following(Status):
+    """Ends with a line's status, and reports whenever that does. A failure is left to that status."""
+
+    def __init__(self, line: Any, report: Callable[[Callable[..., None]], None]) -> None:
+        super().__init__()
+        self._line, self._report = line, report
+        line.add_callback(lambda _: self.set_finished())
+
+    def watch(self, func: Callable[..., None]) -> None:
+        self._report(func)
+        self._line.watch(lambda **_: self._report(func))

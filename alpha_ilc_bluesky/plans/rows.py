@@ -1,0 +1,224 @@
+"""The loop over lines as a grid runs it: with slow axes, rehearsal lines, and an event for each pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, get_hinted_fields
+
+from ..motion import Flown, Line
+from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
+from ..values import Array, whole
+from .flyers import Detectors
+from .pending import until_done
+from .raster import Motor, PlannedLine, Raster, shift_of
+from .slow_axes import SlowAxes
+from .stubs import declare
+from .triggering import COMPARE, SOFTWARE
+
+MAX_PIXELS = 4_000_000
+MAX_COLUMNS = 20_000
+MAX_ROWS = 20_000
+MAX_REHEARSAL = 100
+
+# How many times the slow axes are read during a line, besides once before it and once after.
+_READINGS = 8
+
+
+def check_size(rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_PIXELS:
+        raise ValueError(
+            f"the image has {rows:,} rows of {columns:,} pixels, but the limit is {MAX_PIXELS:,} pixels, "
+            f"in at most {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns; take it in parts"
+        )
+
+
+@dataclass(frozen=True)
+class Row:
+    """Where the slow motors stand for a row, and the columns that it takes, in the order of flight."""
+
+    slow: dict[Any, float]
+    columns: range
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of pixels. Column ``k`` is centred on ``first + k * pitch``, in the fast motor's units."""
+
+    first: float
+    pitch: float
+    columns: int
+    rows: Sequence[Row]
+    dwell: float
+
+    def line(self, row: Row, lead: float = 0.0) -> Line:
+        """Return the line from the row's first edge to its last, moved on by ``lead`` pixels."""
+        columns = row.columns
+        start, end = (
+            self.first + self.pitch * (column + columns.step * (lead - 0.5))
+            for column in (columns.start, columns.stop)
+        )
+        return Line(start, end, len(columns) * self.dwell, pixels=len(columns))
+
+
+class GridRaster(Raster):
+    """Flies a `Grid`. The first detector that collects sets the time and the length of each exposure."""
+
+    def __init__(
+        self, plan_name: str, detectors: Detectors, motor: Motor, learn: bool, travel: Any, grid: Grid
+    ) -> None:
+        super().__init__(plan_name, detectors, motor, learn, travel)
+        self._grid, self._slow = grid, SlowAxes(list(grid.rows[0].slow), self.session)
+        for slow in self._slow.motors:
+            if slow is motor or getattr(slow, "driver", None) is motor.driver:
+                raise ValueError(f"the slow axis {slow.name} is the fast axis; give two motors")
+            if slow.name == motor.name:
+                raise ValueError(f"both axes are named {motor.name!r}; rename one")
+        self._leader = next((flyer for flyer in detectors.flyers if flyer.collects), None)
+        self._pages: PixelPages | None = None
+
+    def scan(
+        self, rehearsal: int, triggers: Any, plan_args: dict[str, Any], md: Any, **extra: Any
+    ) -> MsgGenerator[str]:
+        """Check the grid, and fly it in a run of its own. ``extra`` goes into the start document."""
+        grid, motor, slow = self._grid, self.motor, self._slow
+        rehearsal = whole("rehearsal", rehearsal, 0, MAX_REHEARSAL)
+        yield from self.begin(grid.line(grid.rows[0]), triggers)
+        lines = self._lines(rehearsal)
+        frequencies = yield from self.check([planned.line for planned in lines[rehearsal:]])
+        if self.session.live:
+            yield from slow.describe()
+            yield from self._check_slow()
+
+        last = grid.first + grid.pitch * (grid.columns - 1)
+        fast = {"name": motor.name, "units": motor.egu, "first": grid.first, "last": last}
+        axes = [
+            {"name": m.name, "units": slow.units[m.name], "first": first, "last": grid.rows[-1].slow[m]}
+            for m, first in grid.rows[0].slow.items()
+        ]
+        shape, names = [len(grid.rows), grid.columns], [axis["name"] for axis in (*axes, fast)]
+        ours = {"shape": shape, "dwell": grid.dwell, "rehearsal": rehearsal, "fast": fast, "slow": axes}
+        ours["triggers"] = {flyer.name: flyer.trigger for flyer in self.detectors.flyers}
+        hints: dict[str, Any] = {"dimensions": [[[name], PIXELS] for name in names]}
+        if "snaking" in extra:  # a full rectangle, which Bluesky's own plots can draw as an image
+            extra |= {"shape": shape, "extents": [[axis["first"], axis["last"]] for axis in (*axes, fast)]}
+            hints["gridding"] = "rectilinear"
+        extra |= {"motors": names, "hints": hints, "ilc_grid": ours}
+        plan_args = {**plan_args, "rehearsal": rehearsal}
+        points = sum(len(row.columns) for row in grid.rows)
+        metadata = yield from self.metadata(
+            plan_args, frequencies, md, points=points, lines=len(lines), **extra
+        )
+        return (yield from self.run(lines, metadata, slow.motors))
+
+    def fly(self, planned: PlannedLine, following: PlannedLine | None = None) -> MsgGenerator[FlyLine]:
+        with self._slow.naming():
+            return (yield from super().fly(planned, following))
+
+    @property
+    def _exposure(self) -> float:
+        """Seconds from the start of a pixel's first exposure to the end of its last."""
+        info = self._leader and self._leader.prepared
+        if not getattr(info, "livetime", 0.0):
+            return self._grid.dwell
+        exposures = getattr(info, "number_of_exposures", 0) // getattr(info, "number_of_events", 1) or 1
+        return self._grid.dwell * (exposures - 1) / exposures + info.livetime  # type: ignore[union-attr]
+
+    def _lines(self, rehearsal: int) -> list[PlannedLine]:
+        """Return the rehearsal lines, which repeat the first two rows' and end on the second, and the rows'.
+
+        An exposure that is shorter than the dwell starts later in its pixel, so that it is centred there.
+        """
+        grid, compared = self._grid, self._leader and self._leader.trigger == COMPARE
+        lead = 0.0 if compared else (1 - self._exposure / grid.dwell) / 2
+        rows = [
+            PlannedLine(grid.line(row, lead), index, slow=row.slow) for index, row in enumerate(grid.rows)
+        ]
+        repeated = [replace(planned.line, pixels=0) for planned in rows[:2]]
+        before = [repeated[number % len(repeated)] for number in range(-rehearsal, 0)]
+        return [PlannedLine(line, rehearsal=True, slow=rows[0].slow) for line in before] + rows
+
+    def _check_slow(self) -> MsgGenerator[None]:
+        """Check the slow axes' limits. Only our own motors can tell a relative scan's shift beforehand."""
+        for motor in self._slow.motors:
+            positions = [row.slow[motor] for row in self._grid.rows]
+            if hasattr(motor, "check_line"):
+                for end in (max(positions), min(positions)):
+                    yield from shift_of(motor, end)
+            elif not self.shift:
+                yield from self._slow.check(motor, [min(positions), max(positions)])
+
+    def _approach(self, planned: PlannedLine) -> MsgGenerator[None]:
+        yield from self._slow.start(planned.slow)
+        yield from super()._approach(planned)
+        if not planned.rehearsal:
+            yield from self._slow.arrive(planned.slow)
+            yield from self._slow.read()
+
+    def _during_line(self, planned: PlannedLine, status: Any) -> MsgGenerator[None]:
+        interval = planned.line.time_for_move / _READINGS
+        for _ in range(0 if planned.rehearsal else _READINGS):
+            self.session.proceed()
+            if (yield from until_done([status], interval)):
+                break
+            yield from self._slow.read()
+        yield from super()._during_line(planned, status)
+        if not planned.rehearsal:
+            yield from self._slow.read()
+            self.session.proceed()
+
+    def _turn(self, line: FlyLine, following: PlannedLine | None) -> MsgGenerator[None]:
+        if not line.rehearsal:
+            yield from self._read_devices(ROWS, line, self._slow.motors)
+        if following:
+            yield from self._slow.start(following.slow)
+
+    def _store_readings(self, planned: PlannedLine, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
+        if flown is None:
+            return
+        if self._pages is None:
+            self._pages = self._describe_pixels()
+            yield from declare(PIXELS, [self._pages], collect=True)
+        self._pages.add(self._pixels(planned, flown, line))
+        try:
+            while self._pages.pending:  # a pause may swallow the message
+                yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
+        except RunEngineControlException:  # the row is whole, so an abort keeps it
+            yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
+            raise
+
+    def _describe_pixels(self) -> PixelPages:
+        flyers = [flyer for flyer in self.detectors.flyers if flyer.collects]
+        return PixelPages(
+            {**self._slow.units, self.motor.name: self.motor.egu},
+            {key: about for flyer in flyers for key, about in flyer.scalars.items()},
+            [key for flyer in flyers for key in get_hinted_fields(flyer.device)],
+            [flyer.name for flyer in flyers if flyer.keys != flyer.scalars],
+        )
+
+    def _pixels(self, planned: PlannedLine, flown: Flown, line: FlyLine) -> dict[str, Any]:
+        """Return a row's values for each key of the pixel stream. Frames go to the pixels in order."""
+        grid, motor = self._grid, self.motor
+        columns = np.array(grid.rows[planned.row].columns)
+        order, data = np.arange(len(columns)), {}
+        for flyer in self.detectors.flyers:
+            data[frame_key(flyer.name)] = np.where(order < flyer.frames, flyer.first_frame + order, -1)
+            for key, values in flyer.values.items():
+                data[key] = np.concatenate([values, np.full(len(order), np.nan)])[: len(order)]
+        starts = self._exposure_starts(flown, line)
+        times = line.began + starts + self._exposure / 2
+        per_metre = motor.from_sensor(1.0) - motor.from_sensor(0.0)
+        measured = line.mean_position(starts, self._exposure) * per_metre
+        fast = {motor.name: (grid.first + self.shift + grid.pitch * columns, measured)}
+        for name, positions in {**self._slow.positions(times), **fast}.items():
+            data[wanted_key(name)], data[name] = positions
+        return data | {ROW: np.full(len(order), planned.row), COLUMN: columns, TIME: times}
+
+    def _exposure_starts(self, flown: Flown, line: FlyLine) -> Array:
+        """Return when each exposure began, in seconds since the walk did."""
+        if self._leader and self._leader.trigger == SOFTWARE:
+            return flown.pulses + self._leader.timing(line)[0]
+        if self._leader and self._leader.trigger == COMPARE and line.sound:
+            return line.time_at(line.wanted(flown.pulses))
+        return flown.pulses

@@ -1,0 +1,95 @@
+"""The motors that step between the rows of a grid, and where they were during each."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from bluesky.protocols import Checkable, Locatable, Movable, Readable
+from bluesky.utils import MsgGenerator, get_hinted_fields, maybe_await
+
+from ..values import Array
+from .pending import Pending
+from .session import Session
+from .stubs import ask, call
+
+
+class SlowAxes:
+    """Any Bluesky motors. A move may start as one row ends, and is waited for before the next."""
+
+    def __init__(self, motors: Sequence[Any], session: Session) -> None:
+        for motor in motors:
+            if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
+                raise TypeError(f"the slow axis is {getattr(motor, 'name', motor)!r}; give a motor")
+        self.motors, self._session = list(motors), session
+        self.units = {motor.name: "" for motor in motors}
+        self._keys: dict[Any, str] = {}
+        self._moves, self._pauses = Pending("set"), 0
+        self._asked: dict[Any, float] = {}
+        self._statuses: dict[Any, Any] = {}
+        self._wanted: dict[Any, float] = {}
+        self._readings: list[list[float]] = []
+
+    def describe(self) -> MsgGenerator[None]:
+        """Find each motor's position among its readings, and its units."""
+        for motor in self.motors:
+            keys = yield from call(motor.describe)
+            key = next(key for key in (motor.name, *get_hinted_fields(motor), *keys) if key in keys)
+            if keys[key]["dtype"] not in ("number", "integer") or keys[key]["shape"]:
+                raise TypeError(f"the slow axis {motor.name} reads {key}, which is not one number")
+            self._keys[motor] = key
+            self.units[motor.name] = str(keys[key].get("units") or getattr(motor, "egu", ""))
+
+    def check(self, motor: Any, positions: Sequence[float]) -> MsgGenerator[None]:
+        """Raise unless a motor that knows its limits can go to these positions."""
+
+        async def check() -> bool:
+            for position in positions:
+                await maybe_await(motor.check_value(position))
+            return True
+
+        if isinstance(motor, Checkable):
+            yield from call(check)
+
+    def start(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
+        """Move the motors that are not there or on their way. After a pause, that may be any of them."""
+        if self._pauses != self._session.pauses:
+            self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending("set")
+        for motor, position in positions.items():
+            if self._asked.get(motor) != position:
+                self._asked[motor] = position
+                self._statuses[motor] = yield from self._moves.send(motor, position)
+
+    def arrive(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
+        yield from self.start(positions)
+        yield from self._moves.wait()
+        self._session.proceed()
+        self._moves, self._readings = Pending("set"), []
+        for motor in self._keys:  # a preprocessor may have changed the target
+            target = getattr(self._statuses[motor], "target", None)
+            if target is None and isinstance(motor, Locatable):
+                target = (yield from ask("locate", motor))["setpoint"]
+            self._wanted[motor] = float(positions[motor] if target is None else target)
+
+    def naming(self) -> Any:
+        return self._moves.naming()
+
+    def read(self) -> MsgGenerator[None]:
+        if self._keys:
+            reading = yield from ask("read", *self.motors)
+            self._readings.append([time.time(), *(reading[key]["value"] for key in self._keys.values())])
+
+    def positions(self, times: Array) -> dict[str, tuple[Array, Array]]:
+        """Return each motor's wanted and measured position at these Unix times within the last row.
+
+        A straight line through the row's readings follows creep and drift, and averages the noise.
+        """
+        if not self._keys:
+            return {}
+        when, *columns = np.array(self._readings, dtype=float).T
+        since = np.clip(times, when[0], when[-1]) - when.mean()
+        when, found = when - when.mean(), {}
+        for motor, readings in zip(self._keys, columns, strict=True):
+            slope = np.sum(when * (readings - readings.mean())) / (np.sum(when**2) or 1.0)
+            found[motor.name] = np.full(len(times), self._wanted[motor]), readings.mean() + slope * since
+        return found

@@ -109,8 +109,8 @@ def main() -> None:
     print("## Images\n")
     print(
         "`fly_grid` with its defaults, on two commissioned `walker` stages. Errors are RMS in nm: the true "
-        "position, averaged over the exposure, about the grid and about the stored position. The exposed share "
-        "is of the whole run, rehearsal included."
+        "position, averaged over the exposure, about the grid and about the stored position. The exposed "
+        "share is of the whole run, rehearsal included."
     )
     with pool(1) as computing, pool(2) as waiting:
         costs, accuracies = computing.map(cost, SIZES), waiting.map(accuracy, *zip(*FIELDS, strict=True))

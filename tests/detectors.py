@@ -1,4 +1,4 @@
-"""Detectors for fly scans: a StandardDetector that the simulated driver's pulses trigger, and plainer ones."""
+"""Detectors for fly scans: a StandardDetector that the simulator's pulses trigger, and plainer ones."""
 
 import asyncio
 import time

@@ -142,7 +142,9 @@ class Detectors:
         for flyer in started:
             if flyer.trigger != SOFTWARE and is_standard(flyer.device, "StandardDetector"):
                 yield from _drain(flyer)
-            elif not is_standard(flyer.device, "StandardFlyable") and not math.isnan(flyer.kicked_off):
+            elif is_standard(flyer.device, "StandardFlyable"):
+                yield from completing.send(flyer.device, command="stage")
+            elif not math.isnan(flyer.kicked_off):
                 with suppress(FailedStatus, RuntimeError):
                     yield from completing.send(flyer.device)
         if late := (yield from completing.excuse(duration + 2 * self.timeout)):

@@ -35,15 +35,15 @@ def _done(statuses: Sequence[Any]) -> bool:
 
 
 class Pending:
-    """One command, sent to several devices. Its errors name the device."""
+    """Commands to several devices, by default all the same one. Its errors name the device."""
 
     def __init__(self, command: str) -> None:
         self._command, self._group = command, short_uid(command)
         self._sent: list[tuple[Any, Any]] = []
 
-    def send(self, device: Any, *args: Any) -> MsgGenerator[Any]:
+    def send(self, device: Any, *args: Any, command: str = "") -> MsgGenerator[Any]:
         with self.naming(device):
-            status = yield Msg(self._command, device, *args, group=self._group)
+            status = yield Msg(command or self._command, device, *args, group=self._group)
         self._sent.append((device, status))
         return status
 

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator, separate_devices
+from bluesky.utils import Msg, MsgGenerator
 
 from ..core import CaptureError, DivergenceError, Learner
 from ..core.learn import gauge_of
@@ -18,7 +18,7 @@ from .flyers import Detectors
 from .lane import check_inside, read_travel
 from .progress import Progress
 from .session import Session
-from .stubs import as_run, bundle, declare, emit, read, read_position, save
+from .stubs import as_run, bundle, declare, emit, lineage, read, read_position, save
 
 logger = logging.getLogger(__name__)
 
@@ -165,7 +165,7 @@ class Raster:
                 lambda: self._attempt(planned), lambda: detectors.abandon(self.session, duration)
             )
             line = replace(flown.stored if flown else FlyLine(), row=planned.row, rehearsal=planned.rehearsal)
-            list(self.motor.collect())  # it is stored here, so the RunEngine must not collect it at a halt
+            next(self.motor.collect(), None)  # it is stored here, so a halt must not collect it again
             yield from self._turn(line, following)
             if flown:
                 line = yield from self._learn_and_store(flown, line)
@@ -232,7 +232,8 @@ class Raster:
         yield from self._read_devices("primary", line)
 
     def _read_devices(self, stream: str, line: FlyLine, others: Iterable[Any] = ()) -> MsgGenerator[None]:
-        devices = separate_devices([self.motor, *others, *self.detectors.readables])
+        listed = dict.fromkeys([self.motor, *others, *self.detectors.readables])
+        devices = [device for device in listed if not any(parent in listed for parent in lineage(device)[1:])]
         yield from bundle(stream, [*devices, headline(line)])
         yield from save()
 

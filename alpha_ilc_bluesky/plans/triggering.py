@@ -95,14 +95,13 @@ class Abilities:
 
 
 async def disarm(device: Any) -> None:
-    """Stop a flyer, and leave it ready to be prepared again."""
+    """Stop a flyer. A StandardFlyable must then be staged before it is prepared again."""
     if is_standard(device, "StandardDetector"):
         # Its one public stop is unstage, after which it opens its file anew, perhaps over the rows so far.
         if device._acquire_logic:
             await device._acquire_logic.ensure_stopped()
     elif is_standard(device, "StandardFlyable"):
         await maybe_await(device.unstage())
-        await maybe_await(device.stage())
     elif isinstance(device, Stoppable):
         await stop_device(device)
 

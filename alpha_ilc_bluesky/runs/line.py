@@ -154,6 +154,13 @@ class FlyLine:
         covered = (ends[0] >= time[0]) & ((ends[1] <= time[-1]) | (time[-1] >= self.window[1]))
         return np.where(covered, origin + (integral[1] - integral[0]) / exposure, np.nan)
 
+    def track(self, most: int) -> Iterator[tuple[float, float, float]]:
+        """Return the Unix time, the wanted position and the measured one, at most so often along the line."""
+        time, position = self._sound_samples(*self.window)
+        every = slice(None, None, math.ceil(len(time) / most) or 1)
+        columns = self.began + time, self.wanted(time), position
+        return zip(*(column[every].tolist() for column in columns), strict=True)
+
     def time_at(self, positions: Array) -> Array:
         """Return the ``time`` at which the mover, in the line's direction, first reached each position."""
         time, position = self._sound_samples()

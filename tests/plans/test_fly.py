@@ -504,6 +504,19 @@ def test_lines_that_another_plan_flew_load_as_lines(RE):
     assert line.speed == pytest.approx(5e-5, rel=0.02) and len(line.position)
 
 
+def test_a_stream_that_another_plan_names_gets_the_positions_along_the_line(RE):
+    documents, motor = Documents(), stage()
+    RE(
+        bps.prepare(
+            motor, SimpleNamespace(start_position=START, end_position=STOP, time_for_move=0.2), wait=True
+        )
+    )
+    RE(bp.fly([motor], stream_name="primary"), documents)
+    page = documents.last("event_page")["data"]
+    assert page["x"] == pytest.approx(np.linspace(START, STOP, len(page["x"])), abs=5e-7)
+    assert 500 <= len(page["x"]) <= 1000 and page["x_setpoint"][-1] == pytest.approx(STOP, abs=2e-8)
+
+
 def test_a_coarse_encoder_and_a_line_too_short_to_learn_from_spoil_no_scan(RE):
     for motor, length in ((stage(quantum=1e-7), 1.0013e-5), (stage(), STEP / 4)):
         RE(fly_scan([], motor, START, START + length, SPEED, learn=True), documents := Documents())

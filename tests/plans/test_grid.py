@@ -17,6 +17,7 @@ from ophyd.sim import SynAxis, SynSignal
 from ophyd.status import Status
 from ophyd.utils import LimitError
 from ophyd_async.core import TriggerInfo, init_devices
+from ophyd_async.plan_stubs import ensure_connected
 from ophyd_async.sim import SimMotor
 from rigs import ACTUATOR, Documents
 from scanspec.specs import Ellipse, Fly, Linspace, Spiral
@@ -64,8 +65,7 @@ def column(run, key, stream="ilc_flyers"):
 
 
 def camera_on(RE, x, tmp_path):
-    with init_devices():
-        camera = PulsedCamera(x, tmp_path / "frames.h5", RE.loop)
+    RE(ensure_connected(camera := PulsedCamera(x, tmp_path / "frames.h5", RE.loop)))
     return camera
 
 
@@ -173,7 +173,7 @@ def test_missing_frames_are_named_at_their_row_and_the_detector_is_stopped(RE, t
     camera = camera_on(RE, x, tmp_path)
     RE.subscribe(lambda *_: setattr(camera, "missing", 2), "stream_datum")
     with pytest.raises(
-        TimeoutError, match="camera did not complete.*in row 1, camera took 9 frames for 11 pixels"
+        TimeoutError, match=r"camera did not complete.*in row 1, camera took 9 frames for 11 pixels"
     ):
         RE(grid([camera], x, timeout=1.0), documents)
     run = from_documents(documents)

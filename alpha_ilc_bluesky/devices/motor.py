@@ -106,6 +106,7 @@ class PiezoStepperMotor(Readout):
         self._completed: MoveStatus | None = None
         self._flown: Flown | None = None
         self._collected = self._waiting = False
+        self._described_in: object = None
         self._engine_task: Any = None
         self._noise, self._warned = PositionNoise(), ""
         self._driver_timeout = positive("timeout", timeout)
@@ -265,14 +266,31 @@ class PiezoStepperMotor(Readout):
         return self._completed
 
     def describe_collect(self) -> dict[str, dict[str, Any]]:
+        self._described_in = engine_task()
         return line_data_keys()
 
     def collect(self) -> Iterator[dict[str, Any]]:
-        """Yield the events of the last whole line, once."""
+        """Yield the events of the last whole line, once.
+
+        A RunEngine that has not asked for `describe_collect` has declared a stream of what ``read`` gives, as
+        ``bp.fly(stream_name=...)`` does. That stream gets the position at up to 1,000 times along the line.
+        """
         if self._flown is None or self._collected:
             return
         self._collected = True
-        for record in line_records(self._flown.stored):
+        line = self._flown.stored
+        if engine_task() not in (None, self._described_in):
+            resting = {key: reading["value"] for key, reading in self.read().items()}
+            for when, wanted, measured in line.track(1000):
+                data = {
+                    **resting,
+                    self.name: measured * self._scale,
+                    self.setpoint.name: wanted * self._scale,
+                }
+                data = {key: data[key] for key in resting}
+                yield {"time": when, "data": data, "timestamps": dict.fromkeys(data, when)}
+            return
+        for record in line_records(line):
             data, now = {key: reading["value"] for key, reading in record.read().items()}, time.time()
             yield {"time": now, "data": data, "timestamps": dict.fromkeys(data, now)}
 

@@ -4,9 +4,11 @@ from .commissioning import commission, commission_reach
 from .conformance import ConformanceError, check_devices
 from .conformance_checks import CHECK_STEPS
 from .fly import Flying, fly_scan, prepare_flying
+from .grid import fly_grid
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
 from .parking import park, unpark
+from .spec import fly_spec
 from .verify import Verification, verify_waveforms
 
 __all__ = [
@@ -16,7 +18,9 @@ __all__ = [
     "Verification",
     "check_devices",
     "commission",
+    "fly_grid",
     "fly_scan",
+    "fly_spec",
     "identify_actuator",
     "learn_waveforms",
     "park",

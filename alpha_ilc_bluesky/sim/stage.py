@@ -82,6 +82,7 @@ class Stage:
     def travel(self, drive: Drive, start: State) -> tuple[Array, Any]:
         """Return how far the mover is from ``start`` at each point, and the memory after the last."""
         model, gaps = self.model, np.maximum(np.diff(drive.times, prepend=start.time), 0.0)
+        memory: Any
         if self.walker:
             travel, memory = self.walker.carry(model, drive.volts, gaps, start.memory, start.position)
         else:

@@ -2,26 +2,30 @@
 
 import copy
 import math
+import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..core import Learner, Ripple, standard_waveforms
+from ..core import Actuator, Learner, Ripple, standard_waveforms
 from ..core.learn import as_learner
-from ..core.measure import RESULT_ANGLES, Gauge, summarise
-from ..motion import PiezoDriver, PositionSensor
+from ..core.measure import RESULT_ANGLES, Gauge, ServiceRecord, response_error, response_probes, summarise
+from ..motion import MARGIN, Axis, PiezoDriver, PositionSensor
 from ..runs import ripple_record
 from ..values import ramp, whole
 from .schedule import Leg, read_schedule
-from .stubs import emit
+from .stubs import emit, read
 from .trials import Trials
 
-# Learned tables shake the stage if they are this many times worse than the standard ones, and leave this
-# share of a step.
+# A run ends at once if the learned tables are this many times worse than the standard ones, and leave an
+# error of this share of a step.
 _WORSE, _FELT = 3.0, 0.1
+_MOST_WALKS = 8  # on the way to a position
 
 
 @dataclass(frozen=True)
@@ -84,22 +88,52 @@ def verify_waveforms(
     gauge = Gauge(judged.actuator)
     trials = Trials("verify_waveforms", driver, sensor, gauge, detectors, retries, timeout, travel)
     legs = [Leg.on(judged.actuator, frequency, 1, turning=True) for frequency in schedule]
-    return (yield from verify_legs(trials, judged, legs, whole("repeats", repeats, 2, 1000), md, say=True))
+    return (yield from compare_tables(trials, judged, legs, whole("repeats", repeats, 2, 1000), md, say=True))
 
 
 def verify_legs(
-    trials: Trials, learner: Learner, legs: Sequence[Leg], repeats: int, md: Any, *, say: bool = False
+    trials: Trials, learner: Learner, legs: Sequence[Leg], repeats: int, md: Any
 ) -> MsgGenerator[Verification]:
+    """End a commissioning: verify, and leave the results on the learner for later verifications to meet."""
+    learner.service = ServiceRecord()
+    found = yield from compare_tables(trials, learner, legs, repeats, md, extra={"ilc_commissioning": True})
+    learner.service = learner.service.after(found.ripples, learner.actuator, time.time(), commissioning=True)
+    return found
+
+
+def compare_tables(
+    trials: Trials,
+    learner: Learner,
+    legs: Sequence[Leg],
+    repeats: int,
+    md: Any,
+    *,
+    say: bool = False,
+    probe: bool = False,
+    place: float | None = None,
+    extra: Mapping[str, Any] | None = None,
+) -> MsgGenerator[Verification]:
+    """Make a verification run, with the ``extra`` keys in its start document. First walk to any ``place``.
+
+    With ``probe``, each frequency begins with a pair of trials that measure the response. Learned tables
+    hardly excite a resonance, so without them one that has moved may not show.
+    """
     judged, actuator, longest = copy.copy(learner), learner.actuator, max(leg.length for leg in legs)
     yield from trials.check(legs, judged)
-    room = trials.shuttle(ramp(legs[0].frequency)[0], longest, longest)
+    first = ramp(legs[0].frequency)[0]
+    room = trials.shuttle(first, longest, longest)
+    judged.limits, gauge = trials.driver.drive_limits, Gauge(actuator)
+    rate = yield from read(trials.sensor.sample_rate)
+    probes = {leg: response_probes(actuator, ramp(leg.frequency)[0], rate) if probe else [] for leg in legs}
+    for each in chain(*probes.values()):
+        judged.limits.check(each.waveforms(actuator), each.frequency)
     if say:
         print(room)
-    judged.limits = trials.driver.drive_limits
-    schedule, points = [leg.frequency for leg in legs], 2 * repeats * len(legs)
+    schedule, points = [leg.frequency for leg in legs], sum(2 * repeats + len(probes[leg]) for leg in legs)
     start = trials.start(
         "verify", judged, points, md, frequencies=schedule, steps=legs[0].steps, repeats=repeats
     )
+    start |= {"ilc_probes": len(probes[legs[0]]), **(extra or {})}
 
     def measure(leg: Leg, learned: bool, ceiling: float) -> MsgGenerator[Ripple]:
         tables = judged.waveforms(leg.frequency) if learned else standard_waveforms(actuator)
@@ -107,16 +141,39 @@ def verify_legs(
         found = []
         for _ in range(repeats):
             found.append((yield from trials.measure(leg, tables, applied, ceiling=ceiling, learned=learned)))
-        ripple = summarise(Gauge(actuator), sum(ramp(leg.frequency)) / 2, learned, found)
-        yield from emit(ripple_record(ripple))
-        return ripple
+        ripple = summarise(gauge, sum(ramp(leg.frequency)) / 2, learned, found)
+        assert trials.window
+        return replace(ripple, start_position=trials.window[first * actuator.sensor_sign < 0])
 
     def body() -> MsgGenerator[tuple[Ripple, ...]]:
+        if place is not None:
+            yield from trials.perform(partial(_walk_to, place, actuator, abs(first)))
+            trials.shuttle(first, longest, longest)
         ripples: list[Ripple] = []
         for leg in legs:
+            pair = []
+            for each in probes[leg]:
+                pair.append(
+                    (yield from trials.measure(leg, each.waveforms(actuator), each.applied, learned=False))
+                )
             standard = yield from measure(leg, False, math.inf)
-            shaking = max(_WORSE * standard.ripple, _FELT * actuator.step_length)
-            ripples += [standard, (yield from measure(leg, True, shaking))]
+            yield from emit(ripple_record(standard))
+            ceiling = max(_WORSE * standard.ripple, _FELT * actuator.step_length)
+            learned = yield from measure(leg, True, ceiling)
+            if pair:
+                error, hertz = response_error(gauge, probes[leg][0], *pair)
+                learned = replace(learned, response_error=error, response_error_at=hertz)
+            yield from emit(ripple_record(learned))
+            ripples += [standard, learned]
         return tuple(ripples)
 
     return Verification(*(yield from trials.run(body(), start)))
+
+
+def _walk_to(place: float, actuator: Actuator, speed: float, axis: Axis) -> None:
+    """Walk whole steps to near a position, without passing it."""
+    for _ in range(_MOST_WALKS):
+        steps = actuator.sensor_sign * (place - axis.position) / (MARGIN * actuator.step_length)
+        if abs(steps) < 1:
+            return
+        axis.run(axis.plan(standard_waveforms(actuator), math.copysign(speed, steps), math.floor(abs(steps))))

@@ -5,16 +5,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from ...values import positive
+import numpy as np
+
+from ...values import TWO_PI, positive
 from ..drive import Actuator
+from .gauge import MOST_HARMONICS, Gauge, Measurement
+from .probe import Pair, Probe
 from .ripple import Ripple
 
 #: The step length may differ from the commissioning's by this share.
 MAX_STEP_ERROR = 0.01
 #: The ripple may be this many times the commissioning's.
 RIPPLE_FACTOR = 2.0
-#: The response may differ from the actuator's by this share. Learning diverges at a share of 1.
-MAX_RESPONSE_ERROR = 0.5
+#: The response may differ from the actuator's by this share. Past it, learning would diverge.
+MAX_RESPONSE_ERROR = 1.0
+
+# A probe changes the speed by this share, RMS, and no harmonic of it is more than this share of a step.
+_PROBE_SPEED, _PROBE_SIZE = 0.3, 1e-3
+
+# Verifications that begin within this many steps of each other cover the same travel.
+_SAME_PLACE = 2
 
 _ADVICE = {
     "": "",
@@ -45,10 +55,14 @@ class ServiceRecord:
     gain: float | None = None
     ripples: tuple[Ripple, ...] = ()
 
-    @classmethod
-    def of(cls, ripples: Sequence[Ripple], time: float) -> "ServiceRecord":
-        """Return the record of a commissioning that was verified at ``time``."""
-        return cls(time, time, 1.0, tuple(_figures(ripple) for ripple in ripples if ripple.learned))
+    def after(
+        self, ripples: Sequence[Ripple], actuator: Actuator, time: float, *, commissioning: bool = False
+    ) -> "ServiceRecord":
+        """Return the record with a verification in it. Without a commissioning, the first to pass serves."""
+        health = assess(ripples, actuator, self)
+        if commissioning or (health.passed and not self.ripples):
+            return ServiceRecord(time, time, 1.0, tuple(_figures(each) for each in ripples if each.learned))
+        return replace(self, verified=time, gain=health.gain)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any] | None) -> "ServiceRecord":
@@ -62,6 +76,11 @@ class ServiceRecord:
         """Return plain JSON, which has no NaN."""
         rows = [asdict(ripple).items() for ripple in self.ripples]
         return asdict(self) | {"ripples": [{k: v for k, v in row if not math.isnan(v)} for row in rows]}
+
+    @property
+    def position(self) -> float:
+        """Where the commissioning's verification began, in the sensor's m; NaN if that is not known."""
+        return self.ripples[0].start_position if self.ripples else math.nan
 
     def nearest(self, frequency: float) -> Ripple | None:
         """Return what the commissioning measured at the nearest speed in the same direction."""
@@ -177,10 +196,41 @@ def assess(
             f"The response differs from the identified one by {moved.response_error:.0%} at most, near "
             f"{moved.response_error_at:.0f} Hz (limit {MAX_RESPONSE_ERROR:.0%})."
         )
+    if cause and (away := abs(rough.start_position - service.position)) > _SAME_PLACE * actuator.step_length:
+        sentences.append(
+            f"This was measured {away * 1e6:.0f} µm from where the stage was commissioned, and a stepper "
+            "may differ along its travel."
+        )
     commissioned = before.straight_ripple if before else math.nan
     return Health(
         cause, gain, rough.straight_ripple, commissioned, limit, moved.response_error, " ".join(sentences)
     )
+
+
+def response_probes(actuator: Actuator, frequency: float, sample_rate: float) -> list[Probe]:
+    """Return a multisine and its negative, to check the actuator's response with; none if it has none."""
+    if actuator.response is None:
+        return []
+    highest = min(0.4 * sample_rate, actuator.response.band) / abs(frequency)
+    orders = np.arange(1.0, max(min(highest, MOST_HARMONICS, actuator.table_size / 8), 2))
+    radians = np.minimum(_PROBE_SPEED * math.sqrt(2 / len(orders)) / orders, TWO_PI * _PROBE_SIZE)
+    phases = np.exp(1j * np.pi * orders**2 / len(orders))  # Schroeder's, which keep the peak low
+    volts = radians * phases * actuator.slope / actuator.h0
+    return [Probe(frequency, orders, volts), Probe(frequency, orders, -volts)]
+
+
+def response_error(gauge: Gauge, probe: Probe, plus: Measurement, minus: Measurement) -> tuple[float, float]:
+    """Return the largest share by which a measured gain differs from the actuator's, and its frequency.
+
+    Three standard errors of the two are taken off. A gain below 1 counts as 1: it passes little ripple.
+    """
+    actuator = gauge.actuator
+    assert actuator.response is not None
+    lines = Pair(probe.as_played(actuator.table_size), plus, minus).lines(gauge.space, actuator.h0)
+    expected = actuator.response(lines.hertz)
+    beyond = np.abs(lines.gain - expected) - 3 * np.hypot(lines.error, actuator.response.error(lines.hertz))
+    shares = beyond / np.maximum(np.abs(expected), 1)
+    return max(float(shares.max()), 0.0), float(lines.hertz[shares.argmax()])
 
 
 def _figures(ripple: Ripple) -> Ripple:

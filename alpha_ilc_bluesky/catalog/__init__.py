@@ -3,7 +3,7 @@
 from ..runs import CatalogError, Run, Trial
 from .catalog import Catalog, open_catalog
 from .load import load_run
-from .search import find_runs, latest_learner
+from .search import NoLearnerError, find_runs, latest_learner
 from .spec import for_spec
 
 __all__ = [

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.measure import ServiceRecord
 from ..runs import KINDS, CatalogError, explained, outcome, user_metadata
 from .load import source_of
 from .query import OUTCOME, Entry, Query
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
     from ..core import Learner
 
 Time = str | float | date
+
+
+class NoLearnerError(CatalogError):
+    """The catalog was searched, and no run in it qualifies."""
+
 
 STATUSES = ("success", "stopped", "abort", "fail", "unfinished")
 
@@ -138,9 +144,9 @@ def latest_learner(catalog: Any, /, **conditions: Any) -> Learner:
                 if status.get("status") == "stopped":
                     message = f"This learner's run, {uid[:8]}, was stopped short. No such run was finished."
                     warnings.warn(message, RuntimeWarning, stacklevel=2)
-                return source.load(uid).learner
+                return _with_service_record(source, source.load(uid).learner)
     asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
-    raise CatalogError(
+    raise NoLearnerError(
         f"{source.location} holds no successful learning run{' with ' + asked if asked else ''}."
     )
 
@@ -148,6 +154,18 @@ def latest_learner(catalog: Any, /, **conditions: Any) -> Learner:
 def _verifications(source: Source, uid: str) -> Iterator[Entry]:
     """List the verifications of a run's learner, newest first."""
     return _search(source, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]}))
+
+
+def _with_service_record(source: Source, learner: Learner) -> Learner:
+    """Add what the learner's newest verification found. That run holds the record of the earlier ones."""
+    for entry in _verifications(source, str(learner.source)):
+        if entry[OUTCOME]["status"] == "success":
+            run = source.load(entry["start"]["uid"], arrays=False)
+            before = ServiceRecord.from_dict(run.settings.get("service"))
+            first = bool(run.start.get("ilc_commissioning"))
+            learner.service = before.after(run.ripples, run.actuator, run.start["time"], commissioning=first)
+            break
+    return learner
 
 
 def _failed_verification(source: Source, uid: str) -> str | None:

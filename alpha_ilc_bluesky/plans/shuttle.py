@@ -29,12 +29,14 @@ class Shuttle:
     ----------
     setup
         What to run the jobs with.
+    ends
+        The window's lowest and highest position, once the mover has been located.
     """
 
     def __init__(self, setup: Setup, lane: Lane, *, known: bool = True) -> None:
         self._lane, self._known, self._guess = lane, known, setup.actuator
         self._standard = standard_waveforms(setup.actuator)
-        self._ends: tuple[float, float] | None = None
+        self.ends: tuple[float, float] | None = None
         self._walks = -1  # the axis's count, when this plan last knew where the mover was
         self._expect(setup, setup.actuator)
 
@@ -67,8 +69,8 @@ class Shuttle:
         """Find the mover. If someone has taken it out of the window, lay the window where it is now."""
         position, actuator = axis.locate(), self.setup.actuator
         check_inside(self._lane.travel, position, actuator)
-        if not self._ends or not self._ends[0] - self._stride < position < self._ends[1] + self._stride:
-            self._ends = self._lane.ends(position, actuator, self._stride)
+        if not self.ends or not self.ends[0] - self._stride < position < self.ends[1] + self._stride:
+            self.ends = self._lane.ends(position, actuator, self._stride)
 
     def _run(self, axis: Axis, walk: Walk, at_start: Callable[[], object] | None = None) -> Capture:
         """Play a walk, with a capture if it is the trial itself, and note how long its steps were."""
@@ -107,8 +109,8 @@ class Shuttle:
 
     def _free_steps(self, axis: Axis, frequency: float) -> float:
         """Return the most steps that the window has room for in this direction."""
-        assert self._ends is not None
-        (low, high), rising = self._ends, frequency * self.setup.actuator.sensor_sign > 0
+        assert self.ends is not None
+        (low, high), rising = self.ends, frequency * self.setup.actuator.sensor_sign > 0
         return (high - axis.position if rising else axis.position - low) / self._stride + 0.01
 
     def _measure_step(self, axis: Axis, frequency: float) -> None:
@@ -132,7 +134,7 @@ class Shuttle:
         slope = guess.slope * abs(step) / guess.step_length
         self._expect(self.setup, replace(guess, slope=slope, sensor_sign=1 if step > 0 else -1))
         axis.use(self.setup)
-        self._known, self._ends = True, self._lane.ends(start, self.setup.actuator, self._stride)
+        self._known, self.ends = True, self._lane.ends(start, self.setup.actuator, self._stride)
 
     def _run_unmonitored(self, axis: Axis, frequency: float, steps: float) -> float:
         """Walk from any angle, too short a way for a monitor to matter. Return the steps, with their sign."""

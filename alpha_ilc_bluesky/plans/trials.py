@@ -140,6 +140,11 @@ class Trials:
         width = lane.width(actuator.step_length, MARGIN * actuator.step_length)
         return f"{self._user} goes back and forth within {microns(width)}, {side}."
 
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """The sensor positions that the trials stay between, once there has been one."""
+        return self._shuttle.ends
+
     def most_steps(self, frequency: float) -> int:
         """Return the longest trial, run-up included, that the window, the storage and the driver allow."""
         seconds = min((self._width - 16) / 1.05 / self._rate, getattr(self.driver, "longest_walk", math.inf))

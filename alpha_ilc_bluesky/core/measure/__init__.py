@@ -14,7 +14,7 @@ from .capture import check_travel
 from .coordinates import Coordinates
 from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
-from .health import MAX_STEP_ERROR, Health, ServiceRecord, assess
+from .health import Health, ServiceRecord, assess, response_error, response_probes
 from .identification import Identification, Probing
 from .modal import Lines, fit_response
 from .probe import Pair, Probe

@@ -36,6 +36,8 @@ class Ripple:
     response_error, response_error_at
         If the response was probed: by what share it differs from the actuator's, beyond the noise, where it
         differs most; and that frequency in Hz. Otherwise NaN.
+    start_position
+        The sensor's position in m at which the stretch of travel that the verification walked begins.
     """
 
     frequency: float
@@ -48,6 +50,7 @@ class Ripple:
     straight_ripple: float = math.nan
     response_error: float = math.nan
     response_error_at: float = math.nan
+    start_position: float = math.nan
 
 
 def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Sequence[Measurement]) -> Ripple:
@@ -79,5 +82,5 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
         not_repeating=min(scale * (white + slow), whole) ** 0.5,
         velocity_ripple=float(np.sqrt(np.mean(np.diff(error) ** 2)) / _FINE[1] / gauge.actuator.slope),
         step_length=float(gauge.actuator.step_length - error[-1]),
-        straight_ripple=float(np.sqrt(straight)),
+        straight_ripple=float(np.sqrt(min(straight, whole))),
     )

@@ -9,12 +9,12 @@ from ophyd import Component as Cpt
 from ophyd import Device
 
 from ..motion import Flown, Line
-from .signals import LiveSignal, MeasuredSignal
+from .signals import ReportedSignal, ShownSignal
 
 logger = logging.getLogger(__name__)
 
 
-class Health(Device):
+class HealthSignals(Device):
     """A motor's ``health``. Each signal is NaN until it is known, and is posted after every line.
 
     Attributes
@@ -27,19 +27,18 @@ class Health(Device):
         In s. Commissioning counts as a verification.
     """
 
-    line_error = Cpt(MeasuredSignal, value=math.nan, units="m", precision=10)
-    line_ripple = Cpt(MeasuredSignal, value=math.nan, units="m", precision=10)
-    gain = Cpt(LiveSignal, value=math.nan)
-    time_since_verification = Cpt(LiveSignal, value=math.nan, units="s", precision=0)
+    line_error = Cpt(ShownSignal, value=math.nan, units="m", precision=10)
+    line_ripple = Cpt(ShownSignal, value=math.nan, units="m", precision=10)
+    gain = Cpt(ReportedSignal, value=math.nan)
+    time_since_verification = Cpt(ReportedSignal, value=math.nan, units="s", precision=0)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._noticed: object = None  # the learner that was last called unlearned
-        self.gain.source = lambda: self._verification("gain")
-        self.time_since_verification.source = lambda: time.time() - self._verification("verified")
-
-    def _verification(self, field: str) -> float:
-        return getattr(getattr(self.parent.learner, "service", None), field, None) or math.nan
+        self.gain.source = lambda: self.parent.learner.service.gain or math.nan
+        self.time_since_verification.source = lambda: (
+            time.time() - (self.parent.learner.service.verified or math.nan)
+        )
 
     def before_line(self, line: Line) -> None:
         """Say, once for each learner, that the motor is about to fly on tables that were never learned."""
@@ -54,7 +53,7 @@ class Health(Device):
 
     def after_line(self, flown: Flown) -> None:
         if flown.line.capture:
-            self.line_error.put(flown.error)
-            self.line_ripple.put(flown.stored.ripple)
+            self.line_error.show(flown.error)
+            self.line_ripple.show(flown.stored.ripple)
         for signal in (self.gain, self.time_since_verification):
-            signal.put(signal.get())
+            signal.show(signal.get())

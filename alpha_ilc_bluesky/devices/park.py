@@ -51,7 +51,7 @@ def smooth_walk(corners: list[Array], tables: Waveforms, angle: float, limits: D
 class Parked(LiveSignal):
     """Whether a motor is parked. Set it to park or unpark the motor; ``put`` also waits for that."""
 
-    def source(self) -> bool:  # type: ignore[override]
+    def source(self) -> bool:
         return bool(self.parent.axis.parked)
 
     def put(self, value: bool, **_: Any) -> None:

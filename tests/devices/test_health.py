@@ -1,6 +1,8 @@
 """The signals by which a site watches a motor in service."""
 
 import math
+import time
+from dataclasses import replace
 
 import pytest
 from bluesky import SupplementalData
@@ -31,6 +33,14 @@ def test_a_monitor_gets_each_lines_error_and_a_baseline_all_four(RE, motor):
     assert len(before) == 4 and all(map(math.isnan, before.values()))
     assert after["x_health_line_ripple"] == pytest.approx(lines[-1].ripple, abs=1e-12)
     assert not [key for key in motor.read() | motor.read_configuration() if "health" in key]
+
+
+def test_the_gain_and_the_age_are_those_of_the_learners_last_verification(motor):
+    motor.learner.service = replace(motor.learner.service, verified=time.time() - 7200, gain=0.97)
+    assert motor.health.gain.get() == 0.97
+    assert motor.health.time_since_verification.get() == pytest.approx(7200, abs=100)
+    motor.learner = AlphaILC(ACTUATOR)
+    assert math.isnan(motor.health.gain.get()) and math.isnan(motor.health.time_since_verification.get())
 
 
 def test_a_motor_says_once_that_it_flies_on_unlearned_tables(RE, motor, caplog):

@@ -142,7 +142,7 @@ def test_the_rig_file_learns_with_16_bit_outputs(RE, documents, kept, truth, pla
 def test_the_devices_meet_the_contract(RE, documents, make_rig, truth, bench, changed):
     changed(f"{bench}Sim:hurry", int(bench == "R43"))
     RE(check_devices(*make_rig(burst=0.2), ACTUATOR, move=True, timeout=30))
-    assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 8
+    assert [doc["data"]["ilc_passed"] for name, doc in documents if name == "event"] == [True] * 9
 
 
 @on_both_versions

@@ -37,7 +37,7 @@ from ..motion import (
 )
 from ..runs import line_data_keys, line_records
 from ..values import positive
-from .health import Health
+from .health import HealthSignals
 from .hold import Hold
 from .ophyd_private import announce, fail_move
 from .park import Parked
@@ -81,7 +81,7 @@ class PiezoStepperMotor(Readout):
     hold_range = Cpt(MeasuredSignal, value=0.0, kind="omitted")
     hold_fault = Cpt(Signal, value="", kind="omitted")
     parked = Cpt(Parked, value=False, kind="omitted")
-    health = Cpt(Health, "", kind="omitted")
+    health = Cpt(HealthSignals, "", kind="omitted")
 
     def __init__(
         self,

@@ -1,8 +1,19 @@
 """What is played: the actuator, its tables, walks and limits. Pure functions."""
 
 from .actuator import Actuator
-from .handover import matches, next_walk, shift_to_meet, to_zero, unshifting
-from .limits import DriveLimits, shear_room, slew_room, table_steps, violation, walk_violation
+from .handover import is_at_rest_on, matches, next_walk, shift_to_meet, to_zero, unshifting
+from .hysteresis import Hysteresis, ShearModel, ShearState
+from .limits import (
+    DriveLimits,
+    clipped,
+    shear_room,
+    slew_room,
+    table_steps,
+    top_frequency,
+    violation,
+    voltage_room,
+    walk_violation,
+)
 from .response import Mode, Response
 from .sampled import MAX_POINTS, SampledWalk
 from .walk import Walk, frequency_along, sample_angles, sample_times, wrap
@@ -10,6 +21,8 @@ from .waveforms import (
     CHANNELS,
     Waveforms,
     enhanced_waveforms,
+    grip_shares,
+    reset_progress,
     reset_windows,
     resets,
     smoothstep,

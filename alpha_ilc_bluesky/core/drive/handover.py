@@ -25,12 +25,16 @@ def matches(volts: Array, others: Array) -> bool:
     return bool(np.abs(volts - others).max() <= MATCH)
 
 
+def is_at_rest_on(waveforms: Waveforms, angle: float, outputs: Array) -> bool:
+    """Tell whether the clamps are where the tables have them, and not switched off or parked."""
+    return np.shape(outputs) == (4,) and bool(np.abs(outputs - waveforms.at(angle))[:2].max() < 2.0)
+
+
 def shift_to_meet(waveforms: Waveforms, angle: float, outputs: Array | None) -> Array:
     """Return what to add to each shear table to meet the outputs; zero if they are not a walker's at rest."""
-    if outputs is None or np.shape(outputs) != (4,):
+    if outputs is None or not is_at_rest_on(waveforms, angle, outputs):
         return np.zeros(2)
-    difference = outputs - waveforms.at(angle)
-    return difference[2:] if np.abs(difference[:2]).max() < 2.0 else np.zeros(2)
+    return (outputs - waveforms.at(angle))[2:]
 
 
 def shifted(waveforms: Waveforms, shift: Array) -> Waveforms:
@@ -73,6 +77,8 @@ def next_walk(
     A shift is simply kept, so that the move is one walk, until it takes up half the room under the limits.
     """
     tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
+    if last and last.needs_samples:  # it has left the outputs off its tables
+        outputs, last = last.voltages(last.duration) if outputs is None else outputs, None
     shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)
     room = np.min(shear_room(limits, tables))
     shift[np.abs(shift) < 1e-9] = 0.0

@@ -126,12 +126,30 @@ def table_steps(tables: Array) -> Array:
     return np.diff(tables, append=tables[..., :1])
 
 
+def top_frequency(limits: DriveLimits, waveforms: Waveforms) -> float:
+    """Return the most steps a second at which tables keep within the slew limit, a hair below it."""
+    steepest = np.abs(table_steps(limits.to_terminals(waveforms.tables))).max()
+    return float(limits.slew / (len(waveforms.clamp1) * steepest) * (1 - 1e-9))
+
+
+def clipped(limits: DriveLimits, volts: Array) -> Array:
+    """Return the four voltages with each shear brought inside the range that its clamp leaves it."""
+    down, up = voltage_room(limits, volts)
+    inside = np.where(down < 0, 1e-9 - down, np.where(up < 0, up - 1e-9, 0.0))
+    return np.concatenate([volts[:2], volts[2:] + inside])
+
+
 def shear_room(limits: DriveLimits, waveforms: Waveforms) -> tuple[Array, Array]:
     """Return how far each shear may fall, and rise, at each point of its table, given the clamps."""
-    shears = waveforms.tables[2:]
+    return voltage_room(limits, waveforms.tables)
+
+
+def voltage_room(limits: DriveLimits, volts: Array) -> tuple[Array, Array]:
+    """Return the same as `shear_room`, at each column of the four voltages."""
+    shears = volts[2:]
     down, up = shears - limits.shear[0], limits.shear[1] - shears
     if limits.phases:
-        phases, ranges = limits.to_terminals(waveforms.tables), np.array(limits.phases)
+        phases, ranges = limits.to_terminals(volts), np.array(limits.phases)
         below, above = phases - ranges[:, :1], ranges[:, 1:] - phases
         # A rising shear raises phase a and lowers phase b.
         down = np.minimum.reduce([down, below[0::2], above[1::2]])

@@ -84,6 +84,20 @@ def resets(actuator: Actuator) -> Array:
     return frozen([smoothstep((alpha - low) / (high - low)) for low, high in reset_windows(actuator)])
 
 
+def reset_progress(actuator: Actuator, angles: Array) -> Array:
+    """Return the resets, whole and part, that each shear makes from angle 0 to these unwrapped angles."""
+    turns, within = np.divmod(angles, TWO_PI)
+    return turns + np.array(
+        [smoothstep((within - low) / (high - low)) for low, high in reset_windows(actuator)]
+    )
+
+
+def grip_shares(actuator: Actuator, volts: Array) -> Array:
+    """Estimate each group's share of the grip at these four voltages: the longer clamp soon has it all."""
+    first = smoothstep(0.5 + (volts[0] - volts[1]) / (actuator.clamp_on - actuator.clamp_off) * 2)
+    return np.array([first, 1 - first])
+
+
 def split(actuator: Actuator, drive: Array) -> Array:
     """Turn an input that is zero at α = 0 into two periodic shear tables.
 

@@ -1,0 +1,9 @@
+"""Hysteresis feedforward, lines from rest to rest, and learning from one line to the next."""
+
+from .averaging import BlockMeans, average_down, block_size
+from .correction import LineCorrector
+from .feedforward import Feedforward
+from .fitting import fit_shear
+from .planning import PlannedLine
+from .sweep import fit_sweep, judged, sweep_angle, sweep_walk
+from .trajectory import Trajectory

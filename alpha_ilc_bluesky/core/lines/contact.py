@@ -1,0 +1,40 @@
+"""Keep both shears in step while they both hold the mover.
+
+Tables give both shears the same change of voltage. Through hysteresis, the one that has just reset then moves
+less than the other, and the contacts wind up and slip. In steady walking that repeats, and the tables allow
+for it. Around a turn it does not repeat, and lines shorter than a step would drive the shears ever further
+apart.
+"""
+
+import numpy as np
+
+from ...values import TWO_PI, Array
+from ..drive import Actuator, Waveforms, grip_shares, reset_progress, smoothstep, table_angles, table_steps
+
+# Steps from each end of a walk in which the shears keep in step, and in which they go over to the tables.
+_NEAR, _CHANGEOVER = 1 / 3, 0.1
+
+
+def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> Array:
+    """Return what each shear must add to its ``wanted`` displacement along the angles, in m and from 0."""
+    steps = table_steps(wanted.tables[2:])
+    free = np.diff(reset_progress(actuator, table_angles(steps.shape[1]))) > 0
+    alone = np.where(free.any(axis=0), free[::-1], grip_shares(actuator, wanted.tables) > 0.999)
+    both = ~alone.any(axis=0)
+    # Held by both, the mover went somewhere between them, as near to a steady speed as it could.
+    even = np.clip(actuator.step_length / steps.shape[1], steps.min(axis=0), steps.max(axis=0))
+    common = np.where(both, even, (steps * alone).sum(axis=0))
+    # What the tables add to a step made up for the wind-up, which is gone.
+    if (apart := np.ptp(steps, axis=0) * both).any():
+        common -= apart * np.clip((common.sum() - actuator.step_length) / apart.sum(), -0.5, 0.5)
+    always = np.array([summed_along(changes, angles) for changes in np.where(free, 0.0, common - steps)])
+    from_ends = np.minimum(np.abs(angles - angles[0]), np.abs(angles - angles[-1])) / TWO_PI
+    return np.cumsum(np.diff(always, prepend=0.0) * smoothstep(1 + (_NEAR - from_ends) / _CHANGEOVER), axis=1)
+
+
+def summed_along(changes: Array, angles: Array) -> Array:
+    """Return the sum, from the first angle to each, of periodic changes from one table point to the next."""
+    sums = np.append(0.0, np.cumsum(changes))
+    turns, within = np.divmod(angles, TWO_PI)
+    total = turns * sums[-1] + np.interp(within, table_angles(len(changes)), sums)
+    return total - total[0]

@@ -1,0 +1,210 @@
+"""Turn a trajectory and a learned correction into one walk, from where the mover is."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...values import TWO_PI, Array
+from ..drive import (
+    DriveLimits,
+    SampledWalk,
+    Walk,
+    Waveforms,
+    clipped,
+    grip_shares,
+    smoothstep,
+    top_frequency,
+    walk_violation,
+)
+from ..learn import Learner
+from .feedforward import Shears, usable_models
+from .trajectory import Trajectory
+
+# A shear may be this many steps off its table, and its strokes off by this share. The angle does the rest.
+_MOST_OFFSET, _MOST_STRETCH = 0.25, 0.03
+
+#: The correction in the sensor's m, at seconds since the line's start.
+Correction = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedLine:
+    """A line that is ready to play.
+
+    Attributes
+    ----------
+    walk, tables
+        What to play, and the learner's tables behind it.
+    window
+        When the mover should pass the line's start and its end, in s since the walk's start.
+    position, blend
+        Where the mover was before a sampled walk, and the seconds that it takes to join the trajectory.
+    in_shears
+        The displacement that the shears add to the tables' at each of the walk's points, in the sensor's m.
+    """
+
+    trajectory: Trajectory
+    walk: Walk
+    tables: Waveforms
+    window: tuple[float, float]
+    position: float = math.nan
+    blend: float = 0.0
+    in_shears: Array | None = field(default=None, repr=False)
+
+    @property
+    def frequency(self) -> float:
+        return self.trajectory.frequency
+
+    @property
+    def run_up(self) -> float:
+        """The steps before the line's start."""
+        return abs(float(self.walk.travel(self.window[0]))) / TWO_PI
+
+    def wanted(self, t: Array) -> Array:
+        """Return where the mover should be ``t`` seconds after the walk's start, in the sensor's m."""
+        path, since = self.trajectory, t - self.window[0]
+        if not path.sampled:
+            return path.start + path.velocity * since
+        return (
+            path.rest
+            + path.travel(since)
+            + (self.position - path.rest) * (1 - smoothstep((t - path.lag) / self.blend))
+        )
+
+    def teach(self, learner: Learner, times: Array, positions: Array) -> bool:
+        """Update the learner's tables from the capture. Return False if the line is too short for that.
+
+        It raises what `Learner.update` raises.
+        """
+        if (skipped := unteachable_steps(self.trajectory, learner)) is None:
+            return False
+        walk, mover_times = self.walk, times - learner.actuator.delay
+        if isinstance(walk, SampledWalk) and self.in_shears is not None:  # as if only the tables had played
+            positions = positions - np.interp(mover_times - self.trajectory.lag, walk.times, self.in_shears)
+        first = self.window[0] + skipped / abs(self.frequency)
+        inside = (times >= first - 1e-12) & (times <= self.window[1] + 1e-12)
+        # The learner counts whole steps, so it also gets the sample on each side.
+        inside = inside | np.roll(inside, 1) | np.roll(inside, -1)
+        frequency = self.frequency if walk.needs_samples else walk.frequency
+        learner.update(walk.angle(times[inside]), positions[inside], frequency, played=self.tables)
+        return True
+
+
+def unteachable_steps(path: Trajectory, learner: Learner) -> float | None:
+    """Return the steps at a line's start that show its turn, or None if too few are left to learn from."""
+    spare = path.steps - learner.actuator.fewest_steps
+    needed = 1.0 if path.sampled and not usable_models(learner) else 0.0
+    return None if spare < needed else min(spare, float(path.sampled))
+
+
+def table_line(
+    path: Trajectory,
+    tables: Waveforms,
+    limits: DriveLimits,
+    position: float,
+    angle: float,
+    correction: Correction,
+) -> PlannedLine:
+    """Return a walk at constant speed, whose run-up and frequency carry a straight-line correction."""
+    first, last = correction(np.array([0.0, path.duration]))
+    faster = 1 + (last - first) / (path.end - path.start)
+    speed = abs(path.frequency) * min(faster, max(top_frequency(limits, tables) / abs(path.frequency), 1.0))
+    run_up = max((path.start + first - position) / path.step, 0.0)
+    steps = run_up + speed * path.duration + path.run_out
+    start = run_up / speed + path.lag
+    walk = Walk(tables, math.copysign(speed, path.frequency), steps, angle, path.actuator.delay)
+    return _with_pulses(PlannedLine(path, walk, tables, (start, start + path.duration)))
+
+
+def sampled_line(
+    path: Trajectory,
+    tables: Waveforms,
+    limits: DriveLimits,
+    position: float,
+    angle: float,
+    correction: Correction,
+    shears: Callable[[bool], Shears],
+) -> tuple[PlannedLine, str]:
+    """Return the most accurate walk that keeps within the limits, and what it had to do without.
+
+    ``shears(modelled)`` gives the shears with their hysteresis, or as if they had none.
+    """
+    arguments = path, tables, limits, position, angle
+    modelled = shears(True)
+    line = _ramped(*arguments, correction, modelled, _MOST_OFFSET)
+    if not walk_violation(limits, line.walk):
+        return line, ""
+    line = _ramped(*arguments, correction, modelled, 0.0)
+    if not (problem := walk_violation(limits, line.walk)):
+        return line, ""
+    line = _ramped(*arguments, correction, shears(False), 0.0, clip=True)
+    if not (second := walk_violation(limits, line.walk)):
+        return line, f"the hysteresis model, with which {problem}"
+    line = _ramped(*arguments, np.zeros_like, shears(False), 0.0, clip=True, apart=True)
+    limits.check_walk(line.walk)
+    return line, f"the correction from earlier lines, with which {second}"
+
+
+def _ramped(
+    path: Trajectory,
+    tables: Waveforms,
+    limits: DriveLimits,
+    position: float,
+    angle: float,
+    correction: Correction,
+    shears: Shears,
+    most_offset: float,
+    *,
+    clip: bool = False,
+    apart: bool = False,
+) -> PlannedLine:
+    """Return a walk from rest to rest.
+
+    The shears make the corrections, up to ``most_offset`` steps, and the angle keeps to the trajectory. Then
+    snaking lines retrace the same angles, and the handovers' errors repeat from line to line, where they can
+    be learned. With ``apart``, the mover joins the trajectory before its ramp begins.
+    """
+    actuator, ramp = path.actuator, path.ramp_time
+    sign, bound = actuator.sensor_sign, most_offset * actuator.step_length
+    offsets, gap = shears.offsets(angle), sign * (path.rest - position)
+    by_shears = np.clip(offsets + gap, -bound, bound) - offsets
+    by_angle = gap - grip_shares(actuator, tables.at(angle)) @ by_shears
+    farthest = np.abs(np.append(by_shears, by_angle)).max() / actuator.step_length
+    blend = path.blend_time(farthest, min(20.0, top_frequency(limits, tables) / 2))
+
+    count = math.ceil((path.duration + 2 * ramp) / path.interval)
+    interval = (path.duration + 2 * ramp) / count
+    earlier = math.ceil((blend if apart else blend - ramp) / interval)
+    times = np.linspace(0, interval * (earlier + count), earlier + count + 1)
+    since = times - (lead := earlier * interval + ramp)
+    joined, travel = smoothstep(times / blend), sign * path.travel(since)
+
+    learned = sign * correction(since)
+    learned -= learned[0] * (1 - smoothstep(since / ramp + 1))
+    stretch = (
+        learned[-1] - np.clip(learned[-1], *(bound + _MOST_STRETCH * abs(travel[-1])) * np.array([-1, 1]))
+    ) / travel[-1]
+    in_angle = stretch * travel if most_offset else learned
+    angles = angle + (travel + by_angle * joined + in_angle) / actuator.slope
+    volts = shears.voltages(angles, interval, np.outer(by_shears, joined) + learned - in_angle)
+    walk = SampledWalk(
+        tables,
+        times=times,
+        angles=angles,
+        volts=clipped(limits, volts) if clip else volts,
+        travels=(travel + gap * joined) / actuator.slope,
+        linger=actuator.delay,
+    )
+    window = lead + path.lag, lead + path.lag + path.duration
+    return _with_pulses(PlannedLine(path, walk, tables, window, position, blend, sign * (learned - in_angle)))
+
+
+def _with_pulses(line: PlannedLine) -> PlannedLine:
+    path = line.trajectory
+    if not path.pulse_width:
+        return line
+    return replace(
+        line, walk=replace(line.walk, pulses=path.pulses(line.window[0]), pulse_width=path.pulse_width)
+    )

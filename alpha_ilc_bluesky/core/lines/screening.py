@@ -1,0 +1,56 @@
+"""Find the faults in the capture of a sampled walk, before anything is learned from it."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ...values import Array
+from ..drive import Actuator
+from ..errors import CaptureError
+
+_FEWEST_SAMPLES = 10
+# The share of the time that may go without a sound sample at a stretch, or of the samples in all.
+_MOST_MISSING = 0.1
+# Steps. With no Actuator.max_jump, a smaller jump is never a fault; a fringe of a laser is 158 nm or more.
+_JUMP = 0.03
+# Steps that the mover must be meant to go before a reading that stands still is a fault.
+_STUCK = 0.1
+
+
+def sound_samples(
+    actuator: Actuator, times: Array, positions: Array, wanted: Array, span: tuple[float, float]
+) -> tuple[Array, Array]:
+    """Return the times and positions without isolated bad samples; raise CaptureError for any other fault.
+
+    ``wanted`` is roughly where the mover should be at each time, and the samples must cover ``span``.
+    """
+    good = np.isfinite(times) & np.isfinite(positions)
+    count = len(times)
+    times, positions, wanted = times[good], positions[good], wanted[good]
+    if len(times) < max(_FEWEST_SAMPLES, (1 - _MOST_MISSING) * count):
+        raise CaptureError(f"only {len(times)} of its {count} samples are finite")
+    if (np.diff(times) <= 0).any():
+        raise CaptureError("its times are out of order")
+    gaps = np.diff(np.concatenate([span[:1], np.clip(times, *span), span[1:]]))
+    if gaps.max() > _MOST_MISSING * (span[1] - span[0]):
+        raise CaptureError(f"it has no sample for {gaps.max():.3g} s")
+    _check_moving(actuator, positions, wanted)
+
+    errors = positions - wanted
+    usual = np.quantile(np.abs(np.diff(errors)), 0.9)
+    good = np.abs(errors - median_filter(errors, 7, mode="mirror")) <= (5 * usual or np.inf)
+    jumps = np.abs(np.diff(errors[good]))
+    if jumps.max() > max(actuator.max_jump or _JUMP * actuator.step_length, 8 * np.quantile(jumps, 0.98)):
+        raise CaptureError(
+            f"the position jumps by {jumps.max():.3g} m, {times[good][jumps.argmax()]:.3g} s in"
+        )
+    return times[good], positions[good]
+
+
+def _check_moving(actuator: Actuator, positions: Array, wanted: Array) -> None:
+    changes = np.abs(np.diff(positions))
+    if not changes.any():
+        raise CaptureError("the position never changes")
+    starts = np.append(0, np.flatnonzero(changes) + 1)
+    missed = (np.maximum.reduceat(wanted, starts) - np.minimum.reduceat(wanted, starts)).max()
+    if missed > max(_STUCK * actuator.step_length, 4 * changes[changes > 0].min()):
+        raise CaptureError(f"the position stands still while the mover should go {missed:.3g} m")

@@ -1,6 +1,16 @@
 """The maths: bases, learners, waveforms and limits. It needs numpy and scipy only."""
 
-from .drive import Actuator, DriveLimits, Mode, Response, SampledWalk, Walk, Waveforms, standard_waveforms
+from .drive import (
+    Actuator,
+    DriveLimits,
+    Hysteresis,
+    Mode,
+    Response,
+    SampledWalk,
+    Walk,
+    Waveforms,
+    standard_waveforms,
+)
 from .errors import CaptureError, DivergenceError, LearningWarning, TravelError
 from .learn import AdaptiveILC, AlphaILC, Convergence, Learner, Weights, load_learner
 from .measure import BSplineBasis, FourierBasis, Health, Identification, InverseQuadraticBasis, Ripple, Update
@@ -16,6 +26,7 @@ __all__ = [
     "DriveLimits",
     "FourierBasis",
     "Health",
+    "Hysteresis",
     "Identification",
     "InverseQuadraticBasis",
     "Learner",

@@ -11,6 +11,7 @@ from ...values import Array, Frequency, frozen, ramp
 from ..drive import (
     Actuator,
     DriveLimits,
+    Hysteresis,
     Waveforms,
     standard_waveforms,
     violation,
@@ -49,6 +50,8 @@ class Learner(ABC):
         The uid of the run that last taught this learner, if any.
     driver, simulated
         The name of the driver that it was last taught on, if any, and whether that was a simulated one.
+    hysteresis
+        The shears' hysteresis and creep, if `commission` measured them. Lines and moves make up for them.
     service
         What its verifications measured.
     """
@@ -67,6 +70,7 @@ class Learner(ABC):
         self.driver: str | None = None
         self.simulated = False
         self.service = ServiceRecord()
+        self.hysteresis: Hysteresis | None = None
         self._actuator, self._basis = actuator, None if basis is None else storable(basis)
         self._gauge = Gauge(actuator, self._basis)
         self._space = self._gauge.space
@@ -190,6 +194,7 @@ class Learner(ABC):
             "driver": self.driver,
             "simulated": self.simulated,
             "service": self.service.to_dict(),
+            "hysteresis": self.hysteresis and self.hysteresis.to_dict(),
             "state": encode_array(self._vector),
         }
 

@@ -15,6 +15,9 @@ class _Camera(core.DetectorTriggerLogic):
     async def prepare_edge(self, num, livetime):
         self.wanted, self.livetime = num, livetime
 
+    async def prepare_level(self, num):
+        self.wanted, self.livetime = num, 0.0
+
     def get_deadtime(self, config_values):
         return DEADTIME
 

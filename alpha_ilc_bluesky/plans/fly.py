@@ -150,9 +150,9 @@ def _checked(
     line = replace(line, pixels=max((getattr(info, "number_of_exposures", 0) for info in pulsed), default=0))
     back = replace(line, start_position=line.end_position, end_position=line.start_position)
     directions = [line, back] if flag("snake", snake) else [line]
-    frequencies = yield from raster.check(directions, flying=flying)
+    yield from raster.check(directions, flying=flying)
     plan_args = {"motor": raster.motor.name, **arguments, "lines": count, "snake": snake}
-    metadata = yield from raster.metadata(plan_args, frequencies, md, points=count, lines=count)
+    metadata = yield from raster.metadata(plan_args, md, num_points=count, ilc_lines=count)
     return Flying(raster, directions, count, metadata)
 
 

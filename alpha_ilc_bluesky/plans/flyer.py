@@ -1,77 +1,101 @@
-"""One flyer beside the motor: its stream, when it was armed, and the frames that it took on a line."""
+"""One flyer beside the motor: what triggers it, when it was armed, and the frames that it took on a line."""
 
 import math
 import time
-from dataclasses import dataclass, field
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Collectable, EventPageCollectable
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.protocols import Collectable, EventPageCollectable, Preparable, Stoppable
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
+from ..motion import Line, stop_device
 from ..runs import FLYERS, FlyLine, Record
+from ..values import Array
+from .pending import Pending
 from .session import Session
 from .stubs import call, declare
-from .triggering import SOFTWARE, Abilities, as_given, for_pixels
+from .triggering import COMPARE, SOFTWARE, TRIGGERS, as_given, for_pixels, is_standard, trigger_named
+
+# Seconds without a new frame, after which a stopped detector is taken to have written all that it has.
+_DRAINED = 0.1
 
 
-@dataclass(eq=False)
 class Flyer:
     """A flyable device in a scan. Its frames are the events of its stream, or of the first of its streams.
 
     Attributes
     ----------
-    info
-        The user's ``trigger_info`` for it: None, a value, or a function of the line.
     keys
-        The data keys of its stream, once it has been prepared.
+        The data keys of that stream, once it has been prepared.
     prepared
         What it was prepared with for this line.
     started, kicked_off, armed
         Whether it may be acquiring; and the Unix times at which its kickoff was sent, and was done.
-    first_frame, frames, values
-        The number of this line's first frame, how many it has, and their scalars.
+    first_frame, frames
+        The number of this line's first frame, and how many it has.
     """
 
-    device: Any
-    info: Any
-    trigger: str = SOFTWARE
-    abilities: Abilities = field(default_factory=Abilities)
-    keys: dict[str, Any] = field(default_factory=dict)
-    prepared: Any = None
-    started: bool = False
-    kicked_off: float = math.nan
-    armed: float = math.nan
-    first_frame: int = 0
-    frames: int = 0
-    values: dict[str, Any] = field(default_factory=dict)
-    _stream: dict[str, str] = field(default_factory=dict)  # the arguments to collect
+    def __init__(self, device: Any, info: Any, in_grid: bool) -> None:
+        self.device, self.name, self._info, self._in_grid = device, device.name, info, in_grid
+        self._detector, self._flyable = (
+            is_standard(device, x) for x in ("StandardDetector", "StandardFlyable")
+        )
+        self.collects = isinstance(device, Collectable)
+        self.makes_triggers = not self.collects and (in_grid or self._flyable)
+        self.trigger, self.started, self.kicked_off, self.armed = SOFTWARE, False, math.nan, math.nan
+        self.first_frame = self.frames = 0
+        self.keys: dict[str, Any] = {}
+        self.prepared: Any = None
+        self._modes, self._deadtime = {"INTERNAL", "EXTERNAL_EDGE"}, 0.0  # as ophyd-async names them
+        self._line: Line
+        self._stream: dict[str, str] = {}  # the arguments to collect
+        self._collected: list[dict[str, Any]] = []
 
     @property
-    def name(self) -> str:
-        return self.device.name
-
-    @property
-    def collects(self) -> bool:
-        return isinstance(self.device, Collectable)
+    def runs_on(self) -> bool:
+        """Whether it is a detector of ophyd-async on its own clock."""
+        return self._detector and self.trigger == SOFTWARE
 
     @property
     def scalars(self) -> dict[str, Any]:
         """The keys whose values are single numbers in the events themselves."""
-        numeric = ("number", "integer", "boolean")
+        numbers = {key: x for key, x in self.keys.items() if x["dtype"] in ("number", "integer", "boolean")}
         return {
-            key: about
-            for key, about in self.keys.items()
-            if about["dtype"] in numeric and not about["shape"] and "external" not in about
+            key: about for key, about in numbers.items() if not about["shape"] and "external" not in about
         }
 
-    def info_for(self, line: Any, fill: bool) -> Any:
-        """Return what to prepare it with, or None. With ``fill``, that is one frame for each pixel."""
-        info = self.info(line) if callable(self.info) else self.info
-        if not fill or not hasattr(self.device, "prepare"):
-            return as_given(self.device, info)
-        dwell = line.time_for_move / line.pixels
-        return for_pixels(self.device, info, self.trigger, self.abilities, line.pixels, dwell)
+    def values(self, key: str, count: int) -> Array:
+        """Return a scalar's first ``count`` values on this line, with NaN for those that are missing."""
+        return np.hstack([*(data[key] for data in self._collected), np.full(count, np.nan)])[:count]
+
+    def choose_trigger(
+        self, session: Session, given: Any, wiring: str | None, line: Line
+    ) -> MsgGenerator[None]:
+        """Take the ``given`` trigger, or what its trigger_info and the ``wiring`` suggest. Check both."""
+        if self._detector and session.live:
+            modes, deadtime = yield from call(self.device.get_trigger_deadtime)
+            self._modes, self._deadtime = {mode.name for mode in modes}, deadtime or 0.0
+        if given is not None:
+            if given not in TRIGGERS:
+                raise ValueError(f"the trigger of {self.name} is {given!r}; choose from {TRIGGERS}")
+            self.trigger = given
+        elif self.makes_triggers:
+            self.trigger = COMPARE
+        elif mode := trigger_named(self._info(line) if callable(self._info) else self._info):
+            self.trigger = SOFTWARE if mode == "INTERNAL" else wiring or COMPARE
+        elif wiring and self._in_grid and self._modes != {"INTERNAL"}:
+            self.trigger = wiring
+        self._choose_info(line)
+        if self.prepared is None and self._in_grid and self._flyable:
+            raise ValueError(f"{self.name} must be prepared; give it a trigger_info")
+
+    def prepare(self, session: Session, line: Line) -> MsgGenerator[None]:
+        self._choose_info(line)
+        if self.prepared is not None:
+            session.proceed()
+            self.started = True
+            yield from session.send("prepare", [self.device], self.prepared)
 
     def declare(self) -> MsgGenerator[None]:
         """Give it a stream under its own name, unless it names its streams itself."""
@@ -84,44 +108,64 @@ class Flyer:
                 f"{self.name} cannot say what it will collect ({error}); if it must be prepared, "
                 "pass trigger_info=TriggerInfo(number_of_events=..., livetime=...)"
             ) from error
+        self.first_frame, self.frames = self.first_frame + self.frames, 0
         if all(isinstance(about.get("dtype"), str) for about in keys.values()):
             self.keys, self._stream = keys, {"name": self.name}
-            is_new = yield from declare(self.name, [self.device], collect=True)
-            if is_new:
-                self.first_frame = self.frames = 0
+            if (yield from declare(self.name, [self.device], collect=True)):  # this is a new run
+                self.first_frame = 0
         else:
             self.keys = next(iter(keys.values()))
-        self.first_frame, self.frames, self.values = self.first_frame + self.frames, 0, {}
         if hasattr(self.device, "get_index"):
-            self.first_frame = yield from self.index()
-
-    def index(self) -> MsgGenerator[int]:
-        return int((yield from call(self.device.get_index)))
+            self.first_frame = yield from self._index()
 
     def kickoff(self, session: Session) -> MsgGenerator[None]:
         session.proceed()
-        self.started, self.kicked_off, self.armed = True, time.time(), math.nan
+        self.started, self.kicked_off = True, time.time()
         if status := (yield from session.send("kickoff", [self.device])):
             status.add_callback(lambda _: setattr(self, "armed", time.time()))
 
     def collect(self, session: Session) -> MsgGenerator[None]:
         """Emit what it has taken since its kickoff, and count that."""
-        self.started, kicked_off = False, not math.isnan(self.kicked_off)
-        if not (self.collects and kicked_off):
+        self.started, payload, pauses = False, None, -1
+        if not self.collects or math.isnan(self.kicked_off):
             return
-        payload, pauses = None, -1
         while payload is None and pauses != session.pauses:  # a pause may swallow the message
             pauses = session.pauses
             payload = yield Msg("collect", self.device, **self._stream)
+        self._collected = [item["data"] for item in payload or () if item["data"].keys() <= self.keys.keys()]
         if self.keys and hasattr(self.device, "get_index"):
-            self.frames = (yield from self.index()) - self.first_frame
-            return
-        pages = [item["data"] for item in payload or () if item["data"].keys() <= self.keys.keys()]
-        if isinstance(self.device, EventPageCollectable):
-            self.frames = sum(len(next(iter(page.values()), ())) for page in pages)
+            self.frames = (yield from self._index()) - self.first_frame
+        elif isinstance(self.device, EventPageCollectable):
+            self.frames = sum(len(next(iter(page.values()), ())) for page in self._collected)
         else:
-            self.frames = len(pages)
-        self.values = {key: np.hstack([[], *(page[key] for page in pages)]) for key in self.scalars}
+            self.frames = len(self._collected)
+
+    async def stop(self) -> None:
+        if self._detector:
+            # Its one public stop is unstage, after which it opens its file anew, perhaps over earlier rows.
+            if self.device._acquire_logic:
+                await self.device._acquire_logic.ensure_stopped()
+        elif self._flyable:
+            await self.device.unstage()
+        elif isinstance(self.device, Stoppable):
+            await stop_device(self.device)
+
+    def recover(self, timeout: float) -> MsgGenerator[None]:
+        """After `stop`, wait until it has no more frames to come and can be prepared again."""
+        pending, written = Pending(), -1
+        with suppress(FailedStatus, RuntimeError):  # a flyer may well fail for having been stopped
+            if self._flyable:
+                yield from pending.send("stage", self.device)
+            elif self._detector and not self.runs_on:
+                while self.keys and written != (written := (yield from self._index())):
+                    yield Msg("sleep", None, _DRAINED)
+            elif not math.isnan(self.kicked_off):
+                yield from pending.send("complete", self.device)
+            if not (yield from pending.wait(self._line.time_for_move + 2 * timeout)):
+                return
+            raise TimeoutError(
+                f"{self.name} did not complete after a line was cut short; give it a stop method"
+            )
 
     def timing(self, line: FlyLine) -> tuple[float, float]:
         """Return how many seconds after the line's start it began, and by how much that may be off.
@@ -133,14 +177,15 @@ class Flyer:
             return max(self.armed - start, 0.0), 0.0
         return max((self.kicked_off + self.armed) / 2 - start, 0.0), (self.armed - self.kicked_off) / 2
 
-    def record(self, line: FlyLine, pixels: int) -> Record:
-        """Return its event for a line. ``pixels`` is 0 unless it should have taken a frame for each."""
-        late, uncertainty = self.timing(line)
-        expected = pixels or getattr(self.prepared, "number_of_events", 0)
-        faults = []
-        if self.collects and expected and self.frames != expected:
-            faults.append(f"took {self.frames} frames for {expected} {'pixels' if pixels else 'events'}")
-        if late > (line.window[1] - line.window[0]) / max(expected or self.frames, 1) / 2:
+    def record(self, line: FlyLine) -> Record:
+        """Return its event for a line. It is late if that moves its frames by more than half of one."""
+        (late, uncertainty), faults = self.timing(line), []
+        expected = self._line.pixels if self._in_grid else getattr(self.prepared, "number_of_events", 0)
+        if self.keys and expected and self.frames != expected:
+            faults.append(
+                f"took {self.frames} frames for {expected} {'pixels' if self._in_grid else 'events'}"
+            )
+        if late > self._line.time_for_move / max(expected or self.frames, 1) / 2:
             faults.append(f"was armed {late * 1e3:.1f} ms after the line's start")
         values = {
             key: getattr(self, key) for key in ("trigger", "kicked_off", "armed", "first_frame", "frames")
@@ -149,3 +194,13 @@ class Flyer:
         values["exposure"] = float(getattr(self.prepared, "livetime", 0.0) or math.nan)
         values["reason"] = f"{self.name} {' and '.join(faults)}" if faults else ""
         return Record(FLYERS, {"began": line.began, "detector": self.name, **values})
+
+    def _choose_info(self, line: Line) -> None:
+        info = self._info(line) if callable(self._info) else self._info
+        fills = self._detector or (info is None and self.collects and isinstance(self.device, Preparable))
+        if self._in_grid and fills:
+            info = for_pixels(self.device, info, line, self.trigger, self._modes, self._deadtime)
+        self.prepared, self._line, self.kicked_off = as_given(self.device, info), line, math.nan
+
+    def _index(self) -> MsgGenerator[int]:
+        return int((yield from call(self.device.get_index)))

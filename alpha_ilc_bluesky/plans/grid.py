@@ -95,7 +95,7 @@ def fly_grid(
     orders = range(columns), range(columns)[:: -1 if flag("snake", snake) else 1]
     planned = [Row({slow: height}, orders[row % 2]) for row, height in enumerate(heights)]
     grid = Grid(float(fast_start), pitch, columns, planned, positive("dwell", dwell))
-    flown = Detectors(detectors, trigger_info, fast, timeout, fill=True)
+    flown = Detectors(detectors, trigger_info, fast, timeout, grid=True)
     raster = GridRaster("fly_grid", flown, fast, learn, travel, grid)
     plan_args = {
         "slow": getattr(slow, "name", ""),
@@ -103,6 +103,11 @@ def fly_grid(
         "slow_stop": slow_stop,
         "rows": rows,
     }
-    plan_args |= {"fast": fast.name, "fast_start": fast_start, "fast_stop": fast_stop, "columns": columns}
+    plan_args |= {
+        "fast": raster.motor.name,
+        "fast_start": fast_start,
+        "fast_stop": fast_stop,
+        "columns": columns,
+    }
     plan_args |= {"dwell": dwell, "snake": snake}
     return (yield from raster.scan(rehearsal, triggers, plan_args, md, snaking=[False, snake]))

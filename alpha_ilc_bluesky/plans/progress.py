@@ -1,10 +1,12 @@
 """The progress of a whole fly scan, for the RunEngine's progress bar."""
 
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 from ophyd.status import Status
+
+T = TypeVar("T")
 
 
 class Progress:
@@ -15,14 +17,22 @@ class Progress:
 
     parent = None
 
-    def __init__(self, name: str, lines: int) -> None:
-        self.name, self.lines, self.flown = name, lines, 0
+    def __init__(self, name: str) -> None:
+        self.name, self.lines, self.flown = name, 0, 0
         self._began: float | None = None
         self._line: tuple[Any, float] = None, 1.0
 
-    def follow(self, status: Any, duration: float) -> None:
-        """Note the motor's status for a line that is starting, and how many seconds the line takes."""
+    def count(self, lines: Sequence[T]) -> Iterator[T]:
+        """Yield a scan's lines, and count those that have been flown."""
+        self.lines, self._began = len(lines), None
+        for index, line in enumerate(lines):
+            self.flown = index
+            yield line
+
+    def follow(self, status: Any, duration: float) -> list["Progress"]:
+        """Note the motor's status for a line of so many seconds. Return what to trigger beside it."""
         self._line = status, duration
+        return [self] if self.lines else []
 
     def trigger(self) -> Status:
         (line, duration), flown, started = self._line, self.flown, time.monotonic()

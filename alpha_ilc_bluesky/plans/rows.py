@@ -11,8 +11,8 @@ from ..motion import Flown, Line
 from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
 from ..values import Array, whole
 from .flyers import Detectors
-from .pending import until_done
-from .raster import Motor, PlannedLine, Raster, shift_of
+from .pending import is_done
+from .raster import PlannedLine, Raster, shift_of
 from .slow_axes import SlowAxes
 from .stubs import declare
 from .triggering import COMPARE, SOFTWARE
@@ -66,7 +66,7 @@ class GridRaster(Raster):
     """Flies a `Grid`. The first detector that collects sets the time and the length of each exposure."""
 
     def __init__(
-        self, plan_name: str, detectors: Detectors, motor: Motor, learn: bool, travel: Any, grid: Grid
+        self, plan_name: str, detectors: Detectors, motor: Any, learn: bool, travel: Any, grid: Grid
     ) -> None:
         super().__init__(plan_name, detectors, motor, learn, travel)
         self._grid, self._slow = grid, SlowAxes(list(grid.rows[0].slow), self.session)
@@ -86,7 +86,7 @@ class GridRaster(Raster):
         rehearsal = whole("rehearsal", rehearsal, 0, MAX_REHEARSAL)
         yield from self.begin(grid.line(grid.rows[0]), triggers)
         lines = self._lines(rehearsal)
-        frequencies = yield from self.check([planned.line for planned in lines[rehearsal:]])
+        yield from self.check([planned.line for planned in lines[rehearsal:]])
         if self.session.live:
             yield from slow.describe()
             yield from self._check_slow()
@@ -107,9 +107,7 @@ class GridRaster(Raster):
         extra |= {"motors": names, "hints": hints, "ilc_grid": ours}
         plan_args = {**plan_args, "rehearsal": rehearsal}
         points = sum(len(row.columns) for row in grid.rows)
-        metadata = yield from self.metadata(
-            plan_args, frequencies, md, points=points, lines=len(lines), **extra
-        )
+        metadata = yield from self.metadata(plan_args, md, num_points=points, ilc_lines=len(lines), **extra)
         return (yield from self.run(lines, metadata, slow.motors))
 
     def fly(self, planned: PlannedLine, following: PlannedLine | None = None) -> MsgGenerator[FlyLine]:
@@ -132,12 +130,10 @@ class GridRaster(Raster):
         """
         grid, compared = self._grid, self._leader and self._leader.trigger == COMPARE
         lead = 0.0 if compared else (1 - self._exposure / grid.dwell) / 2
-        rows = [
-            PlannedLine(grid.line(row, lead), index, slow=row.slow) for index, row in enumerate(grid.rows)
-        ]
+        rows = [PlannedLine(grid.line(row, lead), index) for index, row in enumerate(grid.rows)]
         repeated = [replace(planned.line, pixels=0) for planned in rows[:2]]
         before = [repeated[number % len(repeated)] for number in range(-rehearsal, 0)]
-        return [PlannedLine(line, rehearsal=True, slow=rows[0].slow) for line in before] + rows
+        return [PlannedLine(line, 0, rehearsal=True) for line in before] + rows
 
     def _check_slow(self) -> MsgGenerator[None]:
         """Check the slow axes' limits. Only our own motors can tell a relative scan's shift beforehand."""
@@ -146,21 +142,21 @@ class GridRaster(Raster):
             if hasattr(motor, "check_line"):
                 for end in (max(positions), min(positions)):
                     yield from shift_of(motor, end)
-            elif not self.shift:
+            elif not self._shift:
                 yield from self._slow.check(motor, [min(positions), max(positions)])
 
-    def _approach(self, planned: PlannedLine) -> MsgGenerator[None]:
-        yield from self._slow.start(planned.slow)
-        yield from super()._approach(planned)
+    def _approach(self, planned: PlannedLine, detectors: Detectors) -> MsgGenerator[None]:
+        yield from self._slow.start(positions := self._grid.rows[planned.row].slow)
+        yield from super()._approach(planned, detectors)
         if not planned.rehearsal:
-            yield from self._slow.arrive(planned.slow)
+            yield from self._slow.arrive(positions)
             yield from self._slow.read()
 
     def _during_line(self, planned: PlannedLine, status: Any) -> MsgGenerator[None]:
         interval = planned.line.time_for_move / _READINGS
         for _ in range(0 if planned.rehearsal else _READINGS):
             self.session.proceed()
-            if (yield from until_done([status], interval)):
+            if (yield from is_done(status, interval)):
                 break
             yield from self._slow.read()
         yield from super()._during_line(planned, status)
@@ -172,15 +168,15 @@ class GridRaster(Raster):
         if not line.rehearsal:
             yield from self._read_devices(ROWS, line, self._slow.motors)
         if following:
-            yield from self._slow.start(following.slow)
+            yield from self._slow.start(self._grid.rows[following.row].slow)
 
-    def _store_readings(self, planned: PlannedLine, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
-        if flown is None:
+    def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
+        if flown is None or line.rehearsal:
             return
         if self._pages is None:
             self._pages = self._describe_pixels()
             yield from declare(PIXELS, [self._pages], collect=True)
-        self._pages.add(self._pixels(planned, flown, line))
+        self._pages.add(self._pixels(flown, line))
         try:
             while self._pages.pending:  # a pause may swallow the message
                 yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
@@ -197,23 +193,22 @@ class GridRaster(Raster):
             [flyer.name for flyer in flyers if flyer.keys != flyer.scalars],
         )
 
-    def _pixels(self, planned: PlannedLine, flown: Flown, line: FlyLine) -> dict[str, Any]:
+    def _pixels(self, flown: Flown, line: FlyLine) -> dict[str, Any]:
         """Return a row's values for each key of the pixel stream. Frames go to the pixels in order."""
         grid, motor = self._grid, self.motor
-        columns = np.array(grid.rows[planned.row].columns)
+        columns = np.array(grid.rows[line.row].columns)
         order, data = np.arange(len(columns)), {}
         for flyer in self.detectors.flyers:
             data[frame_key(flyer.name)] = np.where(order < flyer.frames, flyer.first_frame + order, -1)
-            for key, values in flyer.values.items():
-                data[key] = np.concatenate([values, np.full(len(order), np.nan)])[: len(order)]
+            data |= {key: flyer.values(key, len(order)) for key in flyer.scalars}
         starts = self._exposure_starts(flown, line)
         times = line.began + starts + self._exposure / 2
         per_metre = motor.from_sensor(1.0) - motor.from_sensor(0.0)
         measured = line.mean_position(starts, self._exposure) * per_metre
-        fast = {motor.name: (grid.first + self.shift + grid.pitch * columns, measured)}
+        fast = {motor.name: (grid.first + self._shift + grid.pitch * columns, measured)}
         for name, positions in {**self._slow.positions(times), **fast}.items():
             data[wanted_key(name)], data[name] = positions
-        return data | {ROW: np.full(len(order), planned.row), COLUMN: columns, TIME: times}
+        return data | {ROW: np.full(len(order), line.row), COLUMN: columns, TIME: times}
 
     def _exposure_starts(self, flown: Flown, line: FlyLine) -> Array:
         """Return when each exposure began, in seconds since the walk did."""

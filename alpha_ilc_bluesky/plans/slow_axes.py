@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class SlowAxes:
         self.motors, self._session = list(motors), session
         self.units = {motor.name: "" for motor in motors}
         self._keys: dict[Any, str] = {}
-        self._moves, self._pauses = Pending("set"), 0
+        self._moves, self._pauses = Pending(), 0
         self._asked: dict[Any, float] = {}
         self._statuses: dict[Any, Any] = {}
         self._wanted: dict[Any, float] = {}
@@ -43,10 +44,9 @@ class SlowAxes:
     def check(self, motor: Any, positions: Sequence[float]) -> MsgGenerator[None]:
         """Raise unless a motor that knows its limits can go to these positions."""
 
-        async def check() -> bool:
+        async def check() -> None:
             for position in positions:
                 await maybe_await(motor.check_value(position))
-            return True
 
         if isinstance(motor, Checkable):
             yield from call(check)
@@ -54,22 +54,22 @@ class SlowAxes:
     def start(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
         """Move the motors that are not there or on their way. After a pause, that may be any of them."""
         if self._pauses != self._session.pauses:
-            self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending("set")
+            self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending()
         for motor, position in positions.items():
             if self._asked.get(motor) != position:
                 self._asked[motor] = position
-                self._statuses[motor] = yield from self._moves.send(motor, position)
+                self._statuses[motor] = yield from self._moves.send("set", motor, position)
 
     def arrive(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
         yield from self.start(positions)
         yield from self._moves.wait()
         self._session.proceed()
-        self._moves, self._readings = Pending("set"), []
+        self._moves, self._readings = Pending(), []
         for motor in self._keys:  # a preprocessor may have changed the target
             target = getattr(self._statuses[motor], "target", None)
-            if target is None and isinstance(motor, Locatable):
+            if not isinstance(target, Real) and isinstance(motor, Locatable):
                 target = (yield from ask("locate", motor))["setpoint"]
-            self._wanted[motor] = float(positions[motor] if target is None else target)
+            self._wanted[motor] = float(target if isinstance(target, Real) else positions[motor])
 
     def naming(self) -> Any:
         return self._moves.naming()

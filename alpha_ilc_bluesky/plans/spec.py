@@ -60,7 +60,7 @@ def fly_spec(
         The run's.
     """
     fast, grid = _grid_of(spec)
-    flown = Detectors(detectors, trigger_info, fast, timeout, fill=True)
+    flown = Detectors(detectors, trigger_info, fast, timeout, grid=True)
     raster = GridRaster("fly_spec", flown, fast, learn, travel, grid)
     extra: dict[str, Any] = {"scanspec": spec.serialize()}
     if (snaking := _snaking(grid)) is not None:

@@ -1,14 +1,11 @@
-"""How a flyer is triggered, what it is prepared with, and what is particular to ophyd-async."""
+"""The kinds of trigger, and the TriggerInfo that a detector is prepared with."""
 
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bluesky.protocols import Collectable, Stoppable
-from bluesky.utils import maybe_await
-
-from ..motion import stop_device
+from ..motion import Line
 
 #: By the driver's pulses, by the site's own position compare, or by its kickoff.
 PULSES, COMPARE, SOFTWARE = TRIGGERS = "pulses", "compare", "software"
@@ -44,14 +41,9 @@ def as_given(device: Any, info: Any) -> Any:
     return info
 
 
-def for_pixels(
-    device: Any, info: Any, trigger: str, abilities: "Abilities", pixels: int, dwell: float
-) -> Any:
-    """Return what to prepare a flyer with for a row: ``info``, filled in from the grid."""
-    standard = is_standard(device, "StandardDetector")
-    if not standard and (info is not None or not isinstance(device, Collectable)):
-        return info
-    given = _fields(info)
+def for_pixels(device: Any, info: Any, line: Line, trigger: str, modes: set[str], deadtime: float) -> Any:
+    """Fill in a TriggerInfo for a line's pixels, given the detector's trigger modes and least deadtime."""
+    pixels, given = line.pixels, _fields(info)
     if given.get("number_of_events", pixels) != pixels:
         raise ValueError(
             f"trigger_info asks {device.name} for {given['number_of_events']} events, but the row has "
@@ -62,8 +54,8 @@ def for_pixels(
         raise ValueError(
             f"trigger_info asks {device.name} for {exposures} exposures a pixel, which has one pulse"
         )
-    period = dwell / exposures
-    deadtime = max(given.get("deadtime", 0.0), abilities.deadtime + (0.0 if trigger == SOFTWARE else _JITTER))
+    period = line.dwell / exposures
+    deadtime = max(given.get("deadtime", 0.0), deadtime + (0.0 if trigger == SOFTWARE else _JITTER))
     livetime = given.get("livetime") or period - deadtime
     if not 0 < livetime <= (period - deadtime) * (1 + 1e-9):
         raise ValueError(
@@ -71,39 +63,12 @@ def for_pixels(
             f"{f'a livetime of {livetime:.3g} s' if livetime > 0 else 'one'}; raise the dwell"
         )
     fields = {"number_of_events": pixels, "livetime": livetime, "deadtime": max(period - livetime, 0.0)}
-    if not standard:
+    if not is_standard(device, "StandardDetector"):
         return Exposures(**fields)
     if (named := trigger_named(info)) and (named == "INTERNAL") != (trigger == SOFTWARE):
         raise ValueError(f"{device.name} is to be triggered by {trigger}, but its trigger_info says {named}")
-    external = "EXTERNAL_EDGE" if "EXTERNAL_EDGE" in abilities.triggers else "EXTERNAL_LEVEL"
+    external = "EXTERNAL_EDGE" if "EXTERNAL_EDGE" in modes else "EXTERNAL_LEVEL"
     return as_given(device, {"trigger": "INTERNAL" if trigger == SOFTWARE else external, **given, **fields})
-
-
-@dataclass(frozen=True)
-class Abilities:
-    """The names of the DetectorTriggers that a flyer takes, and its least deadtime in seconds."""
-
-    triggers: frozenset[str] = frozenset({"INTERNAL", "EXTERNAL_EDGE"})
-    deadtime: float = 0.0
-
-    @classmethod
-    async def of(cls, device: Any) -> "Abilities":
-        if not is_standard(device, "StandardDetector"):
-            return cls()
-        triggers, deadtime = await device.get_trigger_deadtime()
-        return cls(frozenset(trigger.name for trigger in triggers), deadtime or 0.0)
-
-
-async def disarm(device: Any) -> None:
-    """Stop a flyer. A StandardFlyable must then be staged before it is prepared again."""
-    if is_standard(device, "StandardDetector"):
-        # Its one public stop is unstage, after which it opens its file anew, perhaps over the rows so far.
-        if device._acquire_logic:
-            await device._acquire_logic.ensure_stopped()
-    elif is_standard(device, "StandardFlyable"):
-        await maybe_await(device.unstage())
-    elif isinstance(device, Stoppable):
-        await stop_device(device)
 
 
 def _fields(info: Any) -> dict[str, Any]:

@@ -43,7 +43,7 @@ def read_frames(records: Sequence[Named], descriptors: Sequence[Document], chann
         if name == "stream_datum" and doc["stream_resource"] in files:
             spans.setdefault(doc["stream_resource"], [doc["indices"]["start"], 0])[1] = doc["indices"]["stop"]
     shape = descriptors[0]["data_keys"][channel]["shape"]
-    parts = [_from_hdf5(files[uid], *span, shape[0] if shape else 1) for uid, span in spans.items()]
+    parts = [_from_hdf5(files[uid], a, b, shape[0] if shape else 1) for uid, (a, b) in spans.items()]
     return np.concatenate(parts) if parts else np.empty(0)
 
 

@@ -167,7 +167,11 @@ class PixelPages:
         ours = {"source": "alpha-ilc", "shape": []}
         integer = {**ours, "dtype": "integer", "dtype_numpy": "<i8"}
         number = {**ours, "dtype": "number", "dtype_numpy": "<f8"}
-        self._keys = {ROW: integer, COLUMN: integer, TIME: {**number, "units": "s", "precision": 6}}
+        self._keys: dict[str, Any] = {
+            ROW: integer,
+            COLUMN: integer,
+            TIME: {**number, "units": "s", "precision": 6},
+        }
         for motor, units in motors.items():
             digits = 10 + round(math.log10(_METRES[units])) if units in _METRES else 6
             for key in (motor, wanted_key(motor)):

@@ -156,9 +156,9 @@ def test_a_learner_from_the_simulator_is_recorded_and_keeps_its_mark_if_it_learn
     documents, driver, simulated = Documents(), homemade.Driver(), stage(AlphaILC)
     RE(fly_scan([], simulated, START, STOP, SPEED, learn=True))
     motor = PiezoStepperMotor(driver, homemade.Sensor(driver), simulated.learner, name="x")
-    RE(fly_scan([], motor, -3.99e-3, -3.98e-3, SPEED, learn=True), documents)
+    RE(fly_scan([], motor, -3.99e-3, -3.9895e-3, SPEED, learn=True), documents)
     run = from_documents(documents)
-    assert "taught on the simulator" in run.warnings[0] and "diverges" in run.lines[0].reason
+    assert "taught on the simulator" in run.warnings[0] and not run.taught
     assert motor.learner.simulated and run.learner.to_dict() == motor.learner.to_dict()
 
 

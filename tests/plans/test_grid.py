@@ -4,15 +4,17 @@ import threading
 from contextlib import suppress
 from functools import cache
 
+import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
 import pytest
 from bluesky import Msg, RunEngine, RunEngineInterrupted
 from bluesky.callbacks.best_effort import BestEffortCallback
 from bluesky.simulators import check_limits
+from bluesky.suspenders import SuspendBoolHigh
 from bluesky.utils import FailedStatus
 from detectors import DEADTIME, Compare, PulsedCamera, Ramp
-from ophyd import SoftPositioner
+from ophyd import Signal, SoftPositioner
 from ophyd.sim import SynAxis, SynSignal
 from ophyd.status import Status
 from ophyd.utils import LimitError
@@ -102,7 +104,9 @@ def test_each_pixel_is_exposed_where_it_was_asked_for_and_stored_where_it_was(RE
 def test_blueskys_own_callback_draws_the_image(RE):
     x, best_effort = stage(), BestEffortCallback(table_enabled=False)
     RE.subscribe(best_effort)
-    run = flown(RE, grid([SimulatedDetector(x)], x, rows=2))
+    run = flown(
+        RE, fly_grid([SimulatedDetector(x)], SynAxis(name="y"), 0, 1, 2, x, LEFT, RIGHT, 2, dwell=0.03)
+    )
     ((drawn,),) = (grids.values() for grids in best_effort._live_grids.values())
     np.testing.assert_array_equal(drawn.im.get_array(), run.image().data)
 
@@ -145,6 +149,53 @@ def test_frames_match_their_pixels_after_a_row_is_cut(RE, tmp_path, then):
     assert then == "abort" or column(run, "ilc_first_frame")[2] > COLUMNS
 
 
+@pytest.mark.parametrize("how", ["halt", "abort", "stop"])
+def test_ending_in_mid_row_stops_the_pulses_and_every_detector(RE, tmp_path, how):
+    x, logic, ramp, stopped, pulses = stage(real_time=True), Compare(), Ramp(), threading.Event(), []
+    camera, ramp.stop = camera_on(RE, x, tmp_path), stopped.set
+    x.driver.pulse_listeners.append(lambda _, times: pulses.extend(times))
+    RE.msg_hook = lambda msg: msg.command == "complete" and threading.Timer(0.02, getattr(RE, how)).start()
+    pcomp = logic.with_device("pcomp")
+    run = flown(RE, grid([camera, ramp, pcomp], x, dwell=0.3, trigger_info={"pcomp": 1}))
+    assert stopped.wait(5) and not run.image().taken.any()
+    RE.msg_hook = None
+    RE(bps.stage(pcomp, wait=True))  # which it refuses unless it was unstaged
+    assert not camera.acquiring and not x.moving and len(pulses) < COLUMNS
+
+
+@pytest.mark.parametrize("kind", ["ophyd-async", "piezo"])
+def test_a_suspension_during_the_slow_move_leaves_the_row_where_it_belongs(RE, kind):
+    x, beam_lost, moves = stage(), Signal(name="beam_lost", value=0), []
+    if kind == "piezo":
+        y = stage("y", real_time=True)
+        y.set_current_position(0)
+        y.velocity.put(3)
+    else:
+        RE(ensure_connected(y := SimMotor(name="y", instant=False)))
+        RE(bps.mv(y.velocity, 3, y.acceleration_time, 0.01))
+    RE.install_suspender(SuspendBoolHigh(beam_lost))
+
+    def lose_the_beam(message):
+        if message.command == "set" and message.args == (1,) and not message.kwargs.get("deferred"):
+            moves.append(message)
+            for delay, value in ((0.05, 1), (0.3, 0)) if len(moves) == 1 else ():
+                threading.Timer(delay, beam_lost.put, [value]).start()
+
+    RE.msg_hook = lose_the_beam
+    run = flown(RE, grid([SimulatedDetector(x)], x, y, rows=2))
+    assert run.status == "success" and run.image().slow.measured[:, 0] == pytest.approx([0, 1], abs=0.01)
+
+
+def test_a_gated_detector_gets_pulses_as_long_as_its_exposure(RE, tmp_path):
+    x, widths = stage(), []
+    x.driver.pulse_listeners.append(
+        lambda motion, times: len(times) and widths.append(motion.walk.pulse_width)
+    )
+    info = {"camera": {"trigger": "EXTERNAL_LEVEL", "livetime": 3e-3}}
+    run = flown(RE, grid([camera_on(RE, x, tmp_path)], x, rows=1, trigger_info=info))
+    assert widths == [3e-3] and not run.line_notes
+
+
 def test_a_pause_before_any_message_leaves_each_pixel_once(RE):
     def scan(pause_at):
         x, seen = stage(), []
@@ -173,7 +224,7 @@ def test_missing_frames_are_named_at_their_row_and_the_detector_is_stopped(RE, t
     camera = camera_on(RE, x, tmp_path)
     RE.subscribe(lambda *_: setattr(camera, "missing", 2), "stream_datum")
     with pytest.raises(
-        TimeoutError, match=r"camera did not complete.*in row 1, camera took 9 frames for 11 pixels"
+        TimeoutError, match=r"camera did not complete.*In row 1, camera took 9 frames for 11 pixels"
     ):
         RE(grid([camera], x, timeout=1.0), documents)
     run = from_documents(documents)

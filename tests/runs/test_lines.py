@@ -95,3 +95,48 @@ def test_a_follower_keeps_the_captures_of_two_lines_only(RE):
         (1, 2000),
         (5, 2000),
     ]
+
+
+def test_the_position_error_is_taken_about_the_wanted_line():
+    flown = line(velocity=-40e-6, off=0.01)
+    # It is 0.4 µm/s too fast from time 0, so within the window it is 20 to 180 nm ahead.
+    assert flown.offset == pytest.approx(-100e-9, abs=2e-10)
+    assert flown.position_error == pytest.approx(np.sqrt(100**2 + 160**2 / 12 + 70**2 / 2) * 1e-9, rel=2e-3)
+    assert np.sqrt(np.mean(flown.following_error().error ** 2)) == pytest.approx(flown.position_error)
+
+
+@pytest.mark.parametrize("exposure", [3e-5, 2.5e-3, 0.01])
+def test_the_mean_over_an_exposure_is_the_integral_of_the_position(exposure):
+    flown, starts, omega = line(), np.linspace(0.06, 0.4, 57), 2 * np.pi * 100
+    ripple = 70e-9 * (np.sin(omega * (starts + exposure)) - np.sin(omega * starts)) / (omega * exposure)
+    expected = 2.5e-3 + 60e-6 * (starts + exposure / 2) + ripple
+    noise = 1e-9 / np.sqrt(max(exposure * 1e4, 1))
+    assert flown.mean_position(starts, exposure) == pytest.approx(expected, abs=4 * noise)
+    short = replace(flown, time=flown.time[:2000], position=flown.position[:2000])
+    assert np.array_equal(np.isnan(short.mean_position(starts, exposure)), starts + exposure > 0.2)
+
+
+@pytest.mark.parametrize("velocity", [60e-6, -60e-6])
+def test_a_position_is_reached_when_the_motion_says(velocity):
+    times = np.linspace(0.1, 0.4, 7)
+    assert line(ripple=0, velocity=velocity).time_at(2.5e-3 + velocity * times) == pytest.approx(
+        times, abs=1e-4
+    )
+
+
+def test_a_line_of_format_2_has_no_position_error(run):
+    new = {f"ilc_{key}" for key in ("start_position", "position_error", "offset", "row", "rehearsal")}
+    documents = [
+        (
+            name,
+            {**doc, "data": {key: doc["data"][key] for key in doc["data"].keys() - new}}
+            if name == "event"
+            else doc,
+        )
+        for name, doc in run.documents()
+    ]
+    old = load_run(documents).lines[0]
+    assert np.isnan([old.position_error, old.start_position]).all() and (old.row, old.ripple) == (
+        -1,
+        run.lines[0].ripple,
+    )

@@ -3,6 +3,7 @@
 from .approach import Approach, PositionNoise
 from .axis import Axis, WalkCutError
 from .calls import (
+    as_future,
     begin,
     call_now,
     engine_task,

@@ -237,7 +237,7 @@ class Run(RunDocuments):
             learner = load_learner(description)
             if self._state is not None:
                 learner.state = np.array(self._state)
-        if self.learns or learner.source is None:
+        if self.kind == "learn" or self._state is not None or learner.source is None:
             learner.source = self.uid
         if self.taught:
             learner.driver, learner.simulated = self.driver, self.simulated

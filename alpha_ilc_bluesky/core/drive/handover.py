@@ -15,7 +15,7 @@ from ...values import TWO_PI, Array
 from .actuator import Actuator
 from .limits import DriveLimits, shear_room, violation
 from .walk import Walk, wrap
-from .waveforms import Waveforms, reset_windows, smoothstep
+from .waveforms import Waveforms, reset_progress, reset_windows, smoothstep
 
 #: Outputs within this many volts of a table match it: a few steps of a 16-bit converter.
 MATCH = 0.02
@@ -61,6 +61,19 @@ def unshifting(
         walk = Walk(shifted(waveforms, fading), frequency, width / size, entries[shear])
         yield walk
         angle, shift[shear] = wrap(walk.end), 0.0
+
+
+def giving_back(actuator: Actuator, walk: Walk, outputs: Array | None) -> Walk:
+    """Return a walk of under a step whose tables start from the outputs, and lose their shift on the way."""
+    tables, sign, pitch = walk.waveforms, math.copysign(1, walk.ramp[0]), 1 / len(walk.waveforms.clamp1)
+    past = (sign * (tables.angles - walk.start) / TWO_PI) % 1
+    resets = reset_progress(actuator, walk.start + sign * TWO_PI * np.clip(np.append(0, past), pitch, None))
+    # The return to the full shift is never played: it only keeps the table periodic.
+    unplayed = smoothstep((past - walk.steps - pitch) / (1 - walk.steps - 2 * pitch))
+    left = 1 - np.abs(resets[:, 1:] - resets[:, :1]) * (1 - unplayed)
+    return replace(
+        walk, waveforms=shifted(tables, shift_to_meet(tables, walk.start, outputs)[:, None] * left)
+    )
 
 
 def to_zero(waveforms: Waveforms, angle: float, frequency: float) -> list[Walk]:

@@ -4,6 +4,6 @@ from .averaging import BlockMeans, average_down, block_size
 from .correction import LineCorrector
 from .feedforward import Feedforward
 from .fitting import fit_shear
-from .planning import PlannedLine
+from .planning import PlannedLine, take_up
 from .sweep import fit_sweep, judged, sweep_angle, sweep_walk
 from .trajectory import Trajectory

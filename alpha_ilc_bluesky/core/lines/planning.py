@@ -13,6 +13,7 @@ from ..drive import (
     Walk,
     Waveforms,
     clipped,
+    giving_back,
     grip_shares,
     smoothstep,
     top_frequency,
@@ -24,6 +25,8 @@ from .trajectory import Trajectory
 
 # A shear may be this many steps off its table, and its strokes off by this share. The angle does the rest.
 _MOST_OFFSET, _MOST_STRETCH = 0.25, 0.03
+# The steps of a run-up that take up the turn, and their least speed in Hz.
+_TAKE_UP, _TAKE_UP_SPEED = 0.9, 5.0
 
 #: The correction in the sensor's m, at seconds since the line's start.
 Correction = Callable[[Array], Array]
@@ -97,6 +100,20 @@ def unteachable_steps(path: Trajectory, learner: Learner) -> float | None:
     spare = path.steps - learner.actuator.fewest_steps
     needed = 1.0 if path.sampled and not usable_models(learner) else 0.0
     return None if spare < needed else min(spare, float(path.sampled))
+
+
+def take_up(
+    path: Trajectory, tables: Waveforms, limits: DriveLimits, angle: float, outputs: Array | None
+) -> Walk | None:
+    """Return the first part of a run-up of whole steps, or None if the limits leave no room for it.
+
+    What a turn loses depends on its angle, which drifts. So the position is read after this walk. It also
+    gives back the shift between the two directions' tables, which would add up and change the step length.
+    """
+    speed = max(abs(path.frequency), min(_TAKE_UP_SPEED, top_frequency(limits, tables) / 2))
+    walk = Walk(tables, math.copysign(speed, path.frequency), _TAKE_UP, angle)
+    walk = giving_back(path.actuator, walk, outputs)
+    return None if walk_violation(limits, walk) else walk
 
 
 def table_line(

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
-from ..plots import ripple_parts, step_error, too_long_or_short
+from ..plots import probing_trials, ripple_parts, step_error, too_long_or_short
 from ..runs import Document, FlyLine, Follower, Run, Trial, hertz, nanometres, one_line, single_events
 
 logger = logging.getLogger(__name__)
@@ -76,7 +76,9 @@ def _line_row(run: Run, number: int, line: FlyLine) -> str:
 
 def _trial_row(run: Run, trial: Trial) -> str:
     notes = []
-    if run.kind == "verify":
+    if trial in probing_trials(run):
+        notes.append("probing the response")
+    elif run.kind == "verify":
         notes.append("learned tables" if trial.learned else "standard tables")
     if trial.run_up:
         notes.append(f"after {trial.run_up} step{'s' * (trial.run_up > 1)} of run-up")

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ..core.drive import Hysteresis
 from ..runs import NM, Run, SampledError, Trial, before_and_after, hertz, nanometres, require_run
 from ..values import TWO_PI
 from . import style
@@ -153,6 +154,25 @@ def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
     style.strip(ax, "phase (°)").plot(hertz, np.degrees(np.unwrap(np.angle(gain))), color=BLUE, linewidth=1.2)
     ax.set_xlim(hertz[0], hertz[-1])
     return ax
+
+
+def plot_hysteresis(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Plot each shear's modelled loop at 1 Hz, less its straight line, in a band as wide as the misfit."""
+    ax = _labelled(ax, [run], "Hysteresis model", "shear voltage (V)", "distance from a straight line (nm)")
+    if not ((model := hysteresis_of(run)) and model.shears):
+        return _absent(ax, "not measured: commission on a driver that plays samples")
+    for number, (shear, colour) in enumerate(zip(model.shears, (BLUE, ORANGE), strict=True), 1):
+        volts, metres = shear.loop()
+        loop, misfit = (metres - np.polyval(np.polyfit(volts, metres, 1), volts)) * NM, shear.misfit * NM
+        label = f"shear {number}: {shear.loop_width:.1%} wide, misfit {nanometres(shear.misfit)} nm RMS"
+        ax.plot(volts, loop, color=colour, linewidth=1.2, label=label)
+        ax.fill_between(volts, loop - misfit, loop + misfit, color=colour, alpha=0.2, linewidth=0)
+    return _with_legend(ax)
+
+
+def hysteresis_of(run: Run) -> Hysteresis | None:
+    """Return the hysteresis model of a run's learner."""
+    return run.learner.hysteresis if run.settings.get("hysteresis") else None
 
 
 def plot_line_error(runs: Run | Sequence[Run], *, ax: Axes | None = None) -> Axes:

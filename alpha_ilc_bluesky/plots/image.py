@@ -23,6 +23,7 @@ class _Map(Panel):
     """A value for each pixel, in colour, on the wanted positions."""
 
     _COLOURS: str
+    _SQUARE: bool
 
     def _set_up(self, ax: Axes, run: Run) -> Sequence[Artist]:
         style.label_axes(ax, "", "", "")
@@ -50,8 +51,8 @@ class _Map(Panel):
             ax.set_ylabel(y_label, parse_math=False)
             ax.ticklabel_format(useOffset=False)
             ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-            # Square pixels where both axes are lengths, unless that would leave a sliver.
-            square = x_label.endswith("(µm)") and y_label.endswith("(µm)")
+            # An image is to scale where both axes are lengths, unless that would leave a narrow strip.
+            square = self._SQUARE and x_label.endswith("(µm)") and y_label.endswith("(µm)")
             ax.set_aspect("equal" if square and 0.25 <= np.ptp(up) / np.ptp(across) <= 4 else "auto")
         if (taken := values[np.isfinite(values)]).size:
             (low, high), (bottom, top) = self._range(taken), self._colour_range
@@ -68,7 +69,7 @@ class _Map(Panel):
 class ImagePanel(_Map):
     """One channel, by default the run's first. A channel with a frame for each pixel is summed over it."""
 
-    _COLOURS = "gray"
+    _COLOURS, _SQUARE = "gray", True
 
     def __init__(self, ax: Axes, *runs: Run, channel: str | None = None) -> None:
         self._channel = channel
@@ -88,7 +89,7 @@ class ImagePanel(_Map):
 class ErrorMapPanel(_Map):
     """The measured position less the wanted one, of the fast axis or of the slow one."""
 
-    _COLOURS = "RdBu_r"
+    _COLOURS, _SQUARE = "RdBu_r", False
 
     def __init__(self, ax: Axes, *runs: Run, axis: str = "fast") -> None:
         self._axis = axis

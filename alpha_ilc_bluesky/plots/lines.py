@@ -27,7 +27,7 @@ class LinesPanel(Panel):
         style.label_axes(ax, "Error of each line", "line", "nm RMS")
         style.log_axis(ax)
         style.count_axis(ax, planned := int(run.start.get("ilc_lines") or run.start.get("num_points") or 1))
-        self._top = style.strip(ax, "speed (%)")
+        self._top = style.strip(ax, "speed\nerror (%)")
         self._top.axhline(0, color=INK, linewidth=0.6)
         size, colours = float(np.clip(300 / planned, 2, 6)), {False: ORANGE, True: BLUE}
         self._ripples, self._errors, self._speeds = (
@@ -70,8 +70,8 @@ class LinesPanel(Panel):
         self._noise.set_data(number, noise)
         low = 10 ** math.floor(math.log10(min(ripple.min(), np.median(noise)) / 2))
         style.below_strip(ax, low, 10 ** math.ceil(math.log10(np.fmax(error, ripple).max() * 4)))
-        reach = 2 ** math.ceil(math.log2(max(120 * np.abs(speed).max(), 0.1)))
-        style.widen(self._top, -reach, reach)
+        reach = 2 ** math.ceil(math.log2(max(100 * np.abs(speed).max(), 0.1)))
+        style.widen(self._top, -1.3 * reach, 1.3 * reach)
 
 
 class _Traces(Panel):

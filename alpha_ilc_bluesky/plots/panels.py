@@ -14,7 +14,7 @@ from ..runs import EARLY, NM, Run, hertz, nanometres
 from ..values import TWO_PI
 from . import style
 from .style import BLUE, GREY, INK, ORANGE, RED, key
-from .words import trial_name
+from .words import probing_trials, trial_name
 
 
 class Panel:
@@ -77,7 +77,8 @@ class RmsPanel(Panel):
             count, last = len(rejected), rejected[-1]
             style.show_warning(self._reason, f"× {count} rejected, last at {last.iteration}: {last.reason}")
         # The trial that trips the divergence guard is rejected, but it was measured.
-        if not (trials := [trial for trial in trials if math.isfinite(trial.rms_samples)]):
+        probing = probing_trials(run)
+        if not (trials := [t for t in trials if math.isfinite(t.rms_samples) and t not in probing]):
             return
         x, lengths = [t.iteration for t in trials], [(t.rms, t.rms_samples, t.noise) for t in trials]
         rms, raw, noise = np.maximum(np.transpose(lengths) * NM, 1e-4)
@@ -153,7 +154,8 @@ class WaveformPanel(Panel):
 
     def _show(self, ax: Axes, run: Run) -> None:
         if (latest := run.latest) is not None:
-            tables = latest.waveforms
+            # A run from recordings has no time, and its result is the tables to play next.
+            tables = latest.waveforms if "time" in run.start else run.learner.waveforms(latest.ramp)
             for line, volts in zip(self._shears, tables.tables[2:], strict=True):
                 line.set_data(tables.angles, volts)
             self._fit_limits(tables.tables.min(), tables.tables.max(), 0.17)

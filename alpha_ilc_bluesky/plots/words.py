@@ -1,9 +1,10 @@
 """Figures that the live table, the verdict and the page all give, so that they agree."""
 
 import math
+from itertools import groupby, islice
 
 from ..core import Actuator, Ripple
-from ..runs import Trial, hertz
+from ..runs import Run, Trial, hertz
 
 
 def trial_name(kind: str, trial: Trial) -> str:
@@ -11,6 +12,14 @@ def trial_name(kind: str, trial: Trial) -> str:
     if kind == "verify":
         return f"{'learned' if trial.learned else 'standard'} tables, {hertz(trial.ramp)} Hz"
     return f"{'iteration' if kind == 'learn' else 'trial'} {trial.iteration}, {hertz(trial.ramp)} Hz"
+
+
+def probing_trials(run: Run) -> list[Trial]:
+    """Return the trials with which a verification probed the response. They begin each frequency."""
+    if not (probes := run.start.get("ilc_probes")):
+        return []
+    stretches = groupby(run.accepted, key=lambda trial: trial.learned)
+    return [trial for learned, trials in stretches if not learned for trial in islice(trials, probes)]
 
 
 def ripple_parts(result: Ripple) -> tuple[float, float, float]:

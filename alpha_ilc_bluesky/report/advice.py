@@ -1,6 +1,7 @@
 """What to do about the limit that a run has met. It never asks for what the run has already done."""
 
 import math
+from statistics import median
 
 from ..core.measure import Health
 from ..runs import Run
@@ -28,6 +29,8 @@ _ADVICE = {
     "an unsteady sensor.",
     "frequency": "The ripple changes with the drive frequency or the direction, and the paper's law keeps "
     "one correction. Use AdaptiveILC, which keeps what it learns at each.",
+    "slow axis": "The slow axis is further from its positions than the fast one. Give it a smaller "
+    "tolerance, or longer to settle.",
     "input weight": "weights.input keeps the correction small, so this error will stay. Lower that weight.",
     "iterations": "What remains repeats, and learning had not finished with it. Carry on with this learner.",
 }
@@ -40,8 +43,6 @@ _ADAPTIVE = {
 
 
 def advice(run: Run, limit: Limit, health: Health | None) -> str:
-    if notes := run.start.get("ilc_notes"):
-        return " ".join(notes)
     identify = _IDENTIFIED if run.actuator.response else _IDENTIFY
     if limit.name == "divergence" and run.kind == "verify":
         return f"These tables shake the stage; do not use them. {identify}"
@@ -49,6 +50,8 @@ def advice(run: Run, limit: Limit, health: Health | None) -> str:
         return specific
     if run.lines and (specific := _after_flying(run, limit)):
         return specific
+    if run.grid and limit.name in ("sensor noise", "vibration") and _first_rows_stand_out(run):
+        return "The first rows are further off than the rest. Give the scan more rehearsal lines."
     remedies = _ADVICE | _ADAPTIVE if run.settings["kind"] == "AdaptiveILC" else _ADVICE
     found = _undeclared(limit)
     remedy = identify if found and limit.name == "failure" else remedies.get(limit.name, "")
@@ -88,8 +91,13 @@ def _after_flying(run: Run, limit: Limit) -> str:
             f"{what} The correction from line to line no longer reduces that, so look for drift, a changing "
             "load or a loose part."
         )
-    more = "Give fly_grid more rehearsal lines." if run.grid else "Later lines will be closer."
+    more = "Give the scan more rehearsal lines." if run.grid else "Later lines will be closer."
     return f"{what} Each line corrects the next in its direction. {more}"
+
+
+def _first_rows_stand_out(run: Run) -> bool:
+    errors = [line.position_error for line in run.lines if line.sound and not line.rehearsal]
+    return len(errors) > 2 and max(errors[:2]) > 2 * median(errors[2:])
 
 
 def _undeclared(limit: Limit) -> str:

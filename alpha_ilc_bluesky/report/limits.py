@@ -8,6 +8,7 @@ import numpy as np
 from ..core import CaptureError
 from ..core.learn import gauge_of
 from ..core.measure import Health
+from ..plots import pixel_error, positions_of
 from ..runs import CAUSES, FlyLine, Run, SampledError, Trial, harmonics_of
 from ..values import TWO_PI, Array
 from .symptoms import Symptoms
@@ -91,6 +92,10 @@ def line_limit(run: Run) -> Limit:
     captured = [line for line in run.lines if line.sound and len(line.time)]
     last = {line.velocity > 0: line for line in captured if line.learned == captured[-1].learned}
     line = max(last.values(), key=_whole_error)
+    if run.grid:
+        image = positions_of(run)
+        if pixel_error(image.slow) > max(pixel_error(image.fast), _whole_error(line)):
+            return Limit("slow axis")
     if _whole_error(line) <= _NOISE_FLOOR * line.noise:
         return Limit("sensor noise")
     earlier = [each for each in captured if each.velocity == line.velocity and each.began < line.began]

@@ -23,8 +23,8 @@ def run_of(
     """Return a learning run, in memory, that ended with this learner after these trials.
 
     The run has no time, and its uid is a digest of the learner: equal inputs give equal files. `notes` are
-    sentences that take the place of the verdict's advice. `table` is shown on the page: each row maps the
-    headings to its cells.
+    sentences that take the place of the verdict's. `table` is shown on the page: each row maps the headings
+    to its cells.
     """
     digest = hashlib.sha256(json.dumps(learner.to_dict()).encode()).digest()
     uid = learner.source if learner.source and not trials else str(uuid.UUID(bytes=digest[:16]))

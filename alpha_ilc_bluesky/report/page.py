@@ -48,7 +48,7 @@ def _title(run: Run) -> str:
 
 def _headline(run: Run, verdict: Verdict) -> dict[str, str]:
     """Return the few figures to print large, by their names."""
-    if not math.isfinite(verdict.after):
+    if not (verdict.limit and math.isfinite(verdict.after)):
         return {}
     if health := verdict.health:
         compared = math.isfinite(health.commissioned_ripple)

@@ -27,9 +27,10 @@ class Verdict:
         The sensor's noise in m RMS, which ``after`` cannot go below.
     limit
         What limits it now: ``"sensor noise"``, ``"basis"``, ``"vibration"``, ``"frequency"``,
-        ``"iterations"``, ``"step length"``, ``"offset"``, ``"input weight"``, ``"drive limits"``,
-        ``"resonance"``, ``"delay"``, ``"gain"``, ``"stalled"``, ``"divergence"`` (the guard stopped the
-        learning), ``"failure"`` or ``"nothing measured"``. Empty for an identification.
+        ``"iterations"``, ``"step length"``, ``"offset"``, ``"slow axis"``,
+        ``"input weight"``, ``"drive limits"``, ``"resonance"``, ``"delay"``, ``"gain"``, ``"stalled"``,
+        ``"divergence"`` (the guard stopped the learning), ``"failure"`` or ``"nothing measured"``. Empty for
+        an identification.
     summary, advice
         The same in sentences.
     cause
@@ -63,6 +64,8 @@ def judge(run: Run) -> Verdict:
     noise = float(np.fmin(np.median(noises[-5:]), after)) if noises else math.nan
     limit, sentences, health, error = Limit("nothing measured"), [], health_of(run), math.nan
     floor = f"the sensor's noise is {nanometres(noise)} nm"
+    if notes := run.start.get("ilc_notes"):
+        return Verdict(before, after, noise, "", " ".join(notes), "")
     if run.kind == "learn" and (trials := run.accepted):
         limit, count = learning_limit(run, noise), _count(len(trials), "iteration")
         sentences = [f"Ripple went from {_change(before, after)} in {count}; {floor}.", _best(run)]

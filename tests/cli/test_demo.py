@@ -69,6 +69,23 @@ def test_a_stage_with_mass_gets_the_whole_job(documents, monkeypatch, capsys):
     assert max(ripple(devices[0].stepper, learner, frequency) for frequency in (24, -34)) < 0.5e-9
 
 
+def test_the_image_is_the_star_taken_by_two_commissioned_axes(documents, monkeypatch, capsys):
+    def at_once(preset, real_time, **options):
+        return simulated_rig(preset, **options)
+
+    monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", at_once)
+    monkeypatch.setattr("alpha_ilc_bluesky.cli.demo_image.PIXELS", 8)
+    monkeypatch.setattr("alpha_ilc_bluesky.cli.demo_image.DWELL", 0.03)
+    assert main(["demo", "--image", "--rig", "ideal", "--json"]) == 0
+    starts = [index for index, (name, _) in enumerate(documents) if name == "start"]
+    result, run = json.loads(capsys.readouterr().out), load_run(documents[starts[-1] :])
+    assert (result["uid"], result["shape"]) == (run.uid, [8, 8]) and all(line.learned for line in run.lines)
+    counts = run.image().data / (1e6 * 0.03)
+    assert counts[[0, 0, -1, -1], [0, -1, 0, -1]] == pytest.approx(1, abs=0.03)  # outside the star
+    assert counts[2:6, 2:6].mean() == pytest.approx(1 - 0.85 / 2, abs=0.05)
+    assert Path("alpha-ilc-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_ctrl_c_in_mid_walk_keeps_the_finished_trials(documents, monkeypatch, caplog):
     driver, sensor = simulated_rig(real_time=True)
     monkeypatch.setattr("alpha_ilc_bluesky.devices.simulated_rig", lambda *_, **__: (driver, sensor))
@@ -89,7 +106,13 @@ def test_ctrl_c_in_mid_walk_keeps_the_finished_trials(documents, monkeypatch, ca
 
 @pytest.mark.parametrize(
     ("line", "message"),
-    [("--seed -1", "--seed is -1"), ("--figure a.doc", ".png"), ("--figure no/a.png", "no folder")],
+    [
+        ("--image --epics", "trigger"),
+        ("--image --learner paper", "adaptive"),
+        ("--seed -1", "--seed is -1"),
+        ("--figure a.doc", ".png"),
+        ("--figure no/a.png", "no folder"),
+    ],
 )
 def test_a_mistake_is_one_line(tmp_path, monkeypatch, capsys, line, message):
     monkeypatch.chdir(tmp_path)

@@ -96,6 +96,7 @@ def test_codes_are_the_nearest_to_the_volts(export, run, options, ends, codes):
         ("-f nan", "frequency"),
         ("-f 9000", "slews"),
         ("-o a.txt", ".csv, .npz, .json"),
+        ("-o a.csv -o a.nxs", "has no image"),
         ("-o missing/a.csv", "no folder"),
         ("-o a.json -o a.csv --dac-bits 16 --dac-range -10 10", "outside the DAC's -10 to 10 V"),
         ("--dac-bits 16", "--dac-range"),

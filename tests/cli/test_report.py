@@ -28,6 +28,12 @@ def test_it_reports_on_the_newest_run(folder, capsys):
     assert load_run(folder).uid in Path(out.strip()).read_text("utf-8") and "Ripple went from" in err
 
 
+def test_a_history_lists_the_runs_of_one_stage(folder, capsys):
+    assert main(["report", "--catalog", folder, "--stage", "y"]) == 0
+    page = Path(capsys.readouterr().out.strip()).read_text("utf-8")
+    assert load_run(folder).uid[:8] in page and load_run(folder, -2).uid[:8] not in page
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -38,6 +44,10 @@ def test_it_reports_on_the_newest_run(folder, capsys):
         ("--catalog nowhere", "There is no catalog"),
         ("-o a.pdf", "end it in .html"),
         ("-o nowhere/a.html", "no folder"),
+        ("--stage z", "no run with stage='z'"),
+        ("--stage y --since 2999-01-01", "since 2999-01-01"),
+        ("-1 --stage y", "not both"),
+        ("--since 2025-01-01", "needs --stage"),
         ("-1 " * 7, "at most 6"),
     ],
 )

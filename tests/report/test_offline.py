@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from rigs import ACTUATOR, LIMITS, capture
 
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import AdaptiveILC, Walk, Waveforms, standard_waveforms
-from alpha_ilc_bluesky.report import export_run, judge, run_of, write_report
+from alpha_ilc_bluesky.report import export_run, judge, plot_waveforms, run_of, write_report
 from alpha_ilc_bluesky.runs import RawCapture, Trial
 from alpha_ilc_bluesky.sim import SimulatedStepper
 
@@ -33,9 +34,11 @@ def test_trials_of_any_length_give_a_verdict_a_page_and_the_same_tables_each_tim
         learner, trials, md={"stage": "x"}, notes=["Record one more round."], table=[{"file": "<a>"}]
     )
     verdict = judge(run)
-    assert verdict.after == trials[-1].rms_samples and verdict.advice == "Record one more round."
+    assert verdict.after == trials[-1].rms_samples and str(verdict) == "Record one more round."
     page = write_report(run, tmp_path / "a.html").read_text("utf-8")
     assert "Record one more round." in page and "<th>file</th>" in page and "<td>&lt;a&gt;</td>" in page
+    shear = plot_waveforms(run, ax=Figure().subplots()).lines[2].get_ydata()
+    np.testing.assert_array_equal(shear, learner.waveforms(30).shear1)
     first = export_run(run, tmp_path / "a.csv").read_bytes()
     assert first == export_run(run_of(learner, trials, md={"stage": "x"}), tmp_path / "b.csv").read_bytes()
     with np.load(export_run(run, tmp_path / "a.npz")) as arrays:

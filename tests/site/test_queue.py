@@ -109,7 +109,8 @@ def test_every_other_plan_passes_validation_takes_md_and_runs(queue, folder):
         "verify_waveforms": [[30], learner],
     }
     offered = set(queue.ask("plans_allowed", user_group="primary")["plans_allowed"])
-    assert offered >= {name for name in exported if name.islower()} - {"prepare_learning", "prepare_flying"}
+    not_json = {"prepare_learning", "prepare_flying", "fly_spec"}  # two stubs, and a plan that takes a Spec
+    assert offered >= {name for name in exported if name.islower()} - not_json
     for name, rest in arguments.items():
         reply = queue.add(name, "driver", "sensor", *rest, md={"stage": name})
         assert reply["success"], reply
@@ -131,6 +132,19 @@ def test_a_stage_is_commissioned_and_then_flies_straight(queue, folder):
     flown = load_run(open_catalog(folder / "alpha-ilc-runs", create=False), results[1]["run_uids"][0])
     assert [line.speed for line in flown.lines] == pytest.approx([5.6e-5, -5.6e-5], rel=2e-3)
     assert all(line.taught and line.ripple < 2e-9 for line in flown.lines)  # 1 nm of it is the sensor's noise
+
+
+def test_two_axes_take_an_image_after_a_verification(queue, folder):
+    grid = ["slow_motor", 2.5e-3, 2.501e-3, 2, "motor", 2.55e-3, 2.553e-3, 12]
+    assert queue.add("verify_stage", md={"stage": "y"})["success"]
+    assert queue.add("fly_grid", ["detector"], *grid, dwell=5e-3, rehearsal=0)["success"]
+    assert queue.add("commission_if_needed", axis="third")["success"]
+    verified, flown, refused = queue.run()
+    queue.ask("queue_clear")
+    assert [verified["exit_status"], flown["exit_status"]] == ["completed"] * 2, (verified, flown)
+    assert "choose from ['motor', 'slow_motor']" in refused["msg"]
+    image = load_run(open_catalog(folder / "alpha-ilc-runs", create=False), flown["run_uids"][0]).image()
+    assert image.channel == "detector_counts" and image.shape == (2, 12) and image.data.min() > 4000
 
 
 def test_a_bad_request_says_why(queue):

@@ -4,9 +4,9 @@ A thread would do the work under the same interpreter lock as the next run, and 
 """
 
 import atexit
-import json
 import logging
 import os
+import pickle
 import subprocess
 import sys
 import threading
@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Any
 
 from ..runs import CatalogError, cause
-from .intake import ANY, Report
+from .intake import ANY, Report, take_in, waiting
 from .journal import SUFFIX, journal_name
 from .store import Store
 
@@ -90,16 +90,15 @@ class _Worker:
     def __init__(self) -> None:
         self.backlogs: dict[str, Backlog] = {}
         self.lock = threading.Lock()
-        self.process: subprocess.Popen[str] | None = None
+        self.process: subprocess.Popen[bytes] | None = None
 
     def ask(self, store: Store) -> Report:
         if self.process is None or self.process.poll() is not None:
             self.end()
             self.process = subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.worker"],
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                text=True,
                 env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
                 # Ctrl-C is for the RunEngine. In a session of its own, Linux would ignore its priority.
                 process_group=0,
@@ -107,16 +106,18 @@ class _Worker:
             with suppress(OSError, AttributeError):  # Windows has no such call
                 os.setpriority(os.PRIO_PROCESS, self.process.pid, min(os.nice(0) + _NICER, 19))
         assert self.process.stdin and self.process.stdout
-        print(json.dumps(store.options), file=self.process.stdin, flush=True)
-        if not (reply := self.process.stdout.readline()):
-            raise OSError(f"it ended with status {self.process.wait()}")
-        return Report(**json.loads(reply))
+        pickle.dump(store, self.process.stdin)
+        self.process.stdin.flush()
+        try:
+            return pickle.load(self.process.stdout)
+        except EOFError:
+            raise OSError(f"it ended with status {self.process.wait()}") from None
 
     def end(self) -> None:
         process, self.process = self.process, None
         if process is not None:
             with suppress(OSError, ValueError):
-                process.communicate("null\n")  # a forked child may hold the pipe open
+                process.communicate(pickle.dumps(None))  # a forked child may hold the pipe open
 
     def at_exit(self) -> None:
         """Print the messages that the user has not had, and end the process."""
@@ -131,6 +132,20 @@ _worker = _Worker()
 atexit.register(_worker.at_exit)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_worker.__init__)  # type: ignore[misc]
+
+
+def serve() -> None:
+    """Be that process: take in the runs of each store that it is sent, and reply with a report."""
+    replies = os.dup(1)
+    os.dup2(2, 1)  # whatever a library prints is no reply
+    with suppress(EOFError):
+        while store := pickle.load(sys.stdin.buffer):
+            report = take_in(store, waiting(store))
+            try:
+                with open(replies, "wb", closefd=False) as file:
+                    pickle.dump(report, file)
+            except BrokenPipeError:  # the other process has gone
+                print(*report.failures.values(), sep="\n", end="", file=sys.stderr)
 
 
 def backlog_of(store: Store) -> Backlog:

@@ -21,7 +21,6 @@ class Databroker(Source):
         self._catalog = catalog.v2
         self.location = f"the databroker catalog {self._catalog.name or ''}".strip()
         self.outcomes = user_cache_path("alpha-ilc") / "outcomes"
-        self.say = lambda text: None
 
     def entries(self, query: Query) -> Iterator[Entry]:
         conditions: list[dict[str, Any]] = [
@@ -32,12 +31,8 @@ class Databroker(Source):
         ]
         self._catalog.force_reload()  # a catalog of files does not notice new ones
         found = self._catalog.search({"$and": conditions})
-        seen: set[str] = set()  # a run that arrives meanwhile pushes the others down
-        for age in range(1, len(found) + 1):  # only negative indices are in order of time in every driver
-            entry = entry_of(found[-age].metadata)
-            if entry["start"]["uid"] not in seen:
-                seen.add(entry["start"]["uid"])
-                yield entry
+        # Only negative indices are in order of time in every driver.
+        return (entry_of(found[-age].metadata) for age in range(1, len(found) + 1))
 
     def load(self, uid: str, *, any_plan: bool = False, arrays: bool = True) -> Run:
         return from_documents(self._catalog[uid].documents(fill="no"), any_plan=any_plan)

@@ -5,22 +5,20 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from ..runs import CatalogError, explained
 from .background import backlog_of
 from .folder import Folder
-from .intake import Report, refusal, take_in, waiting
+from .intake import refusal, take_in, waiting
 from .journal import REFUSED, SUFFIX
 from .recorder import Recorder
-from .store import Say, Store
+from .store import Store
 
 
 class Catalog:
-    """A store of runs: subscribe it to a RunEngine, and read through `db` or `client`.
-
-    Make one with `open_catalog`.
-    """
+    """What `open_catalog` returns: subscribe it to a RunEngine, and read through `db` or `client`."""
 
     def __init__(self, store: Store, wait: bool) -> None:
         self._store, self._wait = store, wait
@@ -47,7 +45,7 @@ class Catalog:
         self._backlog.note(journal.path.stem, as_text, "A document holds only text, numbers and arrays.")
         self._failed.clear()
         if self._wait:
-            self._raise(self._noted(take_in(self._store, [journal.path])))
+            self._take_in([journal.path], strict=True)
             self._recover_or_warn()
         else:
             self._backlog.send(self._store)
@@ -63,7 +61,7 @@ class Catalog:
         """A Tiled client for the runs. Like any reading, each of its requests waits for runs on their way."""
         self._backlog.wait()
         with explained(f"Cannot open the catalog at {self.location}"):
-            client = self._store.client()
+            client = self._store.connect(for_user=True)
         settled(self)
         hooks = client.context.http_client.event_hooks["request"]
         if self._backlog.wait not in hooks:
@@ -84,13 +82,7 @@ class Catalog:
         return Broker(client)
 
     def flush(self) -> None:
-        """Wait until the runs that this process has finished are in the catalog.
-
-        Raises
-        ------
-        CatalogError
-            If one of them could not enter, and no read has said so yet.
-        """
+        """Wait until this process's runs are in the catalog. Raise a failure that no read has raised."""
         try:
             self._backlog.wait()
         finally:
@@ -100,41 +92,35 @@ class Catalog:
         """Take in the runs that wait in the journal or were set aside, and return their uids.
 
         Reading the catalog or finishing a run takes in waiting runs too, but only warns of one that cannot
-        enter. A run that a live process is recording is left alone.
-
-        Raises
-        ------
-        CatalogError
-            If a run could not enter. The others have, and its journal stays.
+        enter, where this raises `CatalogError`. A run that a live process is recording is left alone.
         """
         with suppress(CatalogError):  # they are tried again now
             self._backlog.wait()
         with explained(f"Cannot take in the journals in {self._store.journals}"):
             for path in waiting(self._store, REFUSED):
                 path.replace(path.with_suffix(SUFFIX))
-        report = self._noted(take_in(self._store, waiting(self._store)))
-        self._warn()
-        self._raise(report)
-        return list(report.entered)
+        try:
+            return self._take_in(waiting(self._store), strict=True)
+        finally:
+            self._warn()
 
     def _recover_or_warn(self) -> None:
         # One run that cannot enter must not make the others unreadable, nor slow every look at them.
-        report = self._noted(take_in(self._store, waiting(self._store, skip=self._failed)))
-        self._failed.update(report.failures)
-        self._backlog.notes += report.failures.values()
+        self._take_in(waiting(self._store, skip=self._failed), strict=False)
         for path in waiting(self._store, REFUSED, skip=self._backlog.reported):
             self._backlog.reported.add(path.stem)
             self._backlog.notes.append(refusal(path, "it was refused earlier"))
 
-    def _noted(self, report: Report) -> Report:
+    def _take_in(self, paths: list[Path], *, strict: bool) -> list[str]:
+        report = take_in(self._store, paths)
         for uid, changes in report.entered.items():
             self._backlog.note(uid, changes)
         self._backlog.reported.update(report.failures)
-        return report
-
-    def _raise(self, report: Report) -> None:
-        if report.failures:
+        if strict and report.failures:
             raise CatalogError(" ".join(report.failures.values()))
+        self._failed.update(report.failures)
+        self._backlog.notes += report.failures.values()
+        return list(report.entered)
 
     def _warn(self) -> None:
         while self._backlog.notes:
@@ -158,7 +144,7 @@ def open_catalog(
     journal: str | os.PathLike[str] | None = None,
     on_wait: Callable[[str], None] | None = None,
 ) -> Catalog:
-    """Open a folder or a Tiled server as a store of runs.
+    """Open a folder or a Tiled server as a store of runs, to pass to ``RE.subscribe``.
 
     The location is checked at once. Tiled itself takes seconds to load, and is loaded only when needed.
     Runs that dead processes left in the journal enter when a run stops or the catalog is read.
@@ -179,32 +165,19 @@ def open_catalog(
     on_wait : callable, optional
         Called with one line of text before each step that may take seconds; `print` will do.
 
-    Returns
-    -------
-    Catalog
-        Pass it to ``RE.subscribe``.
-
     Raises
     ------
     CatalogError
         If the location is missing or unusable, or the server is away or refuses the key.
     """
-    say = on_wait or (lambda text: None)
-    return Catalog(open_store(location, create=create, api_key=api_key, journal=journal, say=say), wait)
-
-
-def open_store(
-    location: str | os.PathLike[str],
-    *,
-    create: bool,
-    api_key: str | None = None,
-    journal: str | os.PathLike[str] | None = None,
-    say: Say,
-) -> Store:
+    store: Store
     if isinstance(location, str) and "://" in location:
         from .server import Server
 
-        return Server(location, api_key=api_key, journal=journal, create=create, say=say)
-    if api_key is not None or journal is not None:
+        store = Server(location, api_key=api_key, journal=journal, create=create)
+    elif api_key is not None or journal is not None:
         raise CatalogError("api_key and journal are for a Tiled server, whose URL starts with http(s)://.")
-    return Folder(location, create=create, say=say)
+    else:
+        store = Folder(location, create=create)
+    store.on_wait = on_wait
+    return Catalog(store, wait)

@@ -5,6 +5,7 @@ folder keeps Tiled's listing in a file. That file names the size and modificatio
 and is made again when they differ: when someone has edited or deleted a run through Tiled.
 """
 
+import atexit
 import json
 import os
 import shutil
@@ -13,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 from typing import Any
 from urllib.parse import quote_plus
 
@@ -22,7 +23,7 @@ from . import listing
 from .journal import journal_name
 from .query import Entry, Query, entry_of
 from .reader import node_of
-from .store import ARRAYS, DATABASE, DOCUMENTS, JOURNALS, Say, Store, require_writable
+from .store import ARRAYS, DATABASE, DOCUMENTS, JOURNALS, Store, require_writable
 
 INDEX = "search-index.json"
 
@@ -35,18 +36,15 @@ class Folder(Store):
 
     originals: Path
 
-    def __init__(self, path: str | os.PathLike[str], *, create: bool, say: Say) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, create: bool) -> None:
         if not os.fspath(path):
             raise CatalogError("The catalog's location is empty: give a folder or a Tiled server's URL.")
-        self.say = say
-        self._connected = False
         with explained(f"Cannot use {os.fspath(path)!r} as a catalog"):
             self._path = Path(path).expanduser().resolve()
             self.location = str(self._path)
             self.journals, self.originals = self._path / JOURNALS, self._path / DOCUMENTS
-            self.options = {"location": self.location}
             self._check(create)
-            self._use(_scratch(self._path, self._version()) if self.read_only else self._path)
+            self._choose_workspace()
 
     def _check(self, create: bool) -> None:
         """Fail now, before anything moves, if the folder is no place for runs."""
@@ -68,27 +66,20 @@ class Folder(Store):
             require_writable(self.journals)
             require_writable(self._path)
 
-    def _use(self, workspace: "Path | TemporaryDirectory[str]") -> None:
+    def _choose_workspace(self) -> None:
         """Set where the files go that reading has to write: the folder itself, unless it is read-only."""
-        self._workspace = workspace if isinstance(workspace, Path) else Path(workspace.name).resolve()
+        self._workspace = _scratch(self._path, self._version()) if self.read_only else self._path
         self.lock_file, self.outcomes = self._workspace / "catalog.lock", self._workspace / "outcomes"
 
-    def connect(self) -> Any:
+    def connect(self, *, for_user: bool = False) -> Any:
         """Return a client of this folder's server, which starts in this process on first use."""
-        if not self._connected:
+        if self._client is None:
             self.say(f"Opening the catalog in {self.location}")
-            self._connected = True
         from . import embedded
 
-        if self.read_only:  # its owner may have added runs
-            self._use(_scratch(self._path, self._version()))
-        return embedded.client(self._path, self._workspace, self.write_lock())
-
-    def client(self) -> Any:
-        client = self.connect()
-        from .embedded import FinishedRuns
-
-        return FinishedRuns.of(client)
+        self._choose_workspace()  # the owner of a read-only folder may have added runs
+        self._client = embedded.client(self._path, self._workspace, self.write_lock())
+        return embedded.FinishedRuns.of(self._client) if for_user else self._client
 
     def entries(self, query: Query) -> Iterator[Entry]:
         if (entries := self._read_index()) is None:
@@ -157,6 +148,7 @@ class Folder(Store):
 
 
 @cache
-def _scratch(folder: Path, version: str) -> "TemporaryDirectory[str]":
+def _scratch(folder: Path, version: str) -> Path:
     """Return a workspace for one state of a read-only folder. It lasts until the process ends."""
-    return TemporaryDirectory(prefix="alpha-ilc-")
+    atexit.register(shutil.rmtree, workspace := mkdtemp(prefix="alpha-ilc-"), ignore_errors=True)
+    return Path(workspace).resolve()

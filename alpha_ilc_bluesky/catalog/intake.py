@@ -11,8 +11,7 @@ from .journal import DAMAGED, REFUSED, SUFFIX, Document, Journal
 from .replay import Replay
 from .store import Store
 
-ANY = ""
-"""In place of a journal's name, for a failure that came before any journal was tried."""
+ANY = ""  # in place of a journal's stem, for a failure that is no one journal's
 
 
 @dataclass

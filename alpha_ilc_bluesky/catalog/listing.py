@@ -23,7 +23,6 @@ def entries(client: Any, query: Query) -> Iterator[Entry]:
         asked += _filter("in", key=f"start.{path}", value=json.dumps(choices))
     asked += [("fields", "metadata"), ("select_metadata", _JMESPATH), ("sort", "-start.time")]
     offset, size = 0, _FIRST_PAGE
-    seen: set[str] = set()  # a run that arrives meanwhile pushes the others down
     while True:
         response = client.context.http_client.get(
             client.item["links"]["search"],
@@ -31,8 +30,7 @@ def entries(client: Any, query: Query) -> Iterator[Entry]:
             headers={"Accept": "application/json"},
         )
         page = json.loads(response.raise_for_status().content)["data"]
-        yield from (item["attributes"]["metadata"]["selected"] for item in page if item["id"] not in seen)
-        seen.update(item["id"] for item in page)
+        yield from (item["attributes"]["metadata"]["selected"] for item in page)
         if len(page) < size:
             return
         offset, size = offset + size, _PAGE

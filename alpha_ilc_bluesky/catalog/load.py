@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 from numbers import Integral
 from pathlib import Path
@@ -65,29 +65,23 @@ def source_of(catalog: Any) -> Source | None:
     return Databroker(catalog) if is_databroker_1(catalog) else None
 
 
-def _uids(source: Source, query: Query) -> Iterator[str]:
-    return (entry["start"]["uid"] for entry in source.entries(query) if query.matches(entry["start"]))
-
-
 def _select(source: Source, run: str | int, any_plan: bool) -> str:
     if isinstance(run, Integral) and int(run) < 0:
-        newest = list(islice(_uids(source, Query(ours=not any_plan)), -int(run)))
+        newest = list(islice(source.matching(Query(ours=not any_plan)), -int(run)))
         if len(newest) < -int(run):
             runs = "runs" if any_plan else "alpha-ILC runs"
             raise CatalogError(f"There is no run {run}: {source.location} holds {len(newest)} {runs}.")
-        return newest[-1]
+        return newest[-1]["start"]["uid"]
     if not (isinstance(run, str) and run):
         raise CatalogError(f"{run!r} names no run: give a uid, the beginning of one, or -1 for the newest.")
-    matches = list(_uids(source, Query(ours=False, prefix=run)))
+    matches = [entry["start"]["uid"] for entry in source.matching(Query(ours=False, prefix=run))]
     if run in matches:
         return run
     if not matches:
         raise CatalogError(f"No run in {source.location} has a uid that begins with {run!r}.")
     if len(matches) > 1:
         some = ", ".join(uid[: len(run) + 7] for uid in matches[:3])
-        raise CatalogError(
-            f"{run!r} begins the uids of {len(matches)} runs, such as {some}. Give more of it."
-        )
+        raise CatalogError(f"{run!r} begins the uids of {len(matches)} runs, such as {some}. Give more.")
     return matches[0]
 
 

@@ -24,14 +24,14 @@ def entry_of(metadata: Mapping[str, Any]) -> Entry:
 class Query:
     """Conditions on runs, all of which must hold."""
 
-    ours: bool = True  # leave out the runs of other plans
-    prefix: str = ""  # of the uid
     since: float | None = None
     until: float | None = None
     frequency: float | None = None
     max_rms: float | None = None
-    start: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # the values allowed at each dotted path
-    outcome: Mapping[str, Any] = field(default_factory=dict)
+    start: dict[str, Sequence[Any]] = field(default_factory=dict)  # the values allowed at each dotted path
+    outcome: dict[str, Any] = field(default_factory=dict)
+    ours: bool = True  # leave out the runs of other plans
+    prefix: str = ""  # of the uid
 
     def simple_conditions(self) -> Iterator[tuple[str, list[Any]]]:
         """Yield those of `start` that every database judges as Python does, for it to narrow a listing."""

@@ -7,19 +7,6 @@ from typing import Any
 from ..runs import CatalogError, cause
 from .journal import Journal, journal_name
 
-# The field through which each kind of document names the document it belongs to.
-_PARENT = {
-    "descriptor": "run_start",
-    "resource": "run_start",
-    "stream_resource": "run_start",
-    "stop": "run_start",
-    "event": "descriptor",
-    "event_page": "descriptor",
-    "stream_datum": "descriptor",
-    "datum": "resource",
-    "datum_page": "resource",
-}
-
 
 class Recorder:
     """Journal every run, nested ones too. Nothing is kept in memory from one event to the next."""
@@ -27,41 +14,30 @@ class Recorder:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._journals: dict[str, Journal] = {}  # by the uid of a start, descriptor or resource
-        self._latest = ""
+        self._latest = ""  # a resource need not name its run
 
     def record(self, name: str, doc: Mapping[str, Any]) -> Journal | None:
         """Write one document. After a stop, return the run's journal, which anyone may now take in."""
-        journal = None
+        parent = doc.get("run_start") or doc.get("descriptor") or doc.get("resource") or self._latest
+        journal = None if name == "start" else self._journals.get(parent)
         try:
-            journal = self._begin(doc["uid"]) if name == "start" else self._find(name, doc)
-            if journal is None:
-                return None
-            journal.append(name, doc)
+            if name == "start":
+                self._folder.mkdir(parents=True, exist_ok=True)
+                self._latest, new = doc["uid"], Journal(self._folder / journal_name(doc["uid"]))
+                journal = new if new.claim() else None  # a notebook may have subscribed one folder twice
+            if journal is not None:
+                journal.append(name, doc)
+                if name in ("start", "descriptor", "resource"):
+                    self._journals[doc["uid"]] = journal
         except (OSError, ValueError) as error:
-            if journal is not None and name in ("start", "stop"):
-                self._forget(journal)
             kept = "" if name == "start" else " Its earlier documents are safe there."
             raise CatalogError(
                 f"Cannot write the run's {name} document in {self._folder}: {cause(error)}.{kept}"
             ) from error
-        if name == "stop":
-            self._forget(journal)
-            return journal
-        if name in ("start", "descriptor", "resource"):
-            self._journals[doc["uid"]] = journal
-        return None
-
-    def _begin(self, uid: str) -> Journal | None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        journal = Journal(self._folder / journal_name(uid))
-        self._latest = uid
-        # Running a notebook's first cell again subscribes the same folder twice. One subscriber records.
-        return journal if journal.claim() else None
-
-    def _find(self, name: str, doc: Mapping[str, Any]) -> Journal | None:
-        # A resource need not name its run.
-        return self._journals.get(doc.get(_PARENT.get(name, "")) or self._latest)
-
-    def _forget(self, journal: Journal) -> None:
-        self._journals = {uid: other for uid, other in self._journals.items() if other is not journal}
-        journal.release()
+        finally:
+            if journal is not None and (
+                name == "stop" or (name == "start" and doc["uid"] not in self._journals)
+            ):
+                self._journals = {uid: other for uid, other in self._journals.items() if other is not journal}
+                journal.release()
+        return journal if name == "stop" else None

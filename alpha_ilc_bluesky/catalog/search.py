@@ -8,8 +8,8 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from datetime import date, datetime
+from functools import partial
 from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -35,6 +35,9 @@ class NoLearnerError(CatalogError):
 
 
 STATUSES = ("success", "stopped", "abort", "fail", "unfinished")
+
+_TEACHING = ["learn", "fly"]
+_warn = partial(warnings.warn, category=RuntimeWarning, stacklevel=2)
 
 _COLUMNS = [
     *("uid", "time", "scan_id", "kind", "status", "learner", "frequencies"),
@@ -112,43 +115,24 @@ def latest_learner(catalog: Any, /, **conditions: Any) -> Learner:
     a warning, only if none was finished. Runs that failed or were aborted are passed over, and so is a
     learner whose tables shook the stage when last verified; `load_run` gives their learners.
 
-    Parameters
-    ----------
-    catalog
-        What `open_catalog` returns, or a catalog of databroker 1.2.
-    **conditions
-        Metadata, or any condition of `find_runs`. Add ``max_rms`` to say how good is good.
-
-    Raises
-    ------
-    CatalogError
-        If no run qualifies.
+    The catalog and the conditions are those of `find_runs`. Raises `CatalogError` if no run qualifies.
     """
     query = _query(**{key: value for key, value in conditions.items() if key not in ("kind", "limit")})
-    kinds = [kind for kind in ("learn", "fly") if conditions.get("kind") == kind] or ["learn", "fly"]
-    query = replace(
-        query, start={**query.start, "ilc_kind": kinds}, outcome={**query.outcome, "taught": True}
-    )
+    query.start["ilc_kind"] = [conditions["kind"]] if conditions.get("kind") in _TEACHING else _TEACHING
     source = _source(catalog)
     with explained(f"Cannot search {source.location}"):
-        for status in [{}] if "status" in conditions else [{"status": "success"}, {"status": "stopped"}]:
-            for entry in _search(source, replace(query, outcome={**query.outcome, **status})):
-                uid = entry["start"]["uid"]
-                if verification := _failed_verification(source, uid):
-                    message = (
-                        f"The learner of run {uid[:8]} is passed over: "
-                        f"its tables shook the stage in verification {verification[:8]}."
-                    )
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+        for status in [conditions["status"]] if conditions.get("status") else ["success", "stopped"]:
+            query.outcome.update(taught=True, status=status)
+            for uid in (entry["start"]["uid"] for entry in _search(source, query)):
+                if failed := _failed_verification(source, uid):
+                    why = f"its tables shook the stage in verification {failed[:8]}"
+                    _warn(f"The learner of run {uid[:8]} is passed over: {why}.")
                     continue
-                if status.get("status") == "stopped":
-                    message = f"This learner's run, {uid[:8]}, was stopped short. No such run was finished."
-                    warnings.warn(message, RuntimeWarning, stacklevel=2)
+                if status == "stopped" and not conditions.get("status"):
+                    _warn(f"This learner's run, {uid[:8]}, was stopped short. No such run was finished.")
                 return _with_service_record(source, source.load(uid).learner)
     asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
-    raise NoLearnerError(
-        f"{source.location} holds no successful learning run{' with ' + asked if asked else ''}."
-    )
+    raise NoLearnerError(f"{source.location} holds no successful learning run{asked and ' with ' + asked}.")
 
 
 def _verifications(source: Source, uid: str) -> Iterator[Entry]:
@@ -183,10 +167,8 @@ def _failed_verification(source: Source, uid: str) -> str | None:
 def _source(catalog: Any) -> Source:
     if source := source_of(catalog):
         return source
-    kind = type(catalog).__name__
-    raise CatalogError(
-        f"Cannot search a {kind}: pass what open_catalog returns, or a catalog of databroker 1.2."
-    )
+    wanted = "what open_catalog returns, or a catalog of databroker 1.2"
+    raise CatalogError(f"Cannot search a {type(catalog).__name__}: pass {wanted}.")
 
 
 def _query(
@@ -200,8 +182,9 @@ def _query(
     where: Mapping[str, Any] | None = None,
     **metadata: Any,
 ) -> Query:
-    _check_choice("kind", kind, KINDS)
-    _check_choice("status", status, STATUSES)
+    for name, value, choices in (("kind", kind, KINDS), ("status", status, STATUSES)):
+        if value is not None and value not in choices:
+            raise CatalogError(f"{name} is {value!r}; choose from {', '.join(choices)}.")
     if frequency is not None and not (isinstance(frequency, Real) and math.isfinite(frequency)):
         raise CatalogError(f"frequency is {frequency!r}; give one number in Hz.")
     if max_rms is not None and not (isinstance(max_rms, Real) and max_rms >= 0):
@@ -212,45 +195,27 @@ def _query(
         result["simulated"] = bool(simulated)
     elif simulated is not None:  # the user's own metadata of that name
         wanted["simulated"] = simulated
-    return Query(
-        since=_seconds("since", since),
-        until=_seconds("until", until),
-        frequency=None if frequency is None else float(frequency),
-        max_rms=None if max_rms is None else float(max_rms),
-        start={
-            key: list(value) if isinstance(value, set | frozenset) else [value]
-            for key, value in wanted.items()
-        },
-        outcome=result,
-    )
-
-
-def _check_choice(name: str, value: str | None, choices: tuple[str, ...]) -> None:
-    if value is not None and value not in choices:
-        raise CatalogError(f"{name} is {value!r}; choose from {', '.join(choices)}.")
+    start = {key: list(v) if isinstance(v, set | frozenset) else [v] for key, v in wanted.items()}
+    return Query(_seconds("since", since), _seconds("until", until), frequency, max_rms, start, result)
 
 
 def _seconds(name: str, moment: Time | None) -> float | None:
     if moment is None:
         return None
-    try:
+    with suppress(TypeError, ValueError, OverflowError):
         if isinstance(moment, str | date):
             return datetime.fromisoformat(str(moment)).timestamp()
         if math.isfinite(moment):
             return float(moment)
-    except (TypeError, ValueError, OverflowError):
-        pass
     raise CatalogError(f"{name} is {moment!r}; give a time such as '2025-03-01' or '2025-03-01 14:00'.")
 
 
 def _search(source: Source, query: Query) -> Iterator[Entry]:
-    for entry in source.entries(query):
-        if query.matches(entry["start"]):
-            # Format 1 stored part of the outcome, and a site's own writer stores none.
-            if "taught" not in (entry[OUTCOME] or ()):
-                entry[OUTCOME] = _outcome(source, entry)
-            if query.accepts(entry[OUTCOME]):
-                yield entry
+    for entry in source.matching(query):
+        if "taught" not in (entry[OUTCOME] or ()):  # format 1 stored part of it, and a site's own writer none
+            entry[OUTCOME] = _outcome(source, entry)
+        if query.accepts(entry[OUTCOME]):
+            yield entry
 
 
 def _outcome(source: Source, entry: Entry) -> dict[str, Any]:
@@ -265,7 +230,7 @@ def _outcome(source: Source, entry: Entry) -> dict[str, Any]:
         result = outcome(source.load(uid, arrays=False))
     except (CatalogError, LookupError, TypeError, ValueError, AttributeError) as error:
         # One run that cannot be read must not hide the others.
-        warnings.warn(f"Run {uid[:8]} is listed without its results: {error}", RuntimeWarning, stacklevel=2)
+        _warn(f"Run {uid[:8]} is listed without its results: {error}")
         return {"status": (stop or {}).get("exit_status", "unfinished")}
     if stop:
         with suppress(OSError):

@@ -14,7 +14,7 @@ from platformdirs import user_state_path
 from ..runs import CatalogError, cause, explained
 from . import listing
 from .query import Entry, Query
-from .store import SPEC, Say, Store, require_writable
+from .store import SPEC, Store, require_writable
 
 _TIMEOUT = 10.0
 
@@ -22,27 +22,16 @@ _TIMEOUT = 10.0
 class Server(Store):
     """A container on a Tiled server. The API key stays in memory, and travels only in a header."""
 
-    def __init__(
-        self,
-        url: str,
-        *,
-        api_key: str | None,
-        journal: str | os.PathLike[str] | None,
-        create: bool,
-        say: Say,
-    ) -> None:
+    def __init__(self, url: str, *, api_key: str | None, journal: Any, create: bool) -> None:
         self.location, self._node, key_in_url = _split(url)
         self._key = (api_key or key_in_url or os.environ.get("TILED_API_KEY", "")).strip()
         if not (self._key.isascii() and self._key.isprintable()):
             raise CatalogError("The API key holds characters that no Tiled key has. Copy it again.")
-        self.say = say
-        self._client: Any = None
         self._check()
         # One folder a server, so that a waiting run is never delivered to another.
         parent = user_state_path("alpha-ilc") / "journal" if journal is None else Path(journal).expanduser()
         self.journals = parent.absolute() / hashlib.sha256(self._node.encode()).hexdigest()[:16]
         self.lock_file, self.outcomes = map(self.journals.with_suffix, (".lock", ".outcomes"))
-        self.options = {"location": self.location, "api_key": self._key, "journal": str(parent.absolute())}
         if create:
             with explained(f"Cannot keep the journal in {self.journals}"):
                 require_writable(self.journals)
@@ -62,7 +51,7 @@ class Server(Store):
         if response.is_error or "json" not in response.headers.get("content-type", ""):
             raise CatalogError(f"There is no Tiled catalog at {self.location} (HTTP {response.status_code}).")
 
-    def connect(self) -> Any:
+    def connect(self, *, for_user: bool = False) -> Any:
         """Return a client of the container, or fail at once if the server is away."""
         self._check()
         if self._client is None:

@@ -14,27 +14,20 @@ from ..runs import CatalogError, Run, from_documents
 from .query import Entry, Query
 from .reader import copy_of, node_of, original_in, tiled_run
 
-Say = Callable[[str], None]
-
 # A folder holds Tiled's database, tables and arrays, and our journals: those waiting, and those stored.
 DATABASE, TABLES, ARRAYS = "catalog.sqlite", "tables.sqlite", "arrays"
 JOURNALS, DOCUMENTS = "journal", "documents"
 SPEC = {"name": "CatalogOfBlueskyRuns", "version": "3.0"}
 
-_LOCK_TIMEOUT = 600.0
 _lock_holders: dict[Path, int] = {}  # the thread that holds each lock
 
 
 class Source(ABC):
     """A place where runs are found and loaded."""
 
-    location: str
-    """Its name, fit to print."""
-
-    outcomes: Path
-    """The folder that caches the outcomes which a search had to work out from a run's events."""
-
-    say: Say
+    location: str  # fit to print
+    outcomes: Path  # the cache of outcomes that a search had to work out from a run's events
+    on_wait: Callable[[str], None] | None = None
 
     @abstractmethod
     def entries(self, query: Query) -> Iterator[Entry]:
@@ -44,33 +37,38 @@ class Source(ABC):
     def load(self, uid: str, *, any_plan: bool = False, arrays: bool = True) -> Run:
         """Load a run, without its arrays if they are not wanted and that is quicker."""
 
+    def matching(self, query: Query) -> Iterator[Entry]:
+        """List the runs whose start documents meet a query, newest first."""
+        seen = set()  # a run that arrives meanwhile pushes the others down the list
+        for entry in self.entries(query):
+            if entry["start"]["uid"] not in seen and query.matches(entry["start"]):
+                seen.add(entry["start"]["uid"])
+                yield entry
+
+    def say(self, text: str) -> None:
+        if self.on_wait:
+            self.on_wait(text)
+
 
 class Store(Source):
     """A place where Tiled keeps runs."""
 
-    journals: Path
-    """The folder where runs wait until they are in."""
-
-    originals: Path | None = None
-    """The folder where their journals are kept afterwards."""
-
-    options: dict[str, str]
-    """The arguments with which another process opens the store."""
-
+    journals: Path  # where runs wait until they are in
+    originals: Path | None = None  # where their journals are kept afterwards
     lock_file: Path
     read_only = False
+    _client: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "on_wait": None, "_client": None}
 
     @abstractmethod
-    def connect(self) -> Any:
-        """Return a Tiled client for all the runs, half-written ones too."""
+    def connect(self, *, for_user: bool = False) -> Any:
+        """Return a Tiled client for the runs. A user's may hide those that are half written."""
 
     @abstractmethod
     def storing(self, uid: str, journal: Path) -> AbstractContextManager[None]:
         """Enclose the writing of a run. If that succeeds, take its journal away."""
-
-    def client(self) -> Any:
-        """Return the Tiled client that a user gets."""
-        return self.connect()
 
     def clear(self, uid: str) -> None:
         """Remove files that an interrupted attempt wrote for a run that Tiled does not know."""
@@ -83,27 +81,23 @@ class Store(Source):
 
     @property
     def is_writing(self) -> bool:
-        """Whether this process holds the write lock."""
         return self.lock_file in _lock_holders
 
     @contextmanager
     def write_lock(self) -> Iterator[None]:
         """Exclude the other threads and processes that write. The lock is reentrant."""
-        path = self.lock_file
+        path, lock = self.lock_file, FileLock(self.lock_file)
         if _lock_holders.get(path) == threading.get_ident():
             yield
             return
-        lock = FileLock(path)
         try:
             lock.acquire(timeout=0.5)
         except Timeout:
             self.say("Waiting for another process to finish writing to the catalog")
             try:
-                lock.acquire(timeout=_LOCK_TIMEOUT)
+                lock.acquire(timeout=600)
             except Timeout:
-                raise CatalogError(
-                    f"Another process has held {path} for {_LOCK_TIMEOUT:g} s. Resume or end it."
-                ) from None
+                raise CatalogError(f"Another process has held {path} for 10 min. Resume or end it.") from None
         try:
             _lock_holders[path] = threading.get_ident()
             yield

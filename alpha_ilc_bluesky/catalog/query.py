@@ -28,7 +28,7 @@ class Query:
     until: float | None = None
     frequency: float | None = None
     max_rms: float | None = None
-    start: dict[str, Sequence[Any]] = field(default_factory=dict)  # the values allowed at each dotted path
+    start: dict[str, list[Any]] = field(default_factory=dict)  # the values allowed at each dotted path
     outcome: dict[str, Any] = field(default_factory=dict)
     ours: bool = True  # leave out the runs of other plans
     prefix: str = ""  # of the uid

@@ -163,10 +163,8 @@ class Replay:
         for key, name in names.items():
             if (column := self.columns[stream][key]).external:
                 continue
-            values, stamps = [], []
-            for page in pages:
-                values += page["data"].get(key) or [None] * len(page["time"])
-                stamps += page["timestamps"].get(key) or page["time"]
+            values = [v for page in pages for v in page["data"].get(key) or [None] * len(page["time"])]
+            stamps = [stamp for page in pages for stamp in page["timestamps"].get(key) or page["time"]]
             batch["data"][name], change = column.fit(values)
             if change:
                 self.changes[f"{key!r} {change}"] = None

@@ -1,5 +1,7 @@
 """Small runs for the storage tests, and what the processes that record them do."""
 
+import ctypes
+import os
 import pickle
 import shutil
 import time
@@ -7,10 +9,11 @@ from pathlib import Path
 
 import event_model
 import numpy as np
+import pytest
 from bluesky import RunEngine
 from rigs import ACTUATOR
 
-from alpha_ilc_bluesky.catalog import open_catalog
+from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, load_run, open_catalog
 from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms
@@ -155,6 +158,21 @@ def record(folder, witness, schedule, cue=None, reached=None, barrier=None, *, w
         (learn if whole else learn_lightly)(catalog, see, schedule=schedule, **md)
     if cue:
         time.sleep(60)
+
+
+def read_without_writing(folder, stage, count):
+    """Read a folder that has no write permissions in every way. Run this in a process of its own."""
+    if os.geteuid() == 0:  # give up root's right to ignore permissions
+        assert ctypes.CDLL(None).capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()) == 0
+    with pytest.raises(PermissionError):
+        (folder / "file").touch()
+    catalog = open_catalog(folder)
+    assert len(find_runs(catalog)) == len(catalog.client) == count
+    run = load_run(catalog, latest_learner(catalog, stage=stage).source)
+    assert len(run.trials) > 1
+    assert_same(rows(catalog.db[run.uid]), events(run.documents()))
+    with pytest.raises(CatalogError, match="read-only, and cannot record"):
+        feed(catalog, composed())
 
 
 def serve(folder, port, key):

@@ -77,10 +77,10 @@ from alpha_ilc_bluesky.catalog import open_catalog
 logging.disable()
 catalog = open_catalog(sys.argv[1], wait=False)
 catalog("start", {"uid": "a", "time": 0})
-pathlib.Path(sys.argv[1], "catalog.sqlite").write_text("no database" * 99)
+pathlib.Path(sys.argv[1], "catalog.lock").mkdir()  # which nobody can lock
 catalog("stop", {"uid": "b", "run_start": "a", "time": 1, "exit_status": "success"})
 """
     result = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
     (line,) = result.stderr.splitlines()
-    assert "did not enter the catalog" in line and "not a database" in line
+    assert "did not enter the catalog" in line and "catalog.lock" in line
     assert (tmp_path / "journal" / "a.msgpack").exists()

@@ -2,11 +2,12 @@
 
 import uuid
 
+import event_model
 import h5py
 import numpy as np
 import pytest
 from bluesky.plans import count
-from catalog.recording import documents_of, identical, learn_lightly
+from catalog.recording import documents_of, feed, identical, learn_lightly
 from ophyd.sim import NullStatus
 
 from alpha_ilc_bluesky.catalog import latest_learner, load_run
@@ -67,6 +68,44 @@ def test_frames_that_are_described_wrongly_are_repaired(catalog, tmp_path):
     assert [repr(camera.name) in str(told[0].message) for camera in cameras] == [False, *[True] * 4]
     for camera in cameras:
         assert frames(catalog, documents, camera.name) == [0, 1, 2]
+
+
+def test_frames_that_belong_to_no_event_change_no_shape(catalog, tmp_path):
+    """Each file has seven frames. The run was cut short, and counts two events of each channel."""
+    with h5py.File(tmp_path / "frames.h5", "w") as file:
+        file["frames"] = np.arange(7.0)[:, None, None] * np.ones((3, 4))
+        file["sums"] = np.arange(7.0)
+    shapes = {"single": [1, 3, 4], "double": [2, 3, 4], "bare": [3, 4], "sum": [1], "skipping": [1, 3, 4]}
+    about = {"source": "test", "dtype": "array", "dtype_numpy": "<f8", "external": "STREAM:"}
+    run = event_model.compose_run()
+    stream = run.compose_descriptor(
+        "camera", {key: {**about, "shape": shape} for key, shape in shapes.items()}
+    )
+    feed(catalog, [("start", run.start_doc), ("descriptor", stream.descriptor_doc)])
+    for key in shapes:
+        where = (tmp_path / "frames.h5").as_uri(), key, {"dataset": "sums" if key == "sum" else "frames"}
+        resource = run.compose_stream_resource("application/x-hdf5", *where)
+        catalog("stream_resource", resource.stream_resource_doc)
+        for number, index in enumerate((0, 2) if key == "skipping" else (0, 1), 1):
+            spans = {"start": index, "stop": index + 1}, {"start": number, "stop": number + 1}
+            catalog("stream_datum", resource.compose_stream_datum(*spans, stream.descriptor_doc))
+    with pytest.warns(RuntimeWarning, match=r"run \w+, 'skipping' is left out, since the run skips[^;]*$"):
+        catalog("stop", run.compose_stop())
+
+    stored = catalog.client[run.start_doc["uid"]]["camera"]
+    assert list(stored["sum"].read()) == [0, 1]
+    for key, numbers in (("single", [[0], [1]]), ("double", [[0, 1], [2, 3]]), ("bare", [0, 1])):
+        expected = np.multiply.outer(numbers, np.ones((3, 4)))
+        np.testing.assert_array_equal(stored[key].read(), expected, strict=True)
+
+
+def test_an_abort_between_an_exposure_and_its_event_changes_no_shape(catalog, tmp_path):
+    camera = Camera(tmp_path, "classic", dtype_numpy="<u2")
+    documents = documents_of(count([camera], 2))
+    camera.trigger()
+    documents[-1][1]["exit_status"] = "abort"
+    feed(catalog, documents)
+    assert frames(catalog, documents, "classic") == [0, 1]
 
 
 def test_a_sites_own_format_costs_nothing_but_its_own_channel(catalog, tmp_path):

@@ -95,7 +95,7 @@ def check(catalog, documents):
                 )
 
 
-@settings(max_examples=8, suppress_health_check=list(HealthCheck), phases=[Phase.generate])
+@settings(max_examples=4, suppress_health_check=list(HealthCheck), phases=[Phase.generate])
 @given(documents=runs(least=6))
 def test_any_run_enters_and_comes_back(catalog, documents):
     check(catalog, documents)

@@ -4,16 +4,19 @@ import shutil
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
+import event_model
 import numpy as np
 import pytest
 from bluesky import RunEngine
 from bluesky.plans import count
 from catalog.recording import (
     assert_same,
+    described,
     events,
     feed,
     identical,
     learn_lightly,
+    read_without_writing,
     record,
     rows,
     stored_copy,
@@ -42,6 +45,43 @@ def test_databroker_reads_what_another_process_stored_even_after_a_move(tmp_path
     for source in (catalog, catalog.client[-1], catalog.db[-1].documents()):
         assert_same(events(load_run(source).documents()), events(documents))
     assert list((tmp_path / "second" / "journal").iterdir()) == []
+
+
+@pytest.mark.parametrize(("format", "stage", "count"), [(1, "x", 2), (2, "AlphaILC", 5)])
+def test_a_read_only_folder_opens_whole(tmp_path, spawn, format, stage, count):
+    folder = stored_copy(tmp_path, format)
+    paths = [folder, *folder.rglob("*")]
+    for path in paths:
+        path.chmod(0o555 if path.is_dir() else 0o444)
+    (process := spawn(read_without_writing, folder, stage, count)).join()
+    for path in paths:
+        path.chmod(0o755)
+    assert process.exitcode == 0
+
+
+def test_event_pages_are_stored_by_the_column_in_one_type(catalog, monkeypatch):
+    monkeypatch.setattr(replay, "_BATCH_BYTES", 200_000)  # two of these pages
+    run, random = event_model.compose_run(), np.random.default_rng(0)
+    expected = {
+        "column": np.tile(np.arange(400), 3),
+        "counts": np.r_[np.zeros(800), random.random(400)],
+        "trace": random.integers(9, size=(1200, 2), dtype="u2"),
+    }
+    stream = run.compose_descriptor("primary", {key: described(v[0]) for key, v in expected.items()})
+    documents = [("start", run.start_doc), ("descriptor", stream.descriptor_doc)]
+    for first in (0, 400, 800):
+        data = {key: values[first : first + 400] for key, values in expected.items()}
+        if first < 800:
+            data["counts"] = [0] * 400  # a list, and of integers
+        stamps = dict.fromkeys(data, np.arange(first, first + 400.0))
+        documents.append(("event_page", stream.compose_event_page(data, stamps, validate=False)))
+    feed(catalog, [*documents, ("stop", run.compose_stop())])
+
+    table = catalog.db[-1].table()
+    for key, values in expected.items():
+        np.testing.assert_array_equal(np.stack(table[key]), values, strict=True)
+    (page,) = (doc for name, doc in copy_of(catalog.client[-1]) if name == "event_page")
+    assert (page["seq_num"], page["timestamps"]["counts"]) == (list(range(1, 1201)), list(range(1200)))
 
 
 def test_a_run_of_several_batches_is_stored_once_by_two_subscribers(folder, monkeypatch):

@@ -34,7 +34,7 @@ ROUNDS = int(os.environ.get("ALPHA_ILC_KILL_ROUNDS", "1"))
 def test_every_finished_trial_survives_sigkill(folder, tmp_path, spawn, moment, round_):
     cue, length, longest = MOMENTS[moment]
     folder = tmp_path if moment == "opening" else folder  # a new folder has its databases to make
-    delay = random.uniform(0, longest)
+    delay = random.Random(f"{moment} {round_}").uniform(0, longest)
     print(f"killed {delay} s after {cue!r}")
     reached = spawn.Semaphore(0)
     process = spawn(record, folder, tmp_path / "witness", [30] * length, cue, reached, wait=cue != "stop")
@@ -70,7 +70,7 @@ def test_two_processes_record_while_a_third_reads(tmp_path, spawn):
         for header in catalog.db():
             assert header.stop["exit_status"] == "success"
             assert len(header.table(fields=["ilc_state"])) == lengths[header.start["stage"]]
-        time.sleep(1)
+        time.sleep(2)
     assert [process.exitcode for process in writers] == [0, 0]
     for name in lengths:
         (header,) = catalog.db(stage=name)

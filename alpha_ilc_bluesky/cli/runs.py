@@ -89,7 +89,7 @@ def _plain(value: Any) -> Any:
 
 
 def _table(rows: list[dict[str, Any]]) -> str:
-    head = ["uid", "began", "kind", "status", "trials", "Hz", "ripple nm", "driver", "metadata"]
+    head = ["uid", "began", "kind", "status", "trials", "Hz", "error nm", "driver", "metadata"]
     cells = [head, *([printable(cell) for cell in _cells(row)] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in cells)

@@ -31,5 +31,5 @@ def test_format_1_opens_and_carries_on(stored, kind, source):
 
 def test_databroker_reads_it(stored):
     (header,) = stored.db(stage="x")
-    assert header.table()["ilc_rms"].iloc[-1] == EXPECTED["AlphaILC"]["final_rms"]
+    assert header.table(fields=["ilc_rms"])["ilc_rms"].iloc[-1] == EXPECTED["AlphaILC"]["final_rms"]
     assert len(events(header.documents())) == len(EXPECTED["AlphaILC"]["accepted"])

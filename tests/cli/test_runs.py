@@ -35,7 +35,7 @@ def test_the_table_has_a_line_a_run_and_no_control_characters(folder, capsys):
     assert head.split()[:2] == ["uid", "began"]
     assert [line.split("stage=")[1] for line in lines] == ["y", "x", r"12 note=\x1b[2Jtwo\nlines\u202e"]
     ripple = re.search(r"from (.* to .*) nm RMS", judge(load_run(folder)).summary)[1]
-    assert "ripple nm" in head and f"  {ripple}  " in lines[0]
+    assert "error nm" in head and f"  {ripple}  " in lines[0]
     assert wordy.endswith(f"stage={WORDY['stage']} proposal={'p' * 48}...")
     assert "piezo_driver (simulated)" in lines[0]
 

@@ -1,34 +1,24 @@
-"""Time and memory: an iteration, an update, and how both scale."""
+"""The software's own time: for an iteration, and from one snaking line to the next."""
 
-import multiprocessing
-import tempfile
 import time
-import tracemalloc
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
-import psutil
 from bluesky import RunEngine
-from bluesky.utils import Msg, MsgGenerator
-from common import ACTUATOR, SCHEDULE, SEEDS, capture, spread, table
+from common import ACTUATOR, SCHEDULE
 
-from alpha_ilc_bluesky.catalog import open_catalog
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Walk, standard_waveforms
-from alpha_ilc_bluesky.devices import simulated_rig
-from alpha_ilc_bluesky.plans import learn_waveforms
-from alpha_ilc_bluesky.sim import SimulatedStepper
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.plans import fly_scan, learn_waveforms
 
-LAWS = {"paper's law": AlphaILC, "adaptive law": AdaptiveILC}
+LAWS = {"the paper's law": AlphaILC, "the adaptive law": AdaptiveILC}
 
 
-def bare_loop(driver: Any, sensor: Any, schedule: list[int]) -> MsgGenerator[None]:
+def bare_loop(driver, sensor):
     """Prepare, trigger and read the two devices. It stores no capture, checks nothing and learns nothing."""
     tables = standard_waveforms(ACTUATOR)
-    for frequency in schedule:
+    for frequency in SCHEDULE:
         yield from bps.checkpoint()
         for device in (driver, sensor):
             yield from bps.prepare(device, Walk(tables, frequency), group="prepare")
@@ -36,96 +26,71 @@ def bare_loop(driver: Any, sensor: Any, schedule: list[int]) -> MsgGenerator[Non
         yield from bps.trigger_and_read([driver, sensor])
 
 
-def bare_messages(driver: Any, sensor: Any, schedule: list[int]) -> MsgGenerator[None]:
-    """The same without Bluesky's stubs, each of which records a traceback."""
-    tables = standard_waveforms(ACTUATOR)
-    for frequency in schedule:
-        yield Msg("checkpoint")
-        for command, arguments in (("prepare", [Walk(tables, frequency)]), ("trigger", [])):
-            for device in (driver, sensor):
-                yield Msg(command, device, *arguments, group=command)
-            yield Msg("wait", group=command)
-        yield Msg("create", name="primary")
-        for device in (driver, sensor):
-            yield Msg("read", device)
-        yield Msg("save")
-
-
-def milliseconds(engine: RunEngine, plan: MsgGenerator[Any]) -> list[float]:
-    """Return the times from each event to the next."""
-    stamps: list[float] = []
+def event_to_event(engine, plan):
+    """Return the median ms from each event to the next."""
+    stamps = []
     engine(plan, {"event": lambda *_: stamps.append(time.perf_counter())})
-    return list(np.diff(stamps) * 1e3)
+    return np.median(np.diff(stamps)) * 1e3
 
 
-def iteration() -> None:
-    """Time the plans in many short turns, so that a change of the machine's pace meets them all alike."""
-    engine = RunEngine()
-    plans: dict[str, Callable[[Any, Any], MsgGenerator[Any]]] = {
-        "bare loop": lambda *rig: bpp.run_wrapper(bare_loop(*rig, SCHEDULE)),
-        "bare loop of raw messages": lambda *rig: bpp.run_wrapper(bare_messages(*rig, SCHEDULE)),
-        **{
-            name: lambda *rig, law=law: learn_waveforms(*rig, SCHEDULE, law(ACTUATOR))
-            for name, law in LAWS.items()
-        },
+def iterations(engine):
+    """Time the plans in many short turns, so that a change in the machine's load meets them all alike."""
+    plans = {"the bare loop": lambda *rig: bpp.run_wrapper(bare_loop(*rig))}
+    plans |= {
+        name: lambda *rig, law=law: learn_waveforms(*rig, SCHEDULE, law(ACTUATOR))
+        for name, law in LAWS.items()
     }
-
-    def turn(seed: int) -> list[float]:
-        return [np.median(milliseconds(engine, plan(*simulated_rig(seed=seed)))) for plan in plans.values()]
-
-    times = np.array([[turn(seed) for seed in SEEDS] for _ in range(9)])
-    ms, ratios = np.median(times, axis=0), np.median(times / times[..., :1], axis=0)
-    rows = zip(plans, map(spread, ms.T), map(spread, ratios.T), strict=True)
-    table("One iteration, without the walk's own time", ["plan", "ms", "× bare"], rows)
-
-
-def long_run(law: Any, count: int) -> tuple[float, float]:
-    """Return ms an iteration, and the growth in MB of this process from the 24th event to the last."""
-    process, stamps, memory = psutil.Process(), [], []
-
-    def note(name: str, document: Any) -> None:
-        stamps.append(time.perf_counter())
-        memory.append(process.memory_info().rss)
-
-    with tempfile.TemporaryDirectory() as folder:
-        catalog, engine = open_catalog(folder), RunEngine()
-        engine.subscribe(lambda name, document: name == "stop" or catalog(name, document))  # no ingest
-        engine(learn_waveforms(*simulated_rig(), SCHEDULE * (count // 24), law(ACTUATOR)), {"event": note})
-    return float(np.median(np.diff(stamps))) * 1e3, (memory[-1] - memory[23]) / 1e6
+    times = np.array(
+        [
+            [event_to_event(engine, plan(*simulated_rig(seed=seed))) for plan in plans.values()]
+            for seed in range(20)
+        ]
+    )
+    print("| an iteration of | ms | × the bare loop (target 2) |\n|---|---|---|")
+    for name, ms, ratio in zip(plans, np.median(times, 0), np.median(times / times[:, :1], 0), strict=True):
+        print(f"| {name} | {ms:.1f} | {ratio:.1f} |")
 
 
-def iterations() -> None:
-    rows, context = [], multiprocessing.get_context("spawn")
-    for name, law in LAWS.items():
-        for count in (24, 240, 2400):
-            with ProcessPoolExecutor(1, context) as fresh:
-                ms, growth = fresh.submit(long_run, law, count).result()
-            rows.append((name, count, f"{ms:.2f}", f"{growth:.1f}"))
-    table("Long runs, with the journal", ["law", "iterations", "ms each", "MB gained after 24"], rows)
+def between_lines(engine, samples, learn):
+    """Return the ms from the end of each line's walk to the start of the next, less the simulator's own."""
+    driver, sensor = simulated_rig(plays_samples=samples)
+    learner = AdaptiveILC(ACTUATOR)
+    engine(learn_waveforms(driver, sensor, [30, -30] * 4, learner, steps=2))
+    motor, stamps, simulating = PiezoStepperMotor(driver, sensor, learner, name="x"), [], [0.0]
+
+    def timed(device):
+        trigger = device.trigger
+
+        def call():
+            began = time.perf_counter()
+            if device is sensor:  # once a line
+                stamps.append(began - simulating[0])
+            status = trigger()
+            simulating[0] += time.perf_counter() - began
+            return status
+
+        device.trigger = call
+
+    timed(driver), timed(sensor)
+    start, speed = motor.position + 5e-6, 30 * ACTUATOR.step_length
+    engine(fly_scan([], motor, start, start + 2e-5, speed, lines=60, snake=True, learn=learn))
+    return np.diff(stamps)[4:] * 1e3
 
 
-def samples() -> None:
-    rows = []
-    for name, law in LAWS.items():
-        for count in (1000, 10_000, 100_000):
-            first, later = [], []
-            for seed in range(3):
-                stepper, learner = SimulatedStepper("paper", seed), law(ACTUATOR)
-                for index in range(5):
-                    taken, began = capture(stepper, learner, 10, 10 * count), time.perf_counter()
-                    learner.update(*taken, 10)
-                    (later if index else first).append((time.perf_counter() - began) * 1e3)
-            taken = capture(stepper, learner := law(ACTUATOR), 10, 10 * count)
-            tracemalloc.start()
-            learner.update(*taken, 10)
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            rows.append((name, count, f"{np.median(first):.1f}", f"{np.median(later):.1f}", f"{peak:.1f}"))
-    head = ["law", "samples", "first update at a frequency, ms", "later ones, ms", "peak MB"]
-    table("Large captures", head, rows)
+def main():
+    engine = RunEngine()
+    print("## The software's own time\n")
+    print(
+        "Medians on the simulated `paper` rig, whose walks take no time. The bare loop only prepares, "
+        "triggers and reads. Lines are 20 µm at 30 steps a second, snaking, timed without the simulator.\n"
+    )
+    iterations(engine)
+    print("\n| from line to line, ms | plain (target 20) | learning (target 35) |\n|---|---|---|")
+    for name, samples in (("a driver that plays samples", True), ("tables only", False)):
+        plain, learning = (np.median(between_lines(engine, samples, learn)) for learn in (False, True))
+        print(f"| {name} | {plain:.1f} | {learning:.1f} |")
+    print()
 
 
 if __name__ == "__main__":
-    iteration()
-    iterations()
-    samples()
+    main()

@@ -47,8 +47,11 @@ class VirtualClock:
             future.set_result(work())
         return future
 
+    def call_later(self, seconds, action):
+        self._alarms[action] = self.time + seconds
+
     def _timer(self, seconds, action):
         return SimpleNamespace(
-            start=lambda: self._alarms.update({action: self.time + seconds}),
+            start=lambda: self.call_later(seconds, action),
             cancel=lambda: self._alarms.pop(action, None),
         )

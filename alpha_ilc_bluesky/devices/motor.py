@@ -1,5 +1,6 @@
 """A positioner and a flyer that walks with learned tables."""
 
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -14,6 +15,7 @@ from ophyd.utils import InvalidState, LimitError
 
 from ..core import Learner, LearningWarning, standard_waveforms
 from ..core.learn import as_learner
+from ..core.lines import LineCorrector, Trajectory
 from ..motion import (
     ANYWHERE,
     Approach,
@@ -34,6 +36,7 @@ from ..motion import (
     is_simulated,
     must_not_wait,
     require_pair,
+    settling_time,
 )
 from ..runs import line_data_keys, line_records
 from ..values import positive
@@ -109,6 +112,7 @@ class PiezoStepperMotor(Readout):
         self._described_in: object = None
         self._engine_task: Any = None
         self._noise, self._warned = PositionNoise(), ""
+        self._corrector = LineCorrector(self.axis.played.feedforward)
         self._driver_timeout = positive("timeout", timeout)
         self.settle_time, self.limits = settle_time, limits
         self._learner = as_learner(learner)
@@ -162,13 +166,8 @@ class PiezoStepperMotor(Readout):
 
     def approach(self, axis: Axis, target: float, *, best_effort: bool = False) -> None:
         """In a job that has located the mover, go to ``target``, which is in the sensor's m."""
-        actuator, frequency, tolerance = (
-            self.learner.actuator,
-            self._frequency(),
-            self._metres(self.tolerance),
-        )
-        ringing = actuator.dynamics.settling_time(frequency) if actuator.dynamics else 0.0
-        settle = self.settle_time + actuator.delay + max(actuator.settling_time, ringing)
+        frequency, tolerance = self._frequency(), self._metres(self.tolerance)
+        settle = self.settle_time + settling_time(self.learner.actuator, frequency)
         Approach(axis, self.learner, target, frequency, tolerance, settle, self._noise, best_effort).run()
 
     def set(
@@ -225,8 +224,7 @@ class PiezoStepperMotor(Readout):
 
     def check_line(self, info: Any, travel: tuple[float, float] | None = None) -> tuple[float, float]:
         """Raise unless this line can be flown. Return the range that it needs; both in the sensor's m."""
-        extent = self._flight_of(info, travel).extent
-        return min(extent), max(extent)
+        return self._flight_of(info, travel).path.extent
 
     def prepare(self, info: Any) -> MoveStatus:
         """Go to the start of a line's run-up.
@@ -235,7 +233,7 @@ class PiezoStepperMotor(Readout):
         """
         flight, frequency = self._flight_of(info), self._frequency()
         self._warn_if_foreign()
-        status = self._start_line(lambda axis: flight.get_ready(axis, frequency), flight.extent[0])
+        status = self._start_line(lambda axis: flight.get_ready(axis, frequency), flight.path.rest)
         self._line, self._completed, self._flown, self._waiting = flight.line, None, None, True
         return status
 
@@ -246,17 +244,17 @@ class PiezoStepperMotor(Readout):
         flight, frequency = self._flight_of(self._line), self._frequency()
         self.health.before_line(flight.line)
         under_way = DeviceStatus(self, call_stop_on_failure=False)
-        passed = []
+        passed, vibrates = [], self._metres(self.tolerance) / 2.5 < self._noise.scatter < math.inf
 
         def at_start() -> None:  # the status's callbacks must not hold up the monitor
             passed.append(in_background(under_way.set_finished))
 
         def work(axis: Axis) -> None:
-            self._flown, self._collected = flight.fly(axis, frequency, at_start), False
+            self._flown, self._collected = flight.fly(axis, frequency, vibrates, at_start), False
             self.health.after_line(self._flown)
 
-        self._completed = self._start_line(work, flight.extent[1])
-        self._completed.add_callback(lambda status: passed or _end(under_way, status.exception()))
+        self._completed = self._start_line(work, flight.last_position)
+        self._completed.add_callback(lambda status: None if passed else _end(under_way, status.exception()))
         return under_way
 
     def complete(self) -> MoveStatus:
@@ -317,8 +315,17 @@ class PiezoStepperMotor(Readout):
     def _flight_of(self, info: Any, travel: tuple[float, float] | None = None) -> Flight:
         line, offset = Line.of(info, self.capture.get()), -self.to_sensor(0.0)
         start, end = self.to_sensor(line.start_position), self.to_sensor(line.end_position)
-        flight = Flight(line, start, end, self.learner, self.name, offset)
-        limits, extent = self._setup().within(travel or ANYWHERE).limits, sorted(flight.extent)
+        path = Trajectory(
+            self.learner.actuator,
+            start,
+            end,
+            line.time_for_move,
+            sampled=getattr(self.driver, "plays_samples", False),
+            pixels=line.pixels,
+            pulse_width=line.pulse_width,
+        )
+        flight = Flight(line, path, self.learner, self._corrector, self.name, offset)
+        limits, extent = self._setup().within(travel or ANYWHERE).limits, path.extent
         if extent[0] < limits[0] or extent[1] > limits[1]:
             first, last, low, high = map(self.from_sensor, (*extent, *limits))
             raise LimitError(
@@ -333,7 +340,7 @@ class PiezoStepperMotor(Readout):
         status = self._start(work, self.from_sensor(end), None)
         self._line_job, task = self._job, engine_task()
         if task is not None and task is not self._engine_task:
-            task.add_done_callback(lambda ended: ended is self._engine_task and self.pause())
+            task.add_done_callback(lambda ended: self.pause() if ended is self._engine_task else None)
         self._engine_task = task
         return status
 

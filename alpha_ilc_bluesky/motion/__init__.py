@@ -1,6 +1,6 @@
 """Using a driver: the device contract, and the axis through which every trial, line and move goes."""
 
-from .approach import Approach, PositionNoise
+from .approach import Approach, PositionNoise, settling_time
 from .axis import Axis, WalkCutError
 from .calls import (
     as_future,
@@ -12,6 +12,7 @@ from .calls import (
     is_async,
     must_not_wait,
     read_now,
+    stop_all,
     stop_device,
     stop_now,
     until_done,

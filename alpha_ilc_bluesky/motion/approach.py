@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..core import Learner
+from ..core import Actuator, Learner
 from ..core.learn import quiet_waveforms
 from .axis import Axis
 from .diagnosis import WatchError
@@ -16,6 +16,12 @@ _LONGEST_LAG = 1.0
 _FAST_TRIES, _SLOW = 8, 30.0
 # Steps by which the last walk must have advanced the reading for the motor to back off, and how often it may.
 _ADVANCE, _BACK_OFFS = 0.005, 4
+
+
+def settling_time(actuator: Actuator, frequency: float) -> float:
+    """Return the seconds after an abrupt stop until the sensor shows the stage at rest."""
+    ringing = actuator.dynamics.settling_time(frequency) if actuator.dynamics else 0.0
+    return actuator.delay + max(actuator.settling_time, ringing)
 
 
 @dataclass
@@ -37,7 +43,7 @@ class PositionNoise:
 
 @dataclass(frozen=True)
 class Approach:
-    """One move, in the sensor's m. With no ``noise`` it is a rough one, which waits for nothing.
+    """One move, in the sensor's m. With no ``noise`` it is a rough one, which never averages.
 
     With ``best_effort`` it also ends once trims no longer help, as with an encoder that is too coarse.
     """
@@ -111,9 +117,9 @@ class Approach:
         longest = 0.98 * getattr(axis.driver, "longest_walk", math.inf) * abs(frequency)
         free = axis.monitor.free_steps(frequency)
         steps = min(wanted, free if free > 0.01 else math.inf, longest)  # with none free, it is refused
-        settle = self.settle + self.noise.lag if self.noise and wanted - steps < 1 else 0.0
+        settle = self.settle + (self.noise.lag if self.noise else 0.0) if wanted - steps < 1 else 0.0
         try:
-            axis.run(axis.plan(tables, frequency, steps), settle=settle)
+            axis.run(axis.plan(tables, frequency, steps, learner), settle=settle)
         except WatchError as error:
             if error.cause != "slow":  # a late reading only makes this walk a shorter one
                 raise

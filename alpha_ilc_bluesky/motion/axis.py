@@ -1,25 +1,19 @@
 """One driver and its sensor. Every trial, line and move reaches them through `Axis.run`."""
 
-import atexit
-import logging
 import math
-import threading
 import time
-import weakref
 from collections.abc import Callable
-from concurrent.futures import Future, wait
-from contextlib import suppress
+from concurrent.futures import Future
 from dataclasses import replace
-from functools import cache
 from typing import Any, TypeVar
 
 from bluesky.utils import FailedStatus
 from ophyd import Signal
 
-from ..core import TravelError, Walk, Waveforms
+from ..core import Learner, TravelError, Walk, Waveforms
 from ..core.drive import next_walk
 from ..values import Array
-from .calls import begin, must_not_wait, stop_now
+from .calls import begin, stop_all
 from .capture import Capture, Captures
 from .contract import PiezoDriver
 from .diagnosis import WatchError
@@ -27,10 +21,8 @@ from .follower import Follower
 from .monitor import Monitor, SensorHistory, Setup
 from .outputs import Outputs
 from .readback import Readback, Reading
-from .users import Claim, DriverBusyError, Job
+from .users import JobQueue
 from .worker import Clock, Worker
-
-logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -43,16 +35,13 @@ class WalkCutError(TravelError, RuntimeError):
     """The driver ended a walk short, although the axis did not stop it."""
 
 
-class Axis:
-    """Runs one job at a time on its worker thread, which does not need the RunEngine's loop.
+class Axis(JobQueue):
+    """Plays walks, one job at a time. Only jobs call the methods from `use` on.
 
-    `claim`, `submit` and `Job.stop` may be called from any thread, and take the axis's lock. The methods from
-    `use` on are for jobs, so the worker alone writes what is known of the outputs and of the position.
+    So the worker alone writes what is known of the outputs and of the position.
 
     Attributes
     ----------
-    parked
-        Why the axis refuses to walk, or "".
     walks
         How many walks it has triggered.
     latest
@@ -63,15 +52,12 @@ class Axis:
     monitor: Monitor
 
     def __init__(self, driver: PiezoDriver) -> None:
-        self.driver, self.clock = driver, Clock()
-        self.played = Outputs(driver)
-        self.parked, self.walks, self.latest = "", 0, math.nan
+        super().__init__(driver)
+        self.clock, self.walks, self.latest = Clock(), 0, math.nan
+        self.played = Outputs(driver, lambda: self.clock.now())
         self.simulated: bool | None = None
         self.history = SensorHistory(None)
         self.reader = Worker("alpha-ilc readback")  # a read may hang, so the worker only waits for it
-        self._worker, self._lock = Worker("alpha-ilc axis"), threading.RLock()
-        self._claim: Callable[[], Claim | None] = lambda: None  # weak, in case its plan is abandoned
-        self._newest: Job[Any] | None = None
         if isinstance(angle := getattr(driver, "angle", None), Signal):
             angle.subscribe(self._on_angle, run=False)
 
@@ -88,112 +74,20 @@ class Axis:
         return axis is not None and axis._newest is not None
 
     @property
-    def user(self) -> str | None:
-        """Who has the axis: a job in the foreground, or else a plan that is not paused."""
-        with self._lock:
-            if (job := self._newest) and not job.background and not job.stopping.done():
-                return job.user
-            return claim.user if (claim := self._claim()) and not claim.paused else None
-
-    @property
     def last(self) -> Walk | None:
         """The walk that was last loaded."""
         return self.played.last
-
-    def require_free(self, user: str) -> None:
-        """Raise unless a plan could claim the axis now."""
-        self._admit(user, None, motor=False)
-
-    def claim(self, claim: Claim) -> None:
-        """Keep other users out until `release`."""
-        with self._lock:
-            self._admit(claim.user, None, motor=False)
-            self._claim, job = weakref.ref(claim), self._newest
-        if job:
-            job.stop()
-
-    def release(self, claim: Claim) -> None:
-        with self._lock:
-            if self._claim() is claim:
-                self._claim = lambda: None
-
-    def resume(self, claim: Claim) -> bool:
-        """End a claim's pause, unless a motor is still moving. Tell whether the plan has the axis."""
-        with self._lock:
-            claim.paused = claim.paused and self.user is not None
-            return not claim.paused
-
-    def submit(
-        self,
-        user: str,
-        setup: Setup,
-        work: Callable[["Axis"], T],
-        *,
-        claim: Claim | None = None,
-        background: bool = False,
-        parked_ok: bool = False,
-    ) -> Job[T]:
-        """Queue ``work(axis)`` under a plan's ``claim``, or else as a motor's. Raise if the axis is taken."""
-        job: Job[T] = Job(user, background, self._interrupt)
-        with self._lock:
-            self._admit(user, claim, motor=claim is None and not background, parked_ok=parked_ok)
-            if claim is None and (plan := self._claim()) and not plan.paused:
-                setup = setup.within(plan.travel)
-            previous, self._newest = self._newest, job
-            self._worker.submit(lambda: self._execute(job, setup, work), job)
-        _stopped_at_exit().add(job)
-        if previous:
-            previous.stop()
-        return job
-
-    def _admit(self, user: str, claim: Claim | None, *, motor: bool, parked_ok: bool = False) -> None:
-        if self.parked and not parked_ok:
-            raise RuntimeError(self.parked)
-        with self._lock:
-            job, plan = self._newest, self._claim()
-            other = job.user if job and not job.background and not job.stopping.done() else None
-            if other is None and plan and plan is not claim:
-                other = None if motor and (plan.paused or plan.commanding) else plan.user
-        del plan  # a traceback must not keep the claim alive
-        if other:
-            raise DriverBusyError(
-                f"{user} cannot use {self.driver.name}: {other} is using it; wait for that, or stop it"
-            )
-
-    def _execute(self, job: Job[T], setup: Setup, work: Callable[["Axis"], T]) -> T:
-        self._job = job
-        try:
-            self.latest = math.nan
-            job.check()
-            self.use(setup)
-            return work(self)
-        except Exception:
-            self.halt()
-            job.check()  # a driver may fail its status when it is stopped
-            raise
-        finally:
-            with job.lock, self._lock:
-                job.active = []
-                self._newest = None if self._newest is job else self._newest
-            del self._job
-
-    def _interrupt(self, job: Job[Any], success: bool) -> None:
-        with self._lock:
-            if job.done() or job.stopping.done():
-                return
-            job.stopping.set_result(success)
-        with job.lock:
-            _stop_all(job.active)
-        devices = [device for device in (self.driver, self.history.sensor) if device is not None]
-        on_worker = threading.current_thread() is self._worker.thread
-        if not on_worker and not must_not_wait(*devices, method="stop"):
-            wait([job], 1.0)
 
     def _on_angle(self, value: Any, old_value: Any = None, **_: Any) -> None:
         """Notice whole steps that someone has walked on the bare driver; the angle does not show them."""
         with self._lock:
             if value == old_value and self._newest is None and self.user is None:
                 self.history.position = None
+
+    def _execute(self, setup: Setup, work: Callable[[Any], T]) -> T:
+        self.latest = math.nan
+        self.use(setup)
+        return work(self)
 
     # For jobs.
 
@@ -231,11 +125,17 @@ class Axis:
         """Return clamp 1, clamp 2, shear 1 and shear 2 as they rest, if that is known."""
         return self.played.at_rest().volts
 
-    def plan(self, tables: Waveforms, frequency: float, steps: float) -> Walk:
-        """Return this walk from the present outputs, or its first part if the tables must change first."""
-        angle, volts, last = self.played.at_rest()
-        wanted = Walk(tables, frequency, steps, angle)
-        return next_walk(self.setup.actuator, self.driver.drive_limits, wanted, last, volts)
+    def plan(self, tables: Waveforms, frequency: float, steps: float, learner: Learner | None = None) -> Walk:
+        """Return this walk from the present outputs, or its first part if the tables must change first.
+
+        A driver that plays samples gets it through the inverse of the ``learner``'s hysteresis model.
+        """
+        (angle, volts, last), limits = self.played.at_rest(), self.driver.drive_limits
+        wanted, sampled = Walk(tables, frequency, steps, angle), getattr(self.driver, "plays_samples", False)
+        inverted = (
+            self.played.feedforward.move(learner, limits, wanted, volts) if learner and sampled else None
+        )
+        return inverted or next_walk(self.setup.actuator, limits, wanted, last, volts)
 
     def run(
         self,
@@ -266,6 +166,8 @@ class Axis:
             A time in the walk, and a function to call then. It must not block.
         """
         monitor, origin = self.monitor, self.position
+        if not walk.needs_samples and (ramp := self.played.ramp_to(walk)):
+            self.run(ramp, monitored=False)
         if monitored:
             monitor.admit(walk, exact=exact, within=within)
         else:
@@ -292,9 +194,7 @@ class Axis:
                 error.capture = self._collect(result, captured, origin)
             self.halt()
             monitor.abandon()
-            self.played.cut(follower.elapsed if follower else 0.0)
             raise
-        self.played.ended()
         self._job.active = []
         return result
 
@@ -319,11 +219,6 @@ class Axis:
         self._job.check()
         self.walks += 1
         return Follower(self.driver, walk, self.clock.now)
-
-    def halt(self) -> None:
-        """Stop what this job has under way."""
-        _stop_all(self._job.active)
-        self._job.active = []
 
     def finish(self, device: Any, what: str, future: Future[T], seconds: float) -> T:
         """Wait for a device. Raise `FailedStatus` or `TimeoutError` with its name."""
@@ -353,21 +248,26 @@ class Axis:
 
         The worker itself does both, so a monitor cannot outlive its walk and stop a later one.
         """
-        deadline = self.clock.now() + follower.walk.duration + self.setup.timeout
-        while not follower.ended.done() and self.clock.now() < deadline:
-            due = at[0] - follower.elapsed if at else math.inf
-            if at and due <= 0 and follower.started <= self.clock.now():
-                at[1]()
-                at = None
-            elif follower.poll(lambda: self.reader.submit(self.readback.once), self._wait, due):
+        deadline, whole = self.clock.now() + follower.walk.duration + self.setup.timeout, False
+        try:
+            while not follower.ended.done() and self.clock.now() < deadline and not follower.verdict:
+                due = at[0] - follower.elapsed if at else math.inf
+                if at and due <= 0 and follower.started <= self.clock.now():
+                    at[1]()
+                    at = None
+                else:
+                    follower.poll(lambda: self.reader.submit(self.readback.once), self._wait, due)
+                self.latest = self.monitor.latest
+            if not follower.verdict:
+                self.finish(self.driver, "its walk", follower.ended, 0.0)
+                whole = True
+        finally:
+            if not whole:
                 self.halt()
-                return follower.close()
-            self.latest = self.monitor.latest
-        follower.close()
-        self.finish(self.driver, "its walk", follower.ended, 0.0)
-        if at:
+            follower.close()
+            self.played.ended(follower.walk, math.inf if whole else follower.elapsed)
+        if at and whole:
             at[1]()
-        return None
 
     def _collect(self, result: Capture, triggered: Future[Future[None]], origin: float) -> Capture:
         sensor, timeout = self.setup.sensor, self.setup.timeout
@@ -377,30 +277,5 @@ class Axis:
             return self._captures.read(result.walk, result.began, origin)
         except Exception as error:
             self._job.check()
-            _stop_all([sensor])
+            stop_all([sensor])
             return replace(result, fault=error)
-
-
-def _stop_all(devices: list[Any]) -> None:
-    for device in devices:
-        try:
-            stop_now(device)
-        except Exception:  # the other device must still be stopped, and the first error kept
-            logger.exception("Could not stop %s", device.name)
-
-
-@cache
-def _stopped_at_exit() -> weakref.WeakSet[Job[Any]]:
-    """Return the jobs to stop when Python exits, lest a driver walk on with no monitor.
-
-    It is first called once devices have connected, so the jobs are stopped before those are closed.
-    """
-    jobs: weakref.WeakSet[Job[Any]] = weakref.WeakSet()
-
-    @atexit.register
-    def stop_all() -> None:
-        for job in list(jobs):
-            with suppress(Exception):
-                job.stop()
-
-    return jobs

@@ -2,8 +2,9 @@
 
 import asyncio
 import inspect
+import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
@@ -13,6 +14,8 @@ from bluesky.run_engine import get_bluesky_event_loop, in_bluesky_event_loop
 from bluesky.utils import Msg, MsgGenerator, maybe_await
 
 from .worker import resolve
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -90,6 +93,14 @@ def stop_now(device: Any) -> None:
         stopped = _on_loop(result)
         if not in_bluesky_event_loop():
             stopped.result()
+
+
+def stop_all(devices: Sequence[Any]) -> None:
+    for device in devices:
+        try:
+            stop_now(device)
+        except Exception:  # the other devices must still be stopped, and the first error kept
+            logger.exception("Could not stop %s", device.name)
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:

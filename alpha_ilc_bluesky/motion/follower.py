@@ -61,17 +61,17 @@ class Follower:
 
     def poll(
         self, read: Callable[[], Future[float]], wait: Callable[[list[Future[Any]], float], None], most: float
-    ) -> str:
-        """Wait for the next reading, but at most one interval or ``most`` seconds. Return the verdict."""
+    ) -> None:
+        """Wait for the next reading, but at most one interval or ``most`` seconds. Set the verdict."""
         interval = min(self._interval, max(most, 5e-4))
         if self._reading is None:
             wait([self.ended], interval)
             if self.check is not None and not self.ended.done():
                 self._asked, self._waited, self._reading = self.elapsed, 0.0, read()
-            return ""
+            return
         wait([self.ended, self._reading], interval)
         if self.check is None or self.ended.done():
-            return ""
+            return
         if self._reading.done():
             verdict = self.check.take_reading(self._reading.result(), self._asked, self.elapsed)
             self._reading = None
@@ -82,4 +82,3 @@ class Follower:
             verdict = verdict if verdict == "limit" or self._waited >= _ANSWER else ""
         if verdict:
             self.verdict, self.tripped_at = verdict, self.elapsed
-        return verdict

@@ -21,8 +21,8 @@ _RIPPLE = 0.15
 
 
 def net_steps(walk: Walk) -> float:
-    """Return the steps from a walk's start to its end."""
-    return abs(walk.end - walk.start) / TWO_PI if walk.needs_samples else walk.steps
+    """Return how far a walk should take the mover, in steps."""
+    return abs(float(walk.travel(walk.duration))) / TWO_PI if walk.needs_samples else walk.steps
 
 
 class FollowingError:
@@ -65,6 +65,7 @@ class FollowingError:
     ) -> None:
         self.walk, self.origin, self.step, self.free, self.lead = walk, origin, step, free, lead
         self._gain, self._stopping, self._speed = gain, stopping, max(map(abs, walk.ramp))
+        self._turn = math.copysign(TWO_PI, walk.travel(walk.duration))
         self._allowance = max(_STEPS, _PERIODS * period * self._speed)
         self.best = self.confirmed = self.latest = self.changed_at = 0.0
         self.quick, self._changes = False, deque[float](maxlen=4)
@@ -75,7 +76,7 @@ class FollowingError:
         self._jumped_to: float | None = None
 
     def walked(self, time: float) -> float:
-        return abs(float(self.walk.angle(time)) - self.walk.start) / TWO_PI
+        return max(float(self.walk.travel(time)) / self._turn, 0.0)
 
     def take_reading(self, position: float, asked: float, answered: float) -> str:
         """Judge a reading in m. Return "astray", "limit" or "stalled" if the walk must stop, else ""."""

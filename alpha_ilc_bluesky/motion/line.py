@@ -1,13 +1,12 @@
 """A line to fly, and one that was flown."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-
-from ..core import CaptureError, Learner, Walk, Waveforms
+from ..core import CaptureError, Learner, Walk
+from ..core.lines import PlannedLine
 from ..runs import FlyLine
-from ..values import MAX_SAMPLES, Array, finite, positive, settle, whole
+from ..values import Array, finite, positive, settle
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,9 @@ class Line:
             start_position=finite("start_position", self.start_position),
             end_position=finite("end_position", self.end_position),
             time_for_move=positive("time_for_move", self.time_for_move),
-            pixels=whole("pixels", self.pixels, 0, MAX_SAMPLES),
         )
         if self.start_position == self.end_position:
             raise ValueError(f"the line starts and ends at {self.start_position:g}; give two positions")
-        if self.pulse_width is not None and positive("pulse_width", self.pulse_width) >= self.dwell:
-            raise ValueError(f"pulse_width is {self.pulse_width:g} s, but a pixel lasts {self.dwell:g} s")
 
     @classmethod
     def of(cls, info: Any, capture: bool) -> Self:
@@ -64,17 +60,6 @@ class Line:
             ) from None
         return cls(*fields, bool(getattr(info, "capture", capture)), bool(getattr(info, "learning", False)))
 
-    @property
-    def dwell(self) -> float:
-        return self.time_for_move / max(self.pixels, 1)
-
-    def pulses(self, start: float) -> Array:
-        """Return the time of each pixel's pulse, if the line starts at that time."""
-        return start + self.dwell * np.arange(self.pixels)
-
-    def with_pulses(self, walk: Walk, start: float) -> Walk:
-        return replace(walk, pulses=self.pulses(start), pulse_width=self.pulse_width or self.dwell / 2)
-
 
 @dataclass(frozen=True, eq=False)
 class Flown:
@@ -82,28 +67,24 @@ class Flown:
 
     Attributes
     ----------
-    walk, tables
-        The one walk that held the line, and the learner's tables from which it was made.
-    run_up, steps
-        The steps before the line's start, and from there to its end.
+    planned
+        Its one walk, and the learner's tables from which that was made.
     times, angles, positions
         The capture of the whole walk as the sensor gave it, or empty: s since ``began``, rad and m.
-    inside
-        Which samples show the line itself.
     stored
         The line as a run holds it.
     """
 
     line: Line
-    walk: Walk
-    tables: Waveforms
-    run_up: float
-    steps: float
+    planned: PlannedLine
     times: Array
     angles: Array
     positions: Array
-    inside: slice
     stored: FlyLine
+
+    @property
+    def walk(self) -> Walk:
+        return self.planned.walk
 
     @property
     def began(self) -> float:
@@ -123,12 +104,7 @@ class Flown:
     @property
     def pulses(self) -> Array:
         """When each pixel starts, in s since ``began``, whether or not the driver made its pulse."""
-        return self.line.pulses(self.window[0])
-
-    @property
-    def wanted(self) -> Array:
-        """The wanted position at each of ``stored.time``, in m in the motor's frame."""
-        return self.stored.wanted(self.stored.time)
+        return self.planned.trajectory.pulses(self.window[0])
 
     @property
     def error(self) -> float:
@@ -144,8 +120,4 @@ class Flown:
         """Update the learner, and raise as `Learner.update` does. Return False if the line is too short."""
         if self.fault:
             raise CaptureError(self.fault)
-        if self.steps < learner.actuator.fewest_steps:
-            return False
-        angles, positions = self.angles[: self.inside.stop], self.positions[: self.inside.stop]
-        learner.update(angles, positions, self.frequency, run_up=self.run_up, played=self.tables)
-        return True
+        return self.planned.teach(learner, self.times, self.positions)

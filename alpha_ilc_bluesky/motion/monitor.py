@@ -221,7 +221,9 @@ class Monitor:
             raise error
         reckoning.accept(segment, reading, choices[-1])
         self._note_rest()
-        if verdict == "limit" or (self.position - check.origin) / check.step > check.free:
+        # A walk that was stopped for the limit, but whose steps prove to fit, had only a late reading.
+        seen, left = (self.position - check.origin) / check.step, net_steps(check.walk) - segment.steps
+        if seen + (left * seen / max(segment.steps, SLACK) if verdict == "limit" else 0.0) > check.free:
             raise diagnosis.stopped_at_limit(self.position, reckoning.limits)
         if verdict:
             self.readback.slow_down()
@@ -253,7 +255,9 @@ class Monitor:
 
     def _step(self, walk: Walk) -> float:
         """Return a walk's step in the sensor's m, with its sign."""
-        return math.copysign(self._actuator.step_length, (walk.end - walk.start) * self._actuator.sensor_sign)
+        return math.copysign(
+            self._actuator.step_length, walk.travel(walk.duration) * self._actuator.sensor_sign
+        )
 
     def _read_angle(self) -> float:
         self._angle = finite(f"{self._driver.name}.angle", read_now(self._driver.angle))
@@ -265,12 +269,14 @@ class Monitor:
         turn, whole = (angle - walk.start) / math.copysign(TWO_PI, walk.end - walk.start), net_steps(walk)
         if abs(math.remainder(angle - walk.end, TWO_PI)) < _SAME and not follower.verdict:
             return [whole]
-        first, last = 0.0, whole  # a driver that was cut short by another does not say when
+        # A sampled line corrects its position with the shears too, so its angle is only about its travel.
+        turns = abs(walk.end - walk.start) / TWO_PI
+        first, last = 0.0, turns  # a driver that was cut short by another does not say when
         if follower.verdict:
-            first = check.walked(follower.tripped_at) - 0.5
-            last = check.walked(follower.elapsed + check.lead) + 0.5
+            ends = walk.angle([follower.tripped_at, follower.elapsed + check.lead])
+            first, last = abs(ends - walk.start) / TWO_PI + [-0.5, 0.5]
         counts = range(max(math.floor(first - turn % 1), 0), math.floor(last - turn % 1) + 1)
-        steps = [min(count + turn % 1, whole) for count in counts]
+        steps = [min((count + turn % 1) * whole / (turns or 1.0), whole) for count in counts]
         unstarted = abs(math.remainder(turn, 1.0)) < 1e-9 and not check.best > SLACK
         return [0.0] * unstarted + (steps or [turn % 1])
 

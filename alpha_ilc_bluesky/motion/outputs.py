@@ -1,12 +1,14 @@
 """What a driver last played, and so where its outputs rest. The contract cannot ask the driver for that."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core import SampledWalk, Walk
 from ..core.drive import matches, wrap
+from ..core.lines import Feedforward
 from ..values import TWO_PI, Array, finite
 from .calls import read_now
 from .capture import samples_of
@@ -30,21 +32,27 @@ class Rest(NamedTuple):
 
 
 class Outputs:
-    """The record of one driver. ``last`` is the walk that was last loaded."""
+    """The record of one driver.
 
-    def __init__(self, driver: PiezoDriver) -> None:
-        self._driver = driver
+    Attributes
+    ----------
+    last
+        The walk that was last loaded.
+    feedforward
+        The state of the hysteresis model, which is told of every walk and times the rests between them.
+    """
+
+    def __init__(self, driver: PiezoDriver, now: Callable[[], float]) -> None:
+        self._driver, self.feedforward = driver, Feedforward(now)
         self.last: Walk | None = None
         self._seconds = 0.0  # how much of it was played, by the clock
 
     def load(self, walk: Walk) -> None:
         self.last, self._seconds = walk, 0.0
 
-    def ended(self) -> None:
-        self._seconds = math.inf
-
-    def cut(self, seconds: float) -> None:
-        self._seconds = max(seconds, self._seconds)
+    def ended(self, walk: Walk, seconds: float) -> None:
+        self._seconds = min(seconds, walk.duration)
+        self.feedforward.played(walk, seconds)
 
     def angle(self) -> float:
         return wrap(finite(f"{self._driver.name}.angle", read_now(self._driver.angle)))
@@ -54,23 +62,38 @@ class Outputs:
         angle, last = self.angle(), self.last
         signal = getattr(self._driver, "outputs", None)
         terminals = () if signal is None else samples_of(signal)
-        told = self._driver.drive_limits.from_terminals(terminals) if len(terminals) == 4 else None
+        told, limits = None, self._driver.drive_limits
+        if len(terminals) == 4:  # measured outputs may lie just outside the limits, where no walk may start
+            told = limits.from_terminals(np.clip(terminals, *np.transpose(limits.ranges)))
         if last is None:
             return Rest(angle, told, None)
         if isinstance(last, SampledWalk):
-            volts, walk = last.voltages(self._stopped_at(last, angle)), None
+            seconds = self._stopped_at(last, angle)
+            cut = seconds < last.duration  # the clock cannot tell just where
+            volts, walk = told if cut and told is not None else last.voltages(seconds), None
         else:
             volts, walk = last.waveforms.at(angle), last
-        exact = walk is not None or math.isinf(self._seconds)
-        if told is None or (exact and matches(volts, told)):
+        if told is None or matches(volts, told):
             return Rest(angle, volts, walk)
         return Rest(angle, told, None)
 
+    def ramp_to(self, walk: Walk) -> Walk | None:
+        """Return the ramp to a walk's start, if a sampled walk was stopped off its tables."""
+        if not (self.last and self.last.needs_samples and self._seconds < self.last.duration):
+            return None
+        volts = np.column_stack([self.at_rest().volts, walk.voltages(0.0)])  # type: ignore[list-item]
+        if np.ptp(volts, axis=1).max() < 1e-9:
+            return None
+        seconds = max(1e-3, 4 * np.ptp(volts, axis=1).max() / self._driver.drive_limits.slew)
+        return SampledWalk(
+            walk.waveforms, times=np.array([0, seconds]), angles=np.full(2, walk.start), volts=volts
+        )
+
     def _stopped_at(self, walk: SampledWalk, angle: float) -> float:
         """Return the time, nearest to the clock's, at which the walk passes the angle where it rests."""
-        if not 0 < self._seconds < math.inf:
-            return min(self._seconds, walk.duration)
         guess = float(walk.angle(self._seconds))
+        if not wrap(angle - guess):
+            return self._seconds
         offsets = walk.angles - guess - math.remainder(angle - guess, TWO_PI)
         before = np.flatnonzero((offsets[:-1] * offsets[1:] <= 0) & (offsets[:-1] != offsets[1:]))
         fraction = offsets[before] / (offsets[before] - offsets[before + 1])

@@ -120,6 +120,15 @@ class Readback:
                     return reading
         return _weighted(values, wild) if values else Reading(math.nan)
 
+    def mean(self, seconds: float, wild: float) -> Reading:
+        """Average for just so long. Drop readings ``wild`` m off."""
+        values, end = [self.once() for _ in range(8)], self._now() + seconds
+        while self._now() < end:
+            self._sleep(_PAUSE / 6)
+            values.append(self.once())
+        good = [value for value in values if not math.isnan(value)]
+        return _weighted(good, wild) if good else Reading(math.nan)
+
     @property
     def _longest_hold(self) -> float:
         """Seconds after which a value that has not changed is the present one."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed, short_uid
 
-from ..motion import ANYWHERE, Axis, Claim, Job, Setup, Stopped, stop_device, stop_now, until_done
+from ..motion import ANYWHERE, Axis, Claim, Job, Setup, Stopped, stop_all, stop_device, until_done
 from .stubs import NO_ENGINE, TRIES, has_engine
 
 logger = logging.getLogger(__name__)
@@ -64,11 +64,7 @@ class Session:
         except GeneratorExit:  # a halt
             if self._job:
                 self._job.stop(True)
-            for device in self.devices if self._claim else ():
-                try:
-                    stop_now(device)
-                except Exception:
-                    logger.exception("Could not stop %s", device.name)
+            stop_all(self.devices if self._claim else ())
             raise
 
     def repeat(

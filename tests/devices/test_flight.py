@@ -15,6 +15,7 @@ from bluesky import RunEngineInterrupted
 from ophyd.utils import LimitError
 from ophyd_async.core import FlyMotorInfo
 from rigs import ACTUATOR, Documents, train
+from virtual import VirtualClock
 
 from alpha_ilc_bluesky.catalog import open_catalog
 from alpha_ilc_bluesky.core import AdaptiveILC, LearningWarning, Response
@@ -34,9 +35,9 @@ def line(start=0.0, steps=6.0, frequency=30.0):
     )
 
 
-def make(preset="ideal", learner=None, motor=(), **effects):
+def make(preset="ideal", learner=None, motor=(), plays_samples=False, **effects):
     """Return a motor, and a list that gains the true motion of each walk."""
-    driver, sensor = simulated_rig(preset, **effects)
+    driver, sensor = simulated_rig(preset, plays_samples=plays_samples, **effects)
     motions, capture = [], driver.on_motion
     driver.on_motion = lambda motion: (motions.append(motion), capture(motion))
     return PiezoStepperMotor(
@@ -74,9 +75,64 @@ def test_a_line_is_one_straight_walk_from_its_start_to_its_end(taught, start, st
     motor.kickoff().wait(20)
     motor.complete().wait(20)
     first, last, ripple = truth(motor.flown, motions[-1])
-    assert len(motions) == before + 1 and motor.flown.stored.learned
+    assert len(motions) == before + 2 and motor.flown.stored.learned  # the first takes up the turn
     assert abs(first - info.start_position) < 3e-8 and abs((last - first) / (steps * STEP) - 1) < 2e-3
     assert ripple < 1.5e-9 and motor.driver.stepper.largest_jump < 1e-3
+
+
+@pytest.mark.parametrize(("start", "steps"), [(3.3, 10.6), (-2.2, 0.3), (4.7, -5.1)])
+def test_with_samples_each_snaking_line_is_the_only_walk_and_is_where_it_was_asked_for(taught, start, steps):
+    motor, motions = make("paper", taught, plays_samples=True)
+    lines = [line(start, steps), line(start + steps, -steps)] * 4
+    fly(motor, lines[0])
+    for info in lines[1:]:
+        before, flown = len(motions), fly(motor, info)
+        assert len(motions) == before + 1 and flown.walk.duration < info.time_for_move + 0.06
+    times = np.linspace(*flown.window, 2000)
+    error = motions[-1].position(times) - np.linspace(info.start_position, info.end_position, 2000)
+    assert np.sqrt(np.mean(error**2)) < 4e-9 and motor.driver.stepper.largest_jump < 1e-6
+
+
+@pytest.mark.parametrize("plays_samples", [False, True])
+def test_pulses_come_as_the_mover_enters_each_pixel(taught, plays_samples):
+    (motor, _), info, seen = make("paper", taught, plays_samples=plays_samples), line(2, 5), []
+    motor.driver.pulse_listeners.append(lambda motion, times: seen.extend(motion.position(np.array(times))))
+    fly(motor, Line(info.start_position, info.end_position, info.time_for_move, pixels=10))
+    assert seen == pytest.approx(HOME + STEP * (2 + np.arange(10) / 2), abs=5e-8)
+
+
+@pytest.mark.parametrize("tells_outputs", [True, False])
+def test_a_sampled_line_that_was_stopped_leaves_no_jump_for_the_next(taught, tells_outputs, monkeypatch):
+    clock = VirtualClock(monkeypatch.setattr)
+    driver, sensor = clock.rig("paper")
+    if not tells_outputs:
+        monkeypatch.setattr(driver.outputs, "get", lambda **_: np.empty(0))
+    motor = PiezoStepperMotor(driver, sensor, taught, name="x")
+    motor.prepare(line(1, 10)).wait(20)
+    homemade.before(driver, "trigger", lambda: clock.call_later(0.1234, motor.stop))
+    motor.kickoff()
+    assert "was stopped" in str(motor.complete().exception(20))
+    del driver.trigger
+    assert fly(motor, line(4, 3)).error < 1e-7 and driver.stepper.largest_jump < 1e-6
+
+
+@pytest.mark.parametrize("how", ["abort", "halt", "stop", "error"])
+def test_the_stage_stops_when_a_plan_of_the_users_own_ends(RE, how):
+    motor, _ = make(real_time=True, plays_samples=True)
+
+    def plan():
+        yield from bps.open_run()
+        yield from bps.prepare(motor, line(1, 900), wait=True)
+        yield from bps.kickoff(motor, wait=True)
+        if how == "error":
+            raise KeyError
+        threading.Thread(target=getattr(RE, how)).start()
+        yield from bps.complete(motor, wait=True)
+
+    with pytest.raises((KeyError, RunEngineInterrupted)):
+        RE(plan())
+    motor.complete().exception(20)
+    assert motor.flown is None and motor.position < HOME + 100 * STEP
 
 
 def test_a_direction_that_was_not_learned_is_marked_as_standard():
@@ -202,9 +258,10 @@ def test_run_up_and_run_out_count_against_the_limits(limits):
     assert motor.driver.stepper.outputs is None
 
 
-def test_the_room_that_a_line_asks_for_is_enough():
-    motor, motions = make(ripple=0)
-    for info in (line(), line(6, -6)):
+@pytest.mark.parametrize("plays_samples", [False, True])
+def test_the_room_that_a_line_asks_for_is_enough(plays_samples):
+    motor, motions = make(ripple=0, plays_samples=plays_samples)
+    for info in (line(0.3), line(6.3, -6)):
         motor.limits = None
         motor.limits = low, high = motor.check_line(info)
         fly(motor, info)

@@ -127,7 +127,7 @@ class SimulatedDriver(_Simulated):
                     f"the walk starts at {walk.start:g} rad, "
                     f"but {self.name} rests at {self.stepper.angle:g} rad"
                 )
-            self.stepper.load(walk)
+            self.stepper.prepare(walk)
             self._post_outputs()
             self._prepared, self.started = walk, None
             return finished(self)

@@ -129,14 +129,16 @@ class SimulatedStepper:
         """End every sensor fault, and cancel those to come."""
         self._sensor.faults = []
 
-    def load(self, source: Waveforms | Walk) -> None:
-        """Set the outputs to the tables' values at the resting angle, or to a walk's first voltages.
+    def load(self, waveforms: Waveforms) -> None:
+        """Set the outputs to the tables' values at the resting angle. A step in them jerks the mover."""
+        self._step_to(waveforms.at(self.angle), waveforms)
 
-        A step in them jerks the mover.
-        """
+    def prepare(self, walk: Walk) -> None:
+        """Set the outputs to a walk's first voltages. A step in them jerks the mover."""
+        self._step_to(walk.voltages(0.0), walk.waveforms)
+
+    def _step_to(self, outputs: Array, waveforms: Waveforms) -> None:
         with _LOCK:
-            waveforms = source.waveforms if isinstance(source, Walk) else source
-            outputs = source.voltages(0.0) if isinstance(source, Walk) else source.at(self.angle)
             now = self._now() if self.real_time else self._rested
             if self.outputs is None and self._walker:
                 self._memory = self._walker.at_rest(self.model, outputs)
@@ -172,7 +174,7 @@ class SimulatedStepper:
                 raise RuntimeError("the stepper is still walking; finish that walk first")
             self.check(walk)
             self.angle = wrap(walk.start)
-            self.load(walk)
+            self.prepare(walk)
             now = self._now() if self.real_time else self._rested + self.model.pause
             self._update_readback(now)
             self._motion = self._plan(walk, now, wanders=bool(self.model.wander))

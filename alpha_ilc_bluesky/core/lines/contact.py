@@ -13,6 +13,8 @@ from ..drive import Actuator, Waveforms, grip_shares, reset_progress, smoothstep
 
 # Steps from each end of a walk in which the shears keep in step, and in which they go over to the tables.
 _NEAR, _CHANGEOVER = 1 / 3, 0.1
+# A walk of more steps than this keeps in step for less: there a turn is a small part of the error.
+_SHORT = 2
 
 
 def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> Array:
@@ -27,12 +29,13 @@ def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> A
     # What the tables add to a step made up for the wind-up, which is gone.
     if (apart := np.ptp(steps, axis=0) * both).any():
         common -= apart * np.clip((common.sum() - actuator.step_length) / apart.sum(), -0.5, 0.5)
-    always = np.array([summed_along(changes, angles) for changes in np.where(free, 0.0, common - steps)])
+    always = np.array([_summed_along(changes, angles) for changes in np.where(free, 0.0, common - steps)])
     from_ends = np.minimum(np.abs(angles - angles[0]), np.abs(angles - angles[-1])) / TWO_PI
-    return np.cumsum(np.diff(always, prepend=0.0) * smoothstep(1 + (_NEAR - from_ends) / _CHANGEOVER), axis=1)
+    near = _NEAR / max(np.ptp(angles) / TWO_PI / _SHORT, 1.0)
+    return np.cumsum(np.diff(always, prepend=0.0) * smoothstep(1 + (near - from_ends) / _CHANGEOVER), axis=1)
 
 
-def summed_along(changes: Array, angles: Array) -> Array:
+def _summed_along(changes: Array, angles: Array) -> Array:
     """Return the sum, from the first angle to each, of periodic changes from one table point to the next."""
     sums = np.append(0.0, np.cumsum(changes))
     turns, within = np.divmod(angles, TWO_PI)

@@ -2,26 +2,18 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ...values import Array, Complex
-from ..drive import (
-    Actuator,
-    DriveLimits,
-    ShearModel,
-    Waveforms,
-    grip_shares,
-    smoothstep,
-    table_steps,
-)
+from ...values import TWO_PI, Array, Complex
+from ..drive import Actuator, DriveLimits, ShearModel, Waveforms, smoothstep
 from ..errors import CaptureError
 from ..learn import Learner, quiet_waveforms
-from .contact import summed_along
 from .feedforward import Feedforward, Shears, reference_frequency, usable_models
-from .planning import PlannedLine, sampled_line, table_line, unteachable_steps
+from .planning import PlannedLine, Start, first_taught, sampled_line, table_line
 from .screening import sound_samples
 from .trajectory import Trajectory
 
@@ -34,23 +26,32 @@ _SHARE_OF_MODE, _HIGHEST, _UNKNOWN = 1 / 3, 200.0, 40.0
 _CONVERGING, _DECAY, _LEAST_GAIN = 0.7, 0.6, 0.3
 # An error this many times the last is passed over once, as a disturbance. If it comes again it is learned.
 _OUTLIER = 4.0
-# The bandwidth is cut when the upper part of the error has grown by this factor, and makes up most of it.
-_GROWTH = 2.5
+# The bandwidth is cut when one tone is most of the error, and has grown this much from at least these steps.
+_GROWTH, _QUIET = 2.5, 1e-3
 # A correction is at most this share of the line's length, plus this many steps.
-_MOST_SHARE, _MOST_STEPS = 0.5, 0.25
+_MOST_SHARE, _MOST_STEPS = 0.3, 0.25
+# A line that starts this many rad from the last one has its handovers elsewhere.
+_ELSEWHERE = 0.6
+
+
+class _Conditions(NamedTuple):
+    """What a correction holds for. Tables that the lines themselves teach may change."""
+
+    sampled: bool
+    models: tuple[ShearModel, ...]
+    tables: Waveforms | None
 
 
 @dataclass
 class _Learned:
     """The correction for one direction and speed, in the sensor's m at seconds since the line's start."""
 
+    conditions: _Conditions
     velocity: float
-    sampled: bool
-    models: tuple[ShearModel, ...]
-    tables: Waveforms
+    angle: float
     bandwidth: float
-    times: Array
-    correction: Array
+    times: Array = field(default_factory=lambda: np.arange(2.0))
+    correction: Array = field(default_factory=lambda: np.zeros(2))
     gain: float = 1.0
     lines: int = 0
     last_error: float = math.inf
@@ -58,6 +59,17 @@ class _Learned:
 
     def at(self, times: Array) -> Array:
         return np.interp(times, self.times, self.correction)
+
+    def weigh(self, error: float) -> float:
+        """Return the gain for a line with this RMS error; 0 for an outlier."""
+        last, self.lines = self.last_error, self.lines + 1
+        if error > _OUTLIER * last > 0:
+            self.last_error, self.gain = math.inf, 1.0
+            return 0.0
+        # The first line follows a move and the later ones a turn, so it is no measure for them.
+        self.last_error = error if self.lines > 1 else math.inf
+        self.gain = max(self.gain * (1 if error < _CONVERGING * last else _DECAY), _LEAST_GAIN)
+        return self.gain
 
 
 class LineCorrector:
@@ -86,26 +98,25 @@ class LineCorrector:
     ) -> PlannedLine:
         """Return the line's walk from ``position``, ``angle`` and ``outputs``, where the mover rests.
 
-        ``learning`` says that the line will teach the learner, whose tables must then hold at its own speed.
+        ``learning`` says that the line will teach the learner, which is then left the ripple and the speed.
         """
-        teaches = learning and unteachable_steps(path, learner) is not None
-        reference = (
-            reference_frequency(learner, path.frequency) if path.sampled and not teaches else path.frequency
-        )
+        teaches = learning and first_taught(path, learner) is not None
+        reference = path.frequency
+        if path.sampled and not teaches:
+            reference = reference_frequency(learner, path.frequency)
         tables = quiet_waveforms(learner, reference, limits)
-        correction = self._for(path, learner, tables, angle).at
-        if not path.sampled:
-            return table_line(path, tables, limits, position, angle, correction)
+        conditions = _Conditions(path.sampled, usable_models(learner), None if teaches else tables)
+        start = Start(path, tables, limits, position, angle, self._for(path, conditions, angle).at)
 
         def shears(modelled: bool) -> Shears:
             found = self._feedforward.shears(learner, tables, reference if modelled else None, angle, outputs)
             return replace(found, in_step=not teaches)
 
-        line, without = sampled_line(path, tables, limits, position, angle, correction, shears)
+        line, without = sampled_line(start, shears) if path.sampled else (table_line(start), "")
         if without and not self._warned:
             logger.warning("lines are flown without %s", without)
         self._warned = bool(without)
-        return line
+        return replace(line, taught_from=first_taught(path, learner)) if teaches else line
 
     def learn(self, line: PlannedLine, times: Array, positions: Array) -> str:
         """Learn from the sensor's capture of the line that was last planned in its direction.
@@ -117,43 +128,49 @@ class LineCorrector:
             grid, errors = _errors(line, np.asarray(times, dtype=float), np.asarray(positions, dtype=float))
         except CaptureError as fault:
             return str(fault)
-        inside = errors[(grid >= 0) & (grid <= path.duration)]
-        error, last = math.sqrt(np.mean(inside**2)), learned.last_error
+        error = math.sqrt(np.mean(errors[(grid >= 0) & (grid <= path.duration)] ** 2))
         most = _MOST_SHARE * abs(path.end - path.start) + _MOST_STEPS * path.actuator.step_length
         if error > most:
             return f"it is {error:.3g} m off, which no correction could mend"
         if path.sampled:
-            _watch_ringing(learned, grid, errors)
-        if outlier := error > _OUTLIER * last > 0:
-            learned.last_error, learned.gain, errors = math.inf, 1.0, 0 * errors
-        else:
-            # The first line follows a move, and the later ones a turn, so it is no measure for them.
-            learned.last_error, learned.lines = error if learned.lines else math.inf, learned.lines + 1
-            learned.gain = max(learned.gain * (1 if error < _CONVERGING * last else _DECAY), _LEAST_GAIN)
+            _check_ringing(learned, grid, errors, path.actuator.step_length)
+        if line.taught_from is not None:  # were both to correct one error, they would overshoot
+            errors = _of_the_turn(grid, errors, line.taught_from, 1 / abs(path.frequency))
+        change = (gain := learned.weigh(error)) * errors
         if path.sampled:
-            errors = errors * smoothstep(2 * (grid / path.ramp_time + 1))  # the start is where the mover was
-            correction = _filtered(
-                path.actuator, grid, learned.at(grid), learned.gain * errors, learned.bandwidth
-            )
+            change *= smoothstep(2 * (grid / path.ramp_time + 1))  # a walk starts from where the mover is
+            correction = _filtered(path.actuator, grid, learned.at(grid), change, learned.bandwidth)
         else:
-            correction = Polynomial.fit(grid, learned.at(grid) + learned.gain * errors, 1)(grid)
+            correction = _straight(grid, learned.at(grid) + change)
         learned.times, learned.correction = grid, correction * (most / max(np.abs(correction).max(), most))
-        return f"its error of {error:.3g} m is far above the last line's" if outlier else ""
+        return "" if gain else f"its error of {error:.3g} m is far above the last line's"
 
-    def _for(self, path: Trajectory, learner: Learner, tables: Waveforms, angle: float) -> _Learned:
-        """Return this line's correction, less what the tables have taken over since the last line."""
-        learned, models = self._learned.get(path.velocity > 0), usable_models(learner)
-        same = learned and (learned.sampled, learned.models) == (path.sampled, models)
-        if not learned or not same or not math.isclose(learned.velocity, path.velocity, rel_tol=0.01):
-            bandwidth = _bandwidth(path.actuator)
-            learned = _Learned(
-                path.velocity, path.sampled, models, tables, bandwidth, np.zeros(1), np.zeros(1)
+    def _for(self, path: Trajectory, conditions: _Conditions, angle: float) -> _Learned:
+        """Return as much of this direction's correction as holds for the line."""
+        learned = self._learned.get(rising := path.velocity > 0)
+        if (
+            not learned
+            or learned.conditions != conditions
+            or abs(learned.velocity / path.velocity - 1) > 0.01
+        ):
+            learned = self._learned[rising] = _Learned(
+                conditions, path.velocity, angle, _bandwidth(path.actuator)
             )
-            self._learned[path.velocity > 0] = learned
-        elif tables != learned.tables:
-            learned.correction = learned.correction - _taken_over(path, learned, tables, angle)
-            learned.tables = tables
+        elif abs(math.remainder(angle - learned.angle, TWO_PI)) > _ELSEWHERE and conditions.tables:
+            learned.correction, learned.gain = _straight(learned.times, learned.correction), 1.0
+        learned.angle = angle
         return learned
+
+
+def _straight(times: Array, values: Array) -> Array:
+    return Polynomial.fit(times, values, 1)(times)
+
+
+def _of_the_turn(times: Array, errors: Array, first: float, period: float) -> Array:
+    """Return the errors without the ripple and the wrong speed that they show from the time ``first`` on."""
+    steady = Polynomial.fit(times[times >= first], errors[times >= first], 1)
+    ripple = np.interp(times + period, times, errors) - steady(times + period)
+    return steady(0.0) + np.where(times < first, errors - steady(times) - ripple, 0.0)
 
 
 def _bandwidth(actuator: Actuator) -> float:
@@ -199,28 +216,15 @@ def _filtered(actuator: Actuator, grid: Array, correction: Array, change: Array,
     return np.fft.irfft(spectrum * smoothstep(3 - 2 * hertz / bandwidth), 2 * len(grid) - 2)[: len(grid)]
 
 
-def _watch_ringing(learned: _Learned, grid: Array, errors: Array) -> None:
-    """Put the bandwidth below an error that grows from line to line, as one at an unknown resonance does."""
+def _check_ringing(learned: _Learned, grid: Array, errors: Array, step: float) -> None:
+    """Put the bandwidth below a tone that grows from line to line, as one at an unknown resonance does."""
     hertz, spectrum = _spectrum(grid, errors)
-    power = np.abs(spectrum / len(grid)) ** 2 * (hertz < 2 * learned.bandwidth)
-    upper = power * (hertz > learned.bandwidth / 4)
-    ringing = math.sqrt(upper.sum())
-    if ringing > _GROWTH * learned.least_ringing and 2 * upper.sum() > power.sum():
-        learned.bandwidth, learned.least_ringing = hertz[upper.argmax()] * _SHARE_OF_MODE, math.inf
-        logger.warning(
-            "lines ring at %.0f Hz, so less is learned from them; commission again", hertz[upper.argmax()]
-        )
+    power = np.abs(spectrum / len(grid)) ** 2 / 2 * (hertz < 2 * learned.bandwidth)
+    upper = power * (hertz > learned.bandwidth / 8)
+    tone, ringing = hertz[upper.argmax()], max(math.sqrt(upper.sum()), _QUIET * step)
+    narrow = 2 * upper[np.abs(hertz - tone) <= tone / 5].sum() > power.sum()
+    if narrow and ringing > _GROWTH * learned.least_ringing:
+        logger.warning("lines ring at %.0f Hz, so less is learned from them; commission again", tone)
+        learned.bandwidth, learned.least_ringing = tone * _SHARE_OF_MODE, math.inf
     else:
         learned.least_ringing = min(learned.least_ringing, ringing)
-
-
-def _taken_over(path: Trajectory, learned: _Learned, tables: Waveforms, angle: float) -> Array:
-    """Return the motion that new tables add to the old ones' along a line, in the sensor's m."""
-    actuator, times = path.actuator, learned.times
-    changes = table_steps(tables.tables[2:] - learned.tables.tables[2:]) * grip_shares(
-        actuator, tables.tables
-    )
-    added = actuator.sensor_sign * actuator.h0 * changes.sum(axis=0)
-    if not path.sampled:  # only the change of the step length is in a straight line
-        return added.sum() * (path.frequency * times + math.copysign(path.run_up, path.frequency))
-    return summed_along(added, angle + actuator.sensor_sign * path.travel(times) / actuator.slope)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +29,16 @@ _MOST_OFFSET, _MOST_STRETCH = 0.25, 0.03
 # The steps of a run-up that take up the turn, and their least speed in Hz.
 _TAKE_UP, _TAKE_UP_SPEED = 0.9, 5.0
 
-#: The correction in the sensor's m, at seconds since the line's start.
-Correction = Callable[[Array], Array]
+
+class Start(NamedTuple):
+    """What a line is planned from. ``correction`` is in the sensor's m, at seconds since the line's start."""
+
+    path: Trajectory
+    tables: Waveforms
+    limits: DriveLimits
+    position: float
+    angle: float
+    correction: Callable[[Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +53,8 @@ class PlannedLine:
         When the mover should pass the line's start and its end, in s since the walk's start.
     position, blend
         Where the mover was before a sampled walk, and the seconds that it takes to join the trajectory.
-    in_shears
-        The displacement that the shears add to the tables' at each of the walk's points, in the sensor's m.
+    taught_from
+        Seconds into the line from which the learner is to learn, if it is.
     """
 
     trajectory: Trajectory
@@ -54,7 +63,7 @@ class PlannedLine:
     window: tuple[float, float]
     position: float = math.nan
     blend: float = 0.0
-    in_shears: Array | None = field(default=None, repr=False)
+    taught_from: float | None = None
 
     @property
     def frequency(self) -> float:
@@ -70,36 +79,31 @@ class PlannedLine:
         path, since = self.trajectory, t - self.window[0]
         if not path.sampled:
             return path.start + path.velocity * since
-        return (
-            path.rest
-            + path.travel(since)
-            + (self.position - path.rest) * (1 - smoothstep((t - path.lag) / self.blend))
-        )
+        gap = (self.position - path.rest) * (1 - smoothstep((t - path.lag) / self.blend))
+        return path.rest + path.travel(since) + gap
 
     def teach(self, learner: Learner, times: Array, positions: Array) -> bool:
         """Update the learner's tables from the capture. Return False if the line is too short for that.
 
         It raises what `Learner.update` raises.
         """
-        if (skipped := unteachable_steps(self.trajectory, learner)) is None:
+        if (first := first_taught(self.trajectory, learner)) is None:
             return False
-        walk, mover_times = self.walk, times - learner.actuator.delay
-        if isinstance(walk, SampledWalk) and self.in_shears is not None:  # as if only the tables had played
-            positions = positions - np.interp(mover_times - self.trajectory.lag, walk.times, self.in_shears)
-        first = self.window[0] + skipped / abs(self.frequency)
-        inside = (times >= first - 1e-12) & (times <= self.window[1] + 1e-12)
+        inside = (times >= self.window[0] + first - 1e-12) & (times <= self.window[1] + 1e-12)
         # The learner counts whole steps, so it also gets the sample on each side.
         inside = inside | np.roll(inside, 1) | np.roll(inside, -1)
-        frequency = self.frequency if walk.needs_samples else walk.frequency
-        learner.update(walk.angle(times[inside]), positions[inside], frequency, played=self.tables)
+        learner.update(self.walk.angle(times[inside]), positions[inside], self.frequency, played=self.tables)
         return True
 
 
-def unteachable_steps(path: Trajectory, learner: Learner) -> float | None:
-    """Return the steps at a line's start that show its turn, or None if too few are left to learn from."""
+def first_taught(path: Trajectory, learner: Learner) -> float | None:
+    """Return the seconds into a line from which tables can be learned; None if too few steps are left.
+
+    The first step of a sampled line shows its turn, which spoils the tables unless a model makes it up.
+    """
     spare = path.steps - learner.actuator.fewest_steps
     needed = 1.0 if path.sampled and not usable_models(learner) else 0.0
-    return None if spare < needed else min(spare, float(path.sampled))
+    return None if spare < needed else min(spare, float(path.sampled)) / abs(path.frequency)
 
 
 def take_up(
@@ -116,66 +120,39 @@ def take_up(
     return None if walk_violation(limits, walk) else walk
 
 
-def table_line(
-    path: Trajectory,
-    tables: Waveforms,
-    limits: DriveLimits,
-    position: float,
-    angle: float,
-    correction: Correction,
-) -> PlannedLine:
+def table_line(start: Start) -> PlannedLine:
     """Return a walk at constant speed, whose run-up and frequency carry a straight-line correction."""
+    path, tables, limits, position, angle, correction = start
     first, last = correction(np.array([0.0, path.duration]))
     faster = 1 + (last - first) / (path.end - path.start)
     speed = abs(path.frequency) * min(faster, max(top_frequency(limits, tables) / abs(path.frequency), 1.0))
     run_up = max((path.start + first - position) / path.step, 0.0)
     steps = run_up + speed * path.duration + path.run_out
-    start = run_up / speed + path.lag
+    lead = run_up / speed + path.lag
     walk = Walk(tables, math.copysign(speed, path.frequency), steps, angle, path.actuator.delay)
-    return _with_pulses(PlannedLine(path, walk, tables, (start, start + path.duration)))
+    return _with_pulses(PlannedLine(path, walk, tables, (lead, lead + path.duration)))
 
 
-def sampled_line(
-    path: Trajectory,
-    tables: Waveforms,
-    limits: DriveLimits,
-    position: float,
-    angle: float,
-    correction: Correction,
-    shears: Callable[[bool], Shears],
-) -> tuple[PlannedLine, str]:
+def sampled_line(start: Start, shears: Callable[[bool], Shears]) -> tuple[PlannedLine, str]:
     """Return the most accurate walk that keeps within the limits, and what it had to do without.
 
     ``shears(modelled)`` gives the shears with their hysteresis, or as if they had none.
     """
-    arguments = path, tables, limits, position, angle
-    modelled = shears(True)
-    line = _ramped(*arguments, correction, modelled, _MOST_OFFSET)
-    if not walk_violation(limits, line.walk):
-        return line, ""
-    line = _ramped(*arguments, correction, modelled, 0.0)
-    if not (problem := walk_violation(limits, line.walk)):
-        return line, ""
-    line = _ramped(*arguments, correction, shears(False), 0.0, clip=True)
+    modelled, limits = shears(True), start.limits
+    for most_offset in (_MOST_OFFSET, 0.0):
+        line = _ramped(start, modelled, most_offset)
+        if not (problem := walk_violation(limits, line.walk)):
+            return line, ""
+    line = _ramped(start, shears(False), 0.0, clip=True)
     if not (second := walk_violation(limits, line.walk)):
         return line, f"the hysteresis model, with which {problem}"
-    line = _ramped(*arguments, np.zeros_like, shears(False), 0.0, clip=True, apart=True)
+    line = _ramped(start._replace(correction=np.zeros_like), shears(False), 0.0, clip=True, apart=True)
     limits.check_walk(line.walk)
     return line, f"the correction from earlier lines, with which {second}"
 
 
 def _ramped(
-    path: Trajectory,
-    tables: Waveforms,
-    limits: DriveLimits,
-    position: float,
-    angle: float,
-    correction: Correction,
-    shears: Shears,
-    most_offset: float,
-    *,
-    clip: bool = False,
-    apart: bool = False,
+    start: Start, shears: Shears, most_offset: float, *, clip: bool = False, apart: bool = False
 ) -> PlannedLine:
     """Return a walk from rest to rest.
 
@@ -183,6 +160,7 @@ def _ramped(
     snaking lines retrace the same angles, and the handovers' errors repeat from line to line, where they can
     be learned. With ``apart``, the mover joins the trajectory before its ramp begins.
     """
+    path, tables, limits, position, angle, correction = start
     actuator, ramp = path.actuator, path.ramp_time
     sign, bound = actuator.sensor_sign, most_offset * actuator.step_length
     offsets, gap = shears.offsets(angle), sign * (path.rest - position)
@@ -200,10 +178,9 @@ def _ramped(
 
     learned = sign * correction(since)
     learned -= learned[0] * (1 - smoothstep(since / ramp + 1))
-    stretch = (
-        learned[-1] - np.clip(learned[-1], *(bound + _MOST_STRETCH * abs(travel[-1])) * np.array([-1, 1]))
-    ) / travel[-1]
-    in_angle = stretch * travel if most_offset else learned
+    most = bound + _MOST_STRETCH * abs(travel[-1])
+    beyond = learned[-1] - np.clip(learned[-1], -most, most)
+    in_angle = beyond * travel / travel[-1] if most_offset else learned
     angles = angle + (travel + by_angle * joined + in_angle) / actuator.slope
     volts = shears.voltages(angles, interval, np.outer(by_shears, joined) + learned - in_angle)
     walk = SampledWalk(
@@ -215,13 +192,12 @@ def _ramped(
         linger=actuator.delay,
     )
     window = lead + path.lag, lead + path.lag + path.duration
-    return _with_pulses(PlannedLine(path, walk, tables, window, position, blend, sign * (learned - in_angle)))
+    return _with_pulses(PlannedLine(path, walk, tables, window, position, blend))
 
 
 def _with_pulses(line: PlannedLine) -> PlannedLine:
     path = line.trajectory
     if not path.pulse_width:
         return line
-    return replace(
-        line, walk=replace(line.walk, pulses=path.pulses(line.window[0]), pulse_width=path.pulse_width)
-    )
+    walk = replace(line.walk, pulses=path.pulses(line.window[0]), pulse_width=path.pulse_width)
+    return replace(line, walk=walk)

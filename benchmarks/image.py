@@ -87,8 +87,15 @@ def cost(size: int) -> list[str]:
         catalog = open_catalog(Path(folder, "runs"))
         len(catalog.client)
         before, marks = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, [time.perf_counter()]
-        RE(fly_grid([Counter(x, y)], y, 0, size / 50, size, x, 0, size / 50, size, dwell=5e-4), catalog)
-        marks.append(time.perf_counter())
+
+        def mark(name: str, _: Any) -> None:
+            if name == "stop":
+                marks.append(time.perf_counter())
+
+        RE(
+            fly_grid([Counter(x, y)], y, 0, size / 50, size, x, 0, size / 50, size, dwell=5e-4),
+            [mark, catalog],
+        )
         len(catalog.client)  # waits until the run is stored
         marks.append(time.perf_counter())
         run = load_run(catalog)

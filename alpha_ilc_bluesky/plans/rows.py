@@ -1,11 +1,12 @@
 """The loop over lines as a grid runs it: with slow axes, rehearsal lines, and an event for each pixel."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator, RunEngineControlException, get_hinted_fields
+from bluesky.utils import FailedStatus, Msg, MsgGenerator, get_hinted_fields
 
 from ..motion import Flown, Line
 from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
@@ -111,8 +112,12 @@ class GridRaster(Raster):
         return (yield from self.run(lines, metadata, slow.motors))
 
     def fly(self, planned: PlannedLine, following: PlannedLine | None = None) -> MsgGenerator[FlyLine]:
-        with self._slow.naming():
-            return (yield from super().fly(planned, following))
+        try:
+            with self._slow.naming():
+                return (yield from super().fly(planned, following))
+        except Exception:  # an abort too
+            yield from self._emit_pixels()
+            raise
 
     @property
     def _exposure(self) -> float:
@@ -153,6 +158,7 @@ class GridRaster(Raster):
             yield from self._slow.read()
 
     def _during_line(self, planned: PlannedLine, status: Any) -> MsgGenerator[None]:
+        yield from self._emit_pixels()
         interval = planned.line.time_for_move / _READINGS
         for _ in range(0 if planned.rehearsal else _READINGS):
             self.session.proceed()
@@ -168,7 +174,8 @@ class GridRaster(Raster):
         if not line.rehearsal:
             yield from self._read_devices(ROWS, line, self._slow.motors)
         if following:
-            yield from self._slow.start(self._grid.rows[following.row].slow)
+            with suppress(ValueError, FailedStatus):  # it is refused again once this row is stored
+                yield from self._slow.start(self._grid.rows[following.row].slow)
 
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
         if flown is None or line.rehearsal:
@@ -177,12 +184,16 @@ class GridRaster(Raster):
             self._pages = self._describe_pixels()
             yield from declare(PIXELS, [self._pages], collect=True)
         self._pages.add(self._pixels(flown, line))
-        try:
-            while self._pages.pending:  # a pause may swallow the message
-                yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
-        except RunEngineControlException:  # the row is whole, so an abort keeps it
+        if line.row == len(self._grid.rows) - 1 or any(f.trigger == SOFTWARE for f in self.detectors.flyers):
+            yield from self._emit_pixels()
+
+    def _emit_pixels(self) -> MsgGenerator[None]:
+        """Emit the last row's page. Validating and drawing it is slow, so it waits for the next line.
+
+        It does not wait if that could hold up the kickoff of a detector that software starts.
+        """
+        while self._pages and self._pages.pending:  # a pause may swallow the message
             yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
-            raise
 
     def _describe_pixels(self) -> PixelPages:
         flyers = [flyer for flyer in self.detectors.flyers if flyer.collects]

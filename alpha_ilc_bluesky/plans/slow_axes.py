@@ -57,8 +57,8 @@ class SlowAxes:
             self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending()
         for motor, position in positions.items():
             if self._asked.get(motor) != position:
-                self._asked[motor] = position
                 self._statuses[motor] = yield from self._moves.send("set", motor, position)
+                self._asked[motor] = position
 
     def arrive(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
         yield from self.start(positions)

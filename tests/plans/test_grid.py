@@ -277,13 +277,18 @@ def test_a_relative_grid_is_shifted_on_both_axes_and_checked_there(RE):
     assert x.position == pytest.approx(2500, abs=0.02)
 
 
-def test_a_slow_axis_that_fails_is_named(RE):
-    y, statuses = SynAxis(name="y"), [Status(), Status()]
-    statuses[0].set_finished()
-    statuses[1].set_exception(OSError("stalled"))
-    y.set = lambda _: statuses.pop(0)
+def test_a_slow_axis_that_fails_is_named_and_the_rows_so_far_are_kept(RE):
+    documents, y = Documents(), SynAxis(name="y")
+
+    def move(position):
+        status = Status()
+        status.set_exception(OSError("stalled")) if position else status.set_finished()
+        return status
+
+    y.set = move
     with pytest.raises(FailedStatus, match="y failed: stalled"):
-        RE(grid([], stage(), y))
+        RE(grid([], stage(), y), documents)
+    assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, 0, 0]
 
 
 def test_the_progress_bar_follows_the_whole_scan(RE):

@@ -54,7 +54,7 @@ def for_pixels(device: Any, info: Any, line: Line, trigger: str, modes: set[str]
         raise ValueError(
             f"trigger_info asks {device.name} for {exposures} exposures a pixel, which has one pulse"
         )
-    period = line.dwell / exposures
+    period = line.time_for_move / pixels / exposures
     deadtime = max(given.get("deadtime", 0.0), deadtime + (0.0 if trigger == SOFTWARE else _JITTER))
     livetime = given.get("livetime") or period - deadtime
     if not 0 < livetime <= (period - deadtime) * (1 + 1e-9):

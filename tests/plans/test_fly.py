@@ -67,7 +67,7 @@ class Counter:
 
 @pytest.mark.parametrize(("snake", "signs", "end"), [(False, [1, 1], STOP), (True, [1, -1], START)])
 def test_lines_are_flown_stored_and_end_where_the_last_one_does(RE, snake, signs, end):
-    documents, motor, counts = Documents(), stage(), iter(range(99))
+    documents, motor, counts = Documents(), stage(plays_samples=False), iter(range(99))
     diode = SynSignal(lambda: next(counts), name="diode")
     plan = fly_scan(
         [diode, Counter(motor)], motor, START, STOP, SPEED, lines=2, snake=snake, md={"stage": "x"}
@@ -240,7 +240,7 @@ def test_limits_and_a_learner_that_are_set_during_a_pause_stand(RE):
 
 
 def test_a_tripped_guard_stops_the_learning_and_not_the_scan(RE):
-    documents, motor = Documents(), stage(AlphaILC, delay=1.5e-3)
+    documents, motor = Documents(), stage(AlphaILC, delay=1.5e-3, plays_samples=False)
     RE(fly_scan([], motor, START, START + 2.2 * STEP, SPEED, lines=16, learn=True), documents)
     run = from_documents(documents)
     (tripped,) = [index for index, line in enumerate(run.lines) if line.reason]

@@ -15,7 +15,7 @@ from bluesky.suspenders import SuspendBoolHigh
 from bluesky.utils import FailedStatus
 from detectors import DEADTIME, Compare, PulsedCamera, Ramp
 from ophyd import Signal, SoftPositioner
-from ophyd.sim import SynAxis, SynSignal
+from ophyd.sim import NullStatus, SynAxis, SynSignal
 from ophyd.status import Status
 from ophyd.utils import LimitError
 from ophyd_async.core import TriggerInfo, init_devices
@@ -277,18 +277,20 @@ def test_a_relative_grid_is_shifted_on_both_axes_and_checked_there(RE):
     assert x.position == pytest.approx(2500, abs=0.02)
 
 
-def test_a_slow_axis_that_fails_is_named_and_the_rows_so_far_are_kept(RE):
-    documents, y = Documents(), SynAxis(name="y")
-
-    def move(position):
-        status = Status()
-        status.set_exception(OSError("stalled")) if position else status.set_finished()
-        return status
-
-    y.set = move
+def test_a_slow_axis_that_fails_is_named(RE):
+    y, stalled = SynAxis(name="y"), Status()
+    stalled.set_exception(OSError("stalled"))
+    y.set = lambda position: stalled if position else NullStatus()
     with pytest.raises(FailedStatus, match="y failed: stalled"):
+        RE(grid([], stage(), y))
+
+
+def test_the_rows_before_a_move_that_is_refused_are_kept(RE):
+    documents, y = Documents(), SynAxis(name="y")
+    y.set = SoftPositioner(name="y", limits=(0, 0.7), init_pos=0).set
+    with pytest.raises(LimitError):
         RE(grid([], stage(), y), documents)
-    assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, 0, 0]
+    assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, COLUMNS, 0]
 
 
 def test_the_progress_bar_follows_the_whole_scan(RE):

@@ -75,6 +75,11 @@ class PiezoStepperMotor(Readout):
     timeout
         Seconds to wait for the driver, beyond each walk's own duration. The attribute ``timeout`` is
         ophyd's: the seconds that a whole move may take, by default None.
+
+    Attributes
+    ----------
+    flown
+        The line that was last prepared, once it has been flown whole; else None.
     """
 
     learning_run = Cpt(ReportedSignal, value="", kind="config")
@@ -107,8 +112,9 @@ class PiezoStepperMotor(Readout):
         super().__init__(driver, sensor, egu, name=name, **kwargs)
         self._line: Line | None = None
         self._completed: MoveStatus | None = None
-        self._flown: Flown | None = None
-        self._collected = self._waiting = False
+        self.flown: Flown | None = None
+        self._prepared: Job[Any] | None = None
+        self._collected = False
         self._described_in: object = None
         self._engine_task: Any = None
         self._noise, self._warned = PositionNoise(), ""
@@ -143,14 +149,10 @@ class PiezoStepperMotor(Readout):
         return self._job is not None and not self._job.done()
 
     @property
-    def flown(self) -> Flown | None:
-        """The line that was last prepared, once it has been flown whole; else None."""
-        return self._flown
-
-    @property
     def line_ready(self) -> bool:
-        """Whether a line has been prepared, and the mover waits at its run-up."""
-        return self._waiting
+        """Whether the last job prepared a line, so that the mover goes to its run-up or waits there."""
+        job = self._job
+        return job is not None and job is self._prepared and not (job.done() and job.exception())
 
     def trust_sensor(self) -> None:
         """Take the sensor's reading as the position, after it has changed while the driver did not walk."""
@@ -163,12 +165,6 @@ class PiezoStepperMotor(Readout):
         """Run ``work`` on the axis, with this motor's sensor, actuator and limits. See `Axis.submit`."""
         user = f"the motor {self.name}"
         return self.axis.submit(user, self._setup(), work, background=background, parked_ok=parked_ok)
-
-    def approach(self, axis: Axis, target: float, *, best_effort: bool = False) -> None:
-        """In a job that has located the mover, go to ``target``, which is in the sensor's m."""
-        frequency, tolerance = self._frequency(), self._metres(self.tolerance)
-        settle = self.settle_time + settling_time(self.learner.actuator, frequency)
-        Approach(axis, self.learner, target, frequency, tolerance, settle, self._noise, best_effort).run()
 
     def set(
         self, new_position: float, *, wait: bool = False, deferred: bool = False, **options: Any
@@ -199,12 +195,15 @@ class PiezoStepperMotor(Readout):
         """
         self.check_value(position)
         self._warn_if_foreign()
-        self._frequency(), self._metres(self.tolerance)  # raise now, and not through the status
-        target = self.to_sensor(position)
+        learner, target, frequency = self.learner, self.to_sensor(position), self._frequency()
+        tolerance, settle = (
+            self._metres(self.tolerance),
+            self.settle_time + settling_time(learner.actuator, frequency),
+        )
 
         def work(axis: Axis) -> None:
             axis.locate(strict=True)
-            self.approach(axis, target, best_effort=best_effort)
+            Approach(axis, learner, target, frequency, tolerance, settle, self._noise, best_effort).run()
 
         status = self._start(work, float(position), self.timeout if timeout is None else timeout)
         if moved_cb is not None:
@@ -233,13 +232,15 @@ class PiezoStepperMotor(Readout):
         """
         flight, frequency = self._flight_of(info), self._frequency()
         self._warn_if_foreign()
-        status = self._start_line(lambda axis: flight.get_ready(axis, frequency), flight.path.rest)
-        self._line, self._completed, self._flown, self._waiting = flight.line, None, None, True
+        status = self._start_line(
+            lambda axis: flight.get_ready(axis, frequency), flight.path.rest, self.timeout
+        )
+        self._line, self._completed, self.flown, self._prepared = flight.line, None, None, self._job
         return status
 
     def kickoff(self) -> DeviceStatus:
         """Fly the prepared line. The status is done as the mover passes the line's start."""
-        if self._line is None or self._flown is not None or self.moving:
+        if self._line is None or self.flown is not None or self.moving:
             raise RuntimeError(f"{self.name} has no line ready; prepare one first, and wait for that")
         flight, frequency = self._flight_of(self._line), self._frequency()
         self.health.before_line(flight.line)
@@ -250,10 +251,10 @@ class PiezoStepperMotor(Readout):
             passed.append(in_background(under_way.set_finished))
 
         def work(axis: Axis) -> None:
-            self._flown, self._collected = flight.fly(axis, frequency, vibrates, at_start), False
-            self.health.after_line(self._flown)
+            self.flown, self._collected = flight.fly(axis, frequency, vibrates, at_start), False
+            self.health.after_line(self.flown)
 
-        self._completed = self._start_line(work, flight.last_position)
+        self._completed = self._start_line(work, flight.last_position, None)
         self._completed.add_callback(lambda status: None if passed else _end(under_way, status.exception()))
         return under_way
 
@@ -273,24 +274,18 @@ class PiezoStepperMotor(Readout):
         A RunEngine that has not asked for `describe_collect` has declared a stream of what ``read`` gives, as
         ``bp.fly(stream_name=...)`` does. That stream gets the position at up to 1,000 times along the line.
         """
-        if self._flown is None or self._collected:
+        if self.flown is None or self._collected:
             return
         self._collected = True
-        line = self._flown.stored
+        line = self.flown.stored
         if engine_task() not in (None, self._described_in):
             resting = {key: reading["value"] for key, reading in self.read().items()}
             for when, wanted, measured in line.track(1000):
-                data = {
-                    **resting,
-                    self.name: measured * self._scale,
-                    self.setpoint.name: wanted * self._scale,
-                }
-                data = {key: data[key] for key in resting}
-                yield {"time": when, "data": data, "timestamps": dict.fromkeys(data, when)}
+                moving = {self.name: measured * self._scale, self.setpoint.name: wanted * self._scale}
+                yield _event({key: moving.get(key, value) for key, value in resting.items()}, when)
             return
         for record in line_records(line):
-            data, now = {key: reading["value"] for key, reading in record.read().items()}, time.time()
-            yield {"time": now, "data": data, "timestamps": dict.fromkeys(data, now)}
+            yield _event({key: reading["value"] for key, reading in record.read().items()}, time.time())
 
     def pause(self) -> None:
         """Stop a line. The RunEngine itself stops only what it has ``set``."""
@@ -299,8 +294,13 @@ class PiezoStepperMotor(Readout):
 
     def unstage(self) -> list[object]:
         self.pause()
-        self._waiting = False
+        self._prepared = None
         return super().unstage()
+
+    def destroy(self) -> None:
+        self.hold.put(False)
+        self.stop()
+        super().destroy()
 
     def _setup(self) -> Setup:
         limits = self.to_sensor(self.limits[0]), self.to_sensor(self.limits[1])
@@ -335,9 +335,9 @@ class PiezoStepperMotor(Readout):
         flight.check(self.driver, self.sensor)
         return flight
 
-    def _start_line(self, work: Callable[[Axis], None], end: float) -> MoveStatus:
+    def _start_line(self, work: Callable[[Axis], None], end: float, timeout: float | None) -> MoveStatus:
         """Start a job that also ends with the plan that asks for it, however that plan ends."""
-        status = self._start(work, self.from_sensor(end), None)
+        status = self._start(work, self.from_sensor(end), timeout)
         self._line_job, task = self._job, engine_task()
         if task is not None and task is not self._engine_task:
             task.add_done_callback(lambda ended: self.pause() if ended is self._engine_task else None)
@@ -351,21 +351,21 @@ class PiezoStepperMotor(Readout):
         self.stop()
         status = MoveStatus(self, target, timeout=timeout, call_stop_on_failure=False)
         try:
-            job = self._job = self.submit(work)
+            job = self._job = self.submit(lambda axis: (work(axis), axis.position)[1])
         except Exception as error:
             status.set_exception(error)
             raise
         status.add_callback(lambda _: job.stop())  # on a time-out
-        self._waiting = False
         self.setpoint.show(target)
         announce(self, self.SUB_START)
         self._keep_polling()
         # Callbacks may block or start another move, so they do not run on the axis's worker.
-        job.add_done_callback(lambda _: in_background(lambda: self._finish(status, job.exception())))
+        job.add_done_callback(lambda _: in_background(lambda: self._finish(status, job)))
         return status
 
-    def _finish(self, status: MoveStatus, error: BaseException | None) -> None:
-        self.refresh() if error else self._report(self.axis.latest)
+    def _finish(self, status: MoveStatus, job: Job[float]) -> None:
+        error = job.exception()
+        self.refresh() if error else self._report(job.result())
         if isinstance(error, FailedStatus) and error.__cause__:  # ophyd's users expect the device's own error
             error.__cause__.add_note(str(error))
             error = error.__cause__
@@ -395,6 +395,10 @@ class PiezoStepperMotor(Readout):
         if (message := self._foreign()) and message != self._warned:
             self._warned = message
             warnings.warn(f"{self.name}: {message}", LearningWarning, stacklevel=3)
+
+
+def _event(data: dict[str, Any], when: float) -> dict[str, Any]:
+    return {"time": when, "data": data, "timestamps": dict.fromkeys(data, when)}
 
 
 def _end(status: DeviceStatus, error: BaseException | None) -> None:

@@ -14,7 +14,7 @@ from ophyd import Device, DeviceStatus, PositionerBase
 from ophyd.utils import LimitError
 
 from ..motion import Axis, PiezoDriver, PositionSensor, in_background, is_async, must_not_wait, read_now
-from ..values import finite, interval, positive
+from ..values import finite, interval, positive, whole
 from .ophyd_private import announce, has_subscribers
 from .signals import MeasuredSignal, ReportedSignal, ShownSignal, finished
 
@@ -47,23 +47,36 @@ class Readout(Device, PositionerBase):
     def __init__(self, driver: PiezoDriver, sensor: PositionSensor, egu: str, **kwargs: Any) -> None:
         if not isinstance(egu, str) or egu not in _PER_METRE:
             raise ValueError(f"egu is {egu!r}; choose m, mm, um (or µm) or nm")
-        super().__init__(**kwargs)
         self.driver, self.sensor, self._egu, self._scale = driver, sensor, egu, _PER_METRE[egu]
+        super().__init__(**kwargs)
         self.axis = Axis.of(driver)
-        self.precision = 10 - round(math.log10(self._scale))
         self.limits = None
         self._latest, self._read_at, self._told = math.nan, -math.inf, math.nan
         self._polling = threading.Lock()
-        for signal in (self.readback, self.setpoint, self.tolerance, self.user_offset):
-            signal.measure_in(egu, self.precision)
-        self.velocity.measure_in(f"{egu}/s", max(self.precision - 1, 0))
+        self.precision = 10 - round(math.log10(self._scale))
         self.readback.name = self.name
         self.readback.source = lambda: self.position
         self.user_offset.subscribe(self._on_offset, run=False)
 
+    def __repr__(self) -> str:
+        """Each status takes this several times, and ophyd's own is slow."""
+        return f"{type(self).__name__}(name={self.name!r}, driver={self.driver.name!r}, egu={self.egu!r})"
+
     @property
     def egu(self) -> str:
         return self._egu
+
+    @property
+    def precision(self) -> int:
+        """The digits that tables and data keys give a position."""
+        return self._digits
+
+    @precision.setter
+    def precision(self, digits: int) -> None:
+        self._digits = whole("precision", digits, 0, 20)
+        for signal in (self.readback, self.setpoint, self.tolerance, self.user_offset):
+            signal.measure_in(self.egu, self._digits)
+        self.velocity.measure_in(f"{self.egu}/s", max(self._digits - 1, 0))
 
     @property
     def connected(self) -> bool:

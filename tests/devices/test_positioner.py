@@ -17,7 +17,7 @@ from bluesky.utils import FailedStatus
 from ophyd import Component, PseudoPositioner, PseudoSingle
 from ophyd.pseudopos import pseudo_position_argument, real_position_argument
 from ophyd.status import StatusBase
-from ophyd.utils import LimitError
+from ophyd.utils import LimitError, ReadOnlyError
 from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky.core import AdaptiveILC, LearningWarning
@@ -156,6 +156,42 @@ def test_everything_is_in_the_motors_unit(RE, egu, scale):
     assert key["units"] == egu and 10.0 ** -key["precision"] / scale == pytest.approx(1e-10)
     with pytest.raises(LimitError, match=f"{2.7e-3 * scale:.9g} {egu}"):
         motor.move(2.7e-3 * scale)
+
+
+@pytest.mark.parametrize("name", ["readback", "setpoint", "user_setpoint", "learning_run", "learner_warning"])
+def test_a_signal_that_only_reports_refuses_to_be_written(name):
+    signal = getattr(make()[0], name)
+    for write in (signal.put, signal.set):
+        with pytest.raises(ReadOnlyError):
+            write(1.0)
+
+
+def test_ophyds_attributes_are_honoured_or_refused():
+    motor, stepper = make(real_time=True)
+    motor.precision, motor.timeout = 3, 0.05
+    assert motor.describe()["x"]["precision"] == 3
+    with pytest.raises(TimeoutError):
+        motor.move(HOME + 900 * STEP)
+    motor.timeout = None
+    status = motor.set(HOME - 900 * STEP)
+    motor.destroy()
+    assert "was stopped" in str(status.exception(20)) and abs(stepper.position - HOME) < 300 * STEP
+    with pytest.raises(ValueError, match="settle_time"):
+        motor.settle_time = -1
+    with pytest.raises(ValueError, match="velocity is nan"):
+        motor.velocity.set(np.nan).wait(20)
+
+
+def test_a_callback_may_wait_for_another_move():
+    motor, stepper = make()
+    motor.set(HOME + STEP, moved_cb=lambda *_, **__: motor.move(HOME - STEP))
+    assert soon(lambda: abs(stepper.position - HOME + STEP) < 5e-9)
+
+
+def test_a_best_effort_move_lands_as_closely_as_a_coarse_encoder_can_tell():
+    driver, sensor = simulated_rig("ideal", quantum=1e-7)
+    PiezoStepperMotor(driver, sensor, AdaptiveILC(ACTUATOR), name="x").move(HOME + 3.013e-6, best_effort=True)
+    assert abs(driver.stepper.position - HOME - 3.013e-6) < 1e-7 and driver.stepper.walks < 9
 
 
 def test_a_unit_that_is_no_length_is_refused():

@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import time
+from dataclasses import replace
 
+import homemade
 import numpy as np
 import pytest
-from ophyd import DeviceStatus
+from ophyd import DeviceStatus, Signal
 from ophyd_async.core import (
     Array1D,
     AsyncStatus,
@@ -15,6 +17,7 @@ from ophyd_async.core import (
     soft_signal_r_and_setter,
 )
 from rigs import ACTUATOR, LIMITS, SCHEDULE
+from virtual import VirtualClock
 
 from alpha_ilc_bluesky.core import Actuator, AlphaILC, DriveLimits
 from alpha_ilc_bluesky.devices import simulated_rig
@@ -94,6 +97,11 @@ def async_rig(RE):
 
 
 @pytest.fixture
+def clock(monkeypatch):
+    return VirtualClock(monkeypatch.setattr)
+
+
+@pytest.fixture
 def events(RE):
     collected = []
     RE.subscribe(lambda _, document: collected.append(document["data"]), "event")
@@ -128,9 +136,9 @@ def test_consent_must_be_plain(RE):
         RE(check_devices(*simulated_rig(), ACTUATOR, move="no"))
 
 
-@pytest.mark.parametrize("preset", ["ideal", "harsh"])
-def test_the_simulated_devices_pass_within_the_stated_reach(RE, events, preset):
-    driver, sensor = simulated_rig(preset, real_time=True)
+@pytest.mark.parametrize("preset", ["ideal", "harsh", "walker"])
+def test_the_simulated_devices_pass_within_the_stated_reach(RE, events, clock, preset):
+    driver, sensor = clock.rig(preset)
     start, places = driver.stepper.position, []
     driver.angle.subscribe(lambda **_: places.append(driver.stepper.position))
     RE(check_devices(driver, sensor, ACTUATOR, move=True, frequency=30))
@@ -145,8 +153,8 @@ def test_a_known_sign_is_allowed_for(RE, events):
     assert [event["ilc_passed"] for event in events] == [True] * 10
 
 
-def test_a_guessed_sign_and_gain_are_measured_instead(RE, events):
-    rig = simulated_rig(sensor_scale=-1, gain=0.35, readback_rate=10, real_time=True)
+def test_a_guessed_sign_and_gain_are_measured_instead(RE, events, clock):
+    rig = clock.rig(sensor_scale=-1, gain=0.35, readback_rate=10)
     RE(check_devices(*rig, ACTUATOR, move=True, frequency=30, identified=False))
     assert [event["ilc_passed"] for event in events] == [True] * 10
 
@@ -228,6 +236,13 @@ def stop_fails_the_status(driver, sensor):
     sensor.stop = lambda success=False: stop(success=False)
 
 
+def plays_its_tables(driver, sensor):
+    prepare = driver.prepare
+    driver.prepare = lambda walk: prepare(
+        replace(walk, volts=walk.waveforms.at(walk.angles)) if walk.needs_samples else walk
+    )
+
+
 def never_armed(driver, sensor):
     sensor.prepare = lambda walk: DeviceStatus(sensor)
 
@@ -248,12 +263,32 @@ def never_armed(driver, sensor):
         (outputs_before_the_amplifier, "'forward step' failed: piezo_driver.outputs are"),
         (deaf_to_stop, "'stop' failed: the mover went on"),
         (stop_fails_the_status, "'stop' failed: a status failed on stop"),
+        (plays_its_tables, "'samples' failed: the mover was .* steps from where walk.voltages"),
         (never_armed, "'forward step' failed: piezo_sensor did not finish prepare"),
     ],
 )
-def test_a_broken_device_is_caught(RE, events, spoil, message):
-    rig = simulated_rig(real_time=True)
+def test_a_broken_device_is_caught(RE, events, clock, spoil, message):
+    rig = clock.rig()
     spoil(*rig)
     with pytest.raises(ConformanceError, match=message):
         RE(check_devices(*rig, ACTUATOR, move=True, timeout=2))
     assert [event["ilc_passed"] for event in events] == [True] * (len(events) - 1) + [False]
+
+
+@pytest.mark.parametrize(
+    ("counted", "message"),
+    [
+        (lambda motion, times: len(times), ""),
+        (lambda motion, times: max(len(times) - 1, 0), "9 pulses came where 10 were due"),
+        (lambda motion, times: len(times), "1 pulses came where 0 were due"),
+        (lambda motion, times: len(motion.walk.pulses), "10 pulses came in a stopped walk, where 3 were due"),
+    ],
+)
+def test_pulses_are_counted(RE, events, clock, counted, message):
+    (driver, sensor), counter = clock.rig(), Signal(name="counter", value=0)
+    driver.pulse_listeners.append(lambda *pulses: counter.put(counter.get() + counted(*pulses)))
+    if "where 0" in message:  # it pulses in every walk
+        homemade.before(driver, "prepare", lambda walk: len(walk.pulses) or counter.put(counter.get() + 1))
+    with pytest.raises(ConformanceError, match=message) if message else contextlib.nullcontext():
+        RE(check_devices(driver, sensor, ACTUATOR, move=True, pulse_counter=counter))
+    assert events[-1]["ilc_check"] == "pulses" and events[-1]["ilc_passed"] == (not message)

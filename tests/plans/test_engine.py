@@ -10,7 +10,7 @@ import homemade
 import pytest
 from bluesky import Msg, RunEngineInterrupted
 from bluesky.utils import FailedStatus
-from ophyd import Signal
+from ophyd import Component, Device, Signal
 from ophyd.status import Status
 from rigs import ACTUATOR, Documents
 
@@ -123,6 +123,26 @@ def test_after_a_failure(RE, rewindable, name, error):
 @pytest.mark.parametrize("name", PLANS)
 def test_a_scan_that_follows_in_the_same_call_is_replayed_as_usual(RE, name):
     assert_a_paused_scan_lands(RE, PLANS[name](*simulated_rig()))
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_no_private_object_is_set(RE, name):
+    messages = []
+    RE.msg_hook = messages.append
+    RE(bpp.reset_positions_wrapper(PLANS[name](*simulated_rig())))
+    assert all(isinstance(m.obj, PiezoStepperMotor) for m in messages if m.command == "set")
+
+
+@pytest.mark.parametrize("with_parent", [False, True])
+def test_a_trial_stages_a_detector_by_its_root_and_reads_it_once(RE, with_parent):
+    class Counter(Device):
+        enabled = Component(Signal, value=0)
+
+    counter, documents = Counter(name="counter"), Documents()
+    counter.stage_sigs["enabled"] = 1
+    detectors = [counter.enabled, counter][: 1 + with_parent]
+    RE(learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR), detectors=detectors), documents)
+    assert documents.column("counter_enabled").tolist() == [1] and counter.enabled.get() == 0
 
 
 @pytest.mark.parametrize("faults", [0, 3])

@@ -68,7 +68,7 @@ def _line_row(run: Run, number: int, line: FlyLine) -> str:
     note = line.reason and one_line(run.line_notes[number])
     place = "rehearsal" if line.rehearsal else f"row {line.row}" * (line.row >= 0)
     notes = [place, f"{line.tables} tables", "learned from it" * line.taught, note]
-    speeds = f"{line.speed * 1e6:.5g}", f"{100 * line.speed_error:+z.3f}"
+    speeds = f"{line.speed * 1e6:#.5g}", f"{100 * line.speed_error:+z.3f}"
     lengths = map(nanometres, (line.position_error, line.ripple, min(line.noise, line.ripple)))
     measured = speeds if math.isfinite(line.speed) else ("-", "-")
     return _LINE.format(number, *lengths, *measured, "; ".join(filter(None, notes)))

@@ -47,7 +47,9 @@ def plot_history(entries: Sequence[HistoryEntry], *, ax: Axes) -> Axes:
         label = "_" * bool(number) + "learning"  # matplotlib's legend leaves out labels that begin with _
         ax.axvline(_date(entry), 0, style.BELOW, color=GREY, linewidth=0.8, zorder=0, label=label)  # type: ignore[arg-type]
     ripples = [entry.ripple * NM for entry in entries if entry.ripple > 0] or [1.0]
-    style.below_strip(ax, 10 ** np.floor(np.log10(min(ripples) / 1.5)), 4 * max(ripples))
+    style.below_strip(ax, low := 10 ** np.floor(np.log10(min(ripples) / 1.5)), high := 4 * max(ripples))
+    if high < 100 * low:
+        ax.set_yticks([low * step for step in (1, 2, 5, 10, 20, 50) if low * step < high])
     ax.xaxis.set_major_locator(locator := AutoDateLocator(UTC, minticks=3, maxticks=8))
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, UTC))
     top.xaxis.get_offset_text().set_visible(False)

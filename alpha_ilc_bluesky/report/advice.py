@@ -14,7 +14,7 @@ _IDENTIFIED = (
 )
 
 _ADVICE = {
-    "nothing measured": "No trial gave a result.",
+    "nothing measured": "No trial or line gave a result.",
     "failure": "Mend what made the run fail. A learner carries on from where it stopped.",
     "divergence": "The error grew, and the guard stopped the learning. {identify}",
     "resonance": "More iterations will not help. {identify}",
@@ -25,8 +25,8 @@ _ADVICE = {
     "frequency.",
     "sensor noise": "What remains is the sensor's own noise; the mover may be straighter than this shows.",
     "basis": "What remains repeats, but is too sharp for the basis. Use AdaptiveILC, or a larger basis.",
-    "vibration": "What remains does not repeat, so no learning can remove it. Look for vibration, drift or "
-    "an unsteady sensor.",
+    "vibration": "What remains does not repeat, so no learning can remove it. Its usual sources are "
+    "vibration, drift, rough contacts and an unsteady sensor.",
     "frequency": "The ripple changes with the drive frequency or the direction, and the paper's law keeps "
     "one correction. Use AdaptiveILC, which keeps what it learns at each.",
     "slow axis": "The slow axis is further from its positions than the fast one. Give it a smaller "
@@ -64,12 +64,10 @@ def _after_verifying(run: Run, limit: Limit, health: Health) -> str:
         return ""
     if health.cause and (commissioned or health.cause == "resonance"):
         return health.advice
-    what = {"step length": "is the step's length", "iterations": "repeats from step to step"}.get(limit.name)
-    if what is None:
-        return ""
     if commissioned:
-        return f"Most of what remains {what}. It is within the limits, so nothing needs doing."
-    return f"Most of what remains {what}. Learning at {limit.figure:g} Hz would reduce it."
+        return "Nothing needs doing."
+    what = {"step length": "is the step's length", "iterations": "repeats from step to step"}.get(limit.name)
+    return f"Most of what remains {what}. Learning at {limit.figure:g} Hz would reduce it." if what else ""
 
 
 def _after_flying(run: Run, limit: Limit) -> str:

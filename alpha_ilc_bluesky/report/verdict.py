@@ -107,8 +107,10 @@ def health_of(run: Run) -> Health | None:
     """Compare a verification with the commissioning that its learner had then; None for any other run."""
     if not run.worst_pair:
         return None
-    service = ServiceRecord.from_dict(run.settings.get("service"))
-    return assess(run.ripples, run.actuator, service, **run.start.get("ilc_limits", {}))
+    service = None if run.start.get("ilc_commissioning") else run.settings.get("service")
+    return assess(
+        run.ripples, run.actuator, ServiceRecord.from_dict(service), **run.start.get("ilc_limits", {})
+    )
 
 
 def _verified(run: Run, health: Health, noise: float) -> tuple[list[str], float]:
@@ -116,14 +118,13 @@ def _verified(run: Run, health: Health, noise: float) -> tuple[list[str], float]
     pairs = zip(run.ripples[::2], run.ripples[1::2], strict=False)
     standard, learned = max(pairs, key=lambda pair: ripple_parts(pair[1])[0])
     before, after = ripple_parts(standard)[0], ripple_parts(learned)[0]
-    noise, worst = min(noise, after, health.ripple), ", where they do worst," * (len(run.ripples) > 3)
-    gained = (
-        f"At {learned.frequency:g} Hz{worst} the learned tables take the ripple from "
-        f"{_change(before, after)}; the sensor's noise is {nanometres(noise)} nm."
-    )
-    if math.isfinite(health.commissioned_ripple) or math.isfinite(health.response_error):
+    noise = min(noise, after, health.ripple)
+    floor = f"the sensor's noise is {nanometres(noise)} nm."
+    if math.isfinite(health.commissioned_ripple) or not math.isnan(health.response_error):
         outcome = "The stage passes." if health.passed else f"The stage fails on {health.cause}."
-        return [outcome, health.summary, gained], noise
+        return [outcome, health.summary, f"Standard tables leave {nanometres(before)} nm, and {floor}"], noise
+    where = f"At {learned.frequency:g} Hz" + ", where they do worst," * (len(run.ripples) > 3)
+    gained = f"{where} the learned tables take the ripple from {_change(before, after)}; {floor}"
     return [gained, f"At worst the step is {too_long_or_short(health.gain - 1)}."], noise
 
 

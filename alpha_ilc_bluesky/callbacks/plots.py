@@ -59,7 +59,7 @@ class LiveImage(LiveFigure):
         return "ilc_grid" in start
 
     def _panel_types(self, run: Run) -> PanelTypes:
-        return [partial(plots.ImagePanel, channel=self._channel)]
+        return [partial(plots.ImagePanel, channel=self._channel, live=True)]
 
 
 class LiveDashboard(LiveFigure):
@@ -84,7 +84,7 @@ class LiveDashboard(LiveFigure):
 
     def _panel_types(self, run: Run) -> PanelTypes:
         if run.grid:
-            return plots.ImagePanel, plots.ErrorMapPanel, plots.LinesPanel
+            return partial(plots.ImagePanel, live=True), plots.ErrorMapPanel, plots.LinesPanel
         if run.kind == "fly":
             return plots.LinesPanel, plots.LineErrorPanel, plots.VelocityPanel
         return plots.RmsPanel, plots.ErrorPanel, plots.WaveformPanel

@@ -71,16 +71,19 @@ class ImagePanel(_Map):
 
     _COLOURS, _SQUARE = "gray", True
 
-    def __init__(self, ax: Axes, *runs: Run, channel: str | None = None) -> None:
-        self._channel = channel
+    def __init__(self, ax: Axes, *runs: Run, channel: str | None = None, live: bool = False) -> None:
+        self._channel, self._live = channel, live
         super().__init__(ax, *runs)
 
     def _show(self, ax: Axes, run: Run) -> None:
         try:
             image = run.image(self._channel if run.channels else None)
         except CatalogError as error:
-            style.show_warning(self._warning, str(error))
-            return
+            image, in_file = positions_of(run), self._live and self._channel in (None, *run.channels)
+            why = (
+                "A live image does not read a detector's frames; the report shows them." if in_file else error
+            )
+            style.show_warning(self._warning, str(why))
         frame = tuple(range(2, image.data.ndim))
         title = one_line(image.channel or "Image") + ", summed over each frame" * bool(frame)
         self._draw(image, image.data.sum(axis=frame), title, one_line(image.units), run.stop is not None)

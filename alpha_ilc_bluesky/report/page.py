@@ -50,15 +50,17 @@ def _headline(run: Run, verdict: Verdict) -> dict[str, str]:
     """Return the few figures to print large, by their names."""
     if not (verdict.limit and math.isfinite(verdict.after)):
         return {}
+    lengths = {"Ripple before": verdict.before, "Ripple after": verdict.after, "Sensor noise": verdict.noise}
+    step = {}
     if health := verdict.health:
         compared = math.isfinite(health.commissioned_ripple)
         lengths = {"Ripple": health.ripple, "At commissioning": health.commissioned_ripple}
         step = {f"Step against {'commissioning' if compared else 'wanted'}": f"{health.gain - 1:+z.2%}"}
+    elif run.grid:
+        image = plots.positions_of(run)
+        lengths = {f"Position error of {a.name}": plots.pixel_error(a) for a in (image.fast, image.slow)}
     elif run.lines:
-        lengths, step = {"Position error": verdict.position_error, "Ripple, last line": verdict.after}, {}
-    else:
-        lengths, step = {"Ripple before": verdict.before, "Ripple after": verdict.after}, {}
-    lengths["Sensor noise"] = verdict.noise
+        lengths = {"Position error": verdict.position_error, "Ripple, last line": verdict.after}
     measured = {name: f"{nanometres(metres)} nm" for name, metres in lengths.items() if metres >= 0}
     return {**measured, **step, "Limited by": verdict.limit}
 

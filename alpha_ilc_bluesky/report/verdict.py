@@ -63,22 +63,21 @@ def judge(run: Run) -> Verdict:
     noises = [walk.noise for walk in run.accepted or run.lines if math.isfinite(walk.noise)]
     noise = float(np.fmin(np.median(noises[-5:]), after)) if noises else math.nan
     limit, sentences, health, error = Limit("nothing measured"), [], health_of(run), math.nan
-    floor = f"the sensor's noise is {nanometres(noise)} nm"
     if notes := run.start.get("ilc_notes"):
         return Verdict(before, after, noise, "", " ".join(notes), "")
     if run.kind == "learn" and (trials := run.accepted):
-        limit, count = learning_limit(run, noise), _count(len(trials), "iteration")
-        sentences = [f"Ripple went from {_change(before, after)} in {count}; {floor}.", _best(run)]
+        limit = learning_limit(run, noise)
+        sentences = [_ripple(before, after, noise, len(trials), "iteration"), _best(run)]
     elif health:
         limit = Limit("failure") if run.status == "fail" else verification_limit(run, health, noise)
         sentences, noise = _verified(run, health, noise)
     elif run.last_lines:
         limit = Limit("failure") if run.status == "fail" else line_limit(run)
         placed, error = _placed(run)
-        last, count = max(run.last_lines, key=lambda line: line.began), _count(len(run.lines), "line")
+        last = max(run.last_lines, key=lambda line: line.began)
         sentences = [
             placed,
-            f"Ripple went from {_change(before, after)} in {count}; {floor}.",
+            _ripple(before, after, noise, len(run.lines), "line"),
             f"The last, on {last.tables} tables, was {last.speed_error:+z.3%} off its speed.",
             _first_note(run),
         ]
@@ -91,9 +90,7 @@ def judge(run: Run) -> Verdict:
         ]
     elif is_learner_alone(run):
         limit = Limit("")
-        sentences = [
-            f"This {run.settings['kind']} has learned from {_count(run.learner.updates, 'capture')}."
-        ]
+        sentences = [f"This {run.settings['kind']} has learned from {run.learner.updates} captures."]
     if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
         limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
     elif run.accepted and limit.name == "nothing measured":
@@ -135,7 +132,8 @@ def _placed(run: Run) -> tuple[str, float]:
         each = [f"{nanometres(rms)} nm RMS in {one_line(axis.name)}" for rms, axis in errors if rms >= 0]
         taken, planned = int(image.taken.sum()), image.taken.size
         pixels = f"{taken:,} pixels" if taken == planned else f"{taken:,} pixels taken, of {planned:,},"
-        return f"The {pixels} are off their wanted positions by {' and '.join(each)}.", along
+        off = f"off their wanted positions by {' and '.join(each)}"
+        return f"The {pixels} are {off}, averaged over each exposure.", along
     errors_by_line = {n: line.position_error for n, line in enumerate(run.lines) if line.sound}
     values = np.array(list(errors_by_line.values()))
     if not np.isfinite(values).all():
@@ -163,8 +161,12 @@ def _first_note(run: Run) -> str:
     return next((f"At line {n}: {one_line(note).rstrip('.')}." for n, note in run.line_notes.items()), "")
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
+def _ripple(before: float, after: float, noise: float, count: int, noun: str) -> str:
+    if count == 1:
+        ripple = f"Ripple was {nanometres(after)} nm RMS in the one {noun}"
+    else:
+        ripple = f"Ripple went from {_change(before, after)} in {count} {noun}s"
+    return f"{ripple}; the sensor's noise is {nanometres(noise)} nm."
 
 
 def _change(before: float, after: float) -> str:

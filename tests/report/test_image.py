@@ -7,10 +7,12 @@ import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from detectors import PulsedCamera
 from matplotlib.figure import Figure
 from nexusformat.nexus import nxload
 from nexusformat.nexus.validate import validate_file
-from rigs import ACTUATOR
+from ophyd.sim import SynAxis
+from rigs import ACTUATOR, Documents
 
 from alpha_ilc_bluesky import report
 from alpha_ilc_bluesky.callbacks import LiveDashboard, LiveImage, LiveTrials
@@ -101,6 +103,24 @@ def test_a_live_image_names_a_channel_that_the_run_lacks(run):
     for named in run.documents():
         plot(*named)
     assert "no channel 'other'" in plot.figure.axes[0].texts[0].get_text()
+
+
+def test_frames_in_a_detectors_file_reach_the_report_and_nexus_and_a_lost_file_is_named(RE, tmp_path):
+    x = PiezoStepperMotor(*simulated_rig("ideal"), AdaptiveILC(ACTUATOR), name="x", egu="um")
+    camera, live = PulsedCamera(x, tmp_path / "frames.h5", RE.loop), LiveImage()
+    plan = fly_grid([camera], SynAxis(name="y"), 0, 1, 2, x, 2500, 2503, 8, dwell=8e-3, rehearsal=0)
+    RE(plan, [documents := Documents(), live])
+    run = load_run(iter(documents))
+    assert "does not read" in live.figure.axes[0].texts[0].get_text()
+    (summed,) = report.plot_image(run, channel="camera", ax=Figure().subplots()).images
+    measured = run.image("").fast.measured * 1e-6  # each of a frame's 2 × 3 values is the true position
+    np.testing.assert_allclose(summed.get_array() / 6, measured, atol=100e-9)
+    assert validate_file(str(report.export_run(run, tmp_path / "a.nxs"))) == (0, 0)
+    assert nxload(tmp_path / "a.nxs")["entry/camera"].nxsignal.shape == (2, 8, 2, 3)
+    (tmp_path / "frames.h5").unlink()
+    with pytest.warns(UserWarning, match="left out of the NeXus file. Cannot read"):
+        report.export_run(run, tmp_path / "b.nxs")
+    assert nxload(tmp_path / "b.nxs").plottable_data.nxname == "error"
 
 
 def test_the_table_tells_rehearsal_from_rows(run):

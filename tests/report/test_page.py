@@ -1,12 +1,15 @@
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from rigs import ACTUATOR
 
-from alpha_ilc_bluesky.core import AlphaILC
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
+from alpha_ilc_bluesky.core.drive import Hysteresis, ShearModel
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms
-from alpha_ilc_bluesky.report import write_report
+from alpha_ilc_bluesky.report import plot_hysteresis, run_of, write_report
 
 MARKUP = '</td><script>alert("$x$")</script><b>{{ 7 * 7 }} µ'
 
@@ -46,3 +49,16 @@ def test_only_a_report_is_replaced_unasked(learned, tmp_path):
     write_report(run, path, overwrite=True)
     other = learned([30], sensor_scale=-1)
     assert other.uid in write_report(other, path).read_text("utf-8")
+
+
+@pytest.mark.parametrize("problem", ["", "it fits badly"])
+def test_the_page_gives_the_hysteresis_model_and_its_misfit(tmp_path, problem):
+    """One play operator of half-width r and weight w opens a loop that is 2·r·w of the stroke wide."""
+    shear = ShearModel(2e-6, swing=160, plays=((0, 0.7), (0.2, 0.3)), misfit=1.4e-9, linear_misfit=88e-9)
+    learner = AdaptiveILC(ACTUATOR)
+    learner.hysteresis = Hysteresis((shear, shear), problem)
+    text = " ".join(Page(write_report(learner, tmp_path / "a.html")).text)
+    assert "2.000 12.0 0.00 1.40 88.0" in text and "hysteresis.shears" not in text
+    assert ("do not use this model: it fits badly" in text) == bool(problem) != ("play through" in text)
+    volts, loop = plot_hysteresis(run_of(learner), ax=Figure().subplots()).lines[0].get_data()
+    assert np.ptp(loop[np.abs(volts) < 1e-9]) == pytest.approx(2 * 0.2 * 0.3 * 2000)

@@ -30,7 +30,7 @@ _OUTLIER = 4.0
 _GROWTH, _QUIET = 2.5, 1e-3
 # A correction is at most this share of the line's length, plus this many steps.
 _MOST_SHARE, _MOST_STEPS = 0.3, 0.25
-# A line that starts this many rad from the last one has its handovers elsewhere.
+# A line that starts this many rad from the last has its handovers elsewhere, and keeps only the trend.
 _ELSEWHERE = 0.6
 
 
@@ -47,7 +47,7 @@ class _Learned:
     """The correction for one direction and speed, in the sensor's m at seconds since the line's start."""
 
     conditions: _Conditions
-    velocity: float
+    path: Trajectory
     angle: float
     bandwidth: float
     times: Array = field(default_factory=lambda: np.arange(2.0))
@@ -132,10 +132,10 @@ class LineCorrector:
         most = _MOST_SHARE * abs(path.end - path.start) + _MOST_STEPS * path.actuator.step_length
         if error > most:
             return f"it is {error:.3g} m off, which no correction could mend"
-        if path.sampled:
-            _check_ringing(learned, grid, errors, path.actuator.step_length)
         if line.taught_from is not None:  # were both to correct one error, they would overshoot
             errors = _of_the_turn(grid, errors, line.taught_from, 1 / abs(path.frequency))
+        if path.sampled:
+            _check_ringing(learned, grid, errors, path.actuator.step_length)
         change = (gain := learned.weigh(error)) * errors
         if path.sampled:
             change *= smoothstep(2 * (grid / path.ramp_time + 1))  # a walk starts from where the mover is
@@ -147,18 +147,16 @@ class LineCorrector:
 
     def _for(self, path: Trajectory, conditions: _Conditions, angle: float) -> _Learned:
         """Return as much of this direction's correction as holds for the line."""
-        learned = self._learned.get(rising := path.velocity > 0)
-        if (
-            not learned
-            or learned.conditions != conditions
-            or abs(learned.velocity / path.velocity - 1) > 0.01
-        ):
-            learned = self._learned[rising] = _Learned(
-                conditions, path.velocity, angle, _bandwidth(path.actuator)
-            )
-        elif abs(math.remainder(angle - learned.angle, TWO_PI)) > _ELSEWHERE and conditions.tables:
-            learned.correction, learned.gain = _straight(learned.times, learned.correction), 1.0
-        learned.angle = angle
+        last = self._learned.get(path.velocity > 0)
+        learned = _Learned(conditions, path, angle, _bandwidth(path.actuator))
+        if last and last.conditions == conditions and abs(last.path.velocity / path.velocity - 1) < 0.01:
+            shifted = abs(math.remainder(angle - last.angle, TWO_PI)) > _ELSEWHERE
+            if shifted or abs(path.start - last.path.start) > _ELSEWHERE * path.actuator.slope:
+                straight = _straight(last.times, last.correction) if conditions.tables else 0 * last.times
+                learned = replace(learned, bandwidth=last.bandwidth, times=last.times, correction=straight)
+            else:
+                learned = replace(last, angle=angle)
+        self._learned[path.velocity > 0] = learned
         return learned
 
 

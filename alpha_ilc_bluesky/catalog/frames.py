@@ -35,11 +35,12 @@ def external_files(replay: Replay) -> list[Record]:
     ends: dict[str, int] = {}
     for datum in datums:
         uid, stream, span = datum["stream_resource"], replay.streams[datum["descriptor"]], datum["indices"]
+        if (column := replay.columns[stream].get(known[uid]["data_key"])) is None:
+            continue
         resource = resources.setdefault(
             uid, {**known[uid], "stream": stream, "run_start": replay.start["uid"]}
         )
         rows[stream, resource["data_key"]] += span["stop"] - span["start"]
-        column = replay.columns[stream][resource["data_key"]]
         if resource["mimetype"] == "application/octet-stream":
             column.trouble = "Tiled has no reader for its files"
         elif _is_one_file(resource) and span["start"] > ends.get(uid, span["start"]):

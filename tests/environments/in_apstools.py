@@ -43,7 +43,7 @@ def test_the_sites_own_databroker_takes_our_runs_and_is_searched(runs, broker):
     assert find_runs(broker, stage="x", until="2020-01-01").empty
 
     assert_same(events(load_run(broker, uids["learn"][:8]).documents()), events(runs["learn"]))
-    np.testing.assert_array_equal(load_run(broker).lines[0].position, load_run(runs["fly"]).lines[0].position)
+    np.testing.assert_array_equal(load_run(broker).image(), load_run(runs["fly"]).image())
     assert load_run(broker, any_plan=True).uid == other[0][1]["uid"]
     assert load_run(broker[uids["verify"]]).uid == load_run(broker.v2[uids["verify"]]).uid == uids["verify"]
     learner = latest_learner(broker, stage="x")

@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 
+import h5py
 import numpy as np
 from bluesky.plans import scan
 from catalog.recording import assert_same, events, feed, stored_copy
@@ -13,7 +14,7 @@ from alpha_ilc_bluesky.catalog import find_runs, latest_learner, load_run, open_
 from alpha_ilc_bluesky.catalog.reader import copy_of
 from alpha_ilc_bluesky.core import AdaptiveILC
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.report import judge, write_report
+from alpha_ilc_bluesky.report import export_run, judge, write_report
 
 
 def test_every_module_imports_without_the_extras():
@@ -42,6 +43,16 @@ def test_the_motor_scans_the_walker(RE):
     start = motor.position
     RE(scan([], motor, start + 1e-6, start + 3e-6, 3), documents)
     np.testing.assert_allclose(documents.column("x") - start, [1e-6, 2e-6, 3e-6], atol=2e-8)
+
+
+def test_an_image_is_exported_as_nexus(runs, tmp_path):
+    run = load_run(runs["fly"])
+    export_run(run, tmp_path / "image.nxs")
+    with h5py.File(tmp_path / "image.nxs") as file:
+        entry = file[file.attrs["default"]]
+        data = entry[entry.attrs["default"]]
+        np.testing.assert_array_equal(data[data.attrs["signal"]], run.image())
+    assert run.image().shape == (2, 20) and np.isfinite(run.image()).all()
 
 
 def test_an_older_folder_takes_runs_and_gives_them_back(runs, tmp_path):

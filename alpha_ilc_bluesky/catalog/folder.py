@@ -12,7 +12,7 @@ import shutil
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -29,6 +29,8 @@ INDEX = "search-index.json"
 
 # Tiled puts the folder's path into URIs as it is, where these characters mean something else.
 _RESERVED = "?#%"
+
+_parsed = lru_cache(maxsize=2)(json.loads)  # parsing the index takes longer than searching it
 
 
 class Folder(Store):
@@ -128,7 +130,7 @@ class Folder(Store):
             return []
         for folder in {self._path, self._workspace}:
             with suppress(OSError, ValueError, LookupError, TypeError):
-                index = json.loads((folder / INDEX).read_bytes())
+                index = _parsed((folder / INDEX).read_bytes())
                 if index["database"] == self._version():
                     return list(index["runs"])
         return None

@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from datetime import date, datetime
 from functools import partial
 from itertools import islice
@@ -248,7 +249,7 @@ def _row(entry: Entry) -> dict[str, Any]:
         "kind": start.get("ilc_kind"),
         "learner": (start.get("ilc_learner") or {}).get("kind"),
         "frequencies": list(start.get("ilc_frequencies", [])),
-        "metadata": user_metadata(start),
+        "metadata": deepcopy(user_metadata(start)),  # the entry may be cached
         **{key: result.get(key) for key in ("status", "simulated", "driver")},
         **{key: math.nan if result.get(key) is None else result[key] for key in _NUMBERS},
     }

@@ -75,6 +75,11 @@ def test_a_row_describes_its_run(catalog):
     assert row["time"].timestamp() == pytest.approx(load_run(catalog, Y).start["time"], abs=1e-3)
 
 
+def test_changing_a_result_changes_no_later_search(catalog):
+    find_runs(catalog, stage=7)["metadata"][0]["sample"]["name"] = "b"
+    assert list(find_runs(catalog, where={"sample.name": "a"})["uid"]) == [OLD]
+
+
 def test_runs_are_in_order_of_time_and_not_of_arrival(catalog):
     assert [load_run(catalog, run).uid for run in (-1, "-4")] == [NEW, OLD]
     assert catalog.db[-1].uid == NEW

@@ -22,6 +22,7 @@ from .tuning import (
     BELOW_RESONANCE,
     FAINT,
     GAIN_TOLERANCE,
+    GROWTH,
     MOST_BARRED,
     RATE,
     SIGMAS,
@@ -170,14 +171,16 @@ class AdaptiveILC(Learner):
         )
         found = before.gains.after(speed, now, coordinates.in_harmonics(before.detector.scatter))
         law = law._replace(shear_gain=h, room=seen.room or law.room)
-        law, trouble = self._check_model(law, found, np.abs(modelled), ripple / h)
+        law, trouble = self._check_model(law, before.gains, found, np.abs(modelled), ripple / h)
         g, allowed = np.where(np.abs(found.gain) > FAINT, found.gain, FAINT), law.allowed(ends)
         change = now.error / g
 
         # 2. A harmonic enters the estimate if that whole change is safe. If not, the safe part is a probe.
         tried = self._actuator.response is not None or before.estimator.row(speed) > 0
         step = np.where(
-            slow & tried & (g == 1), change, found.step(change, np.where(usable, white, 0), ripple / h)
+            (ORDERS == 0) | slow & tried & (g == 1),
+            change,
+            found.step(change, np.where(usable, white, 0), ripple / h),
         )
         probed = usable & allowed & ((step != change) | (found.pending > 0))
         learned = usable & allowed & ~probed & (np.abs(found.gain) > FAINT)
@@ -200,8 +203,9 @@ class AdaptiveILC(Learner):
         left = seen._replace(values=seen.values + ~allowed * g * model * inputs)  # without the barred inputs
         unlearned = math.hypot(left.rms_of(skipped), h * math.sqrt(outlier.sum()))
         estimator = estimator.after(speed, ideal, noise, unlearned)
-        probed[0] = probed.any()  # a probe's weight would keep the step length from being learned
-        probe = (inputs + step - coordinates.to_harmonics @ estimator.mean(speed)) * probed
+        # A probe's low weight holds the step length back as well, which shares its coordinates.
+        share = np.where(ORDERS, probed, unknown[0] / noise[0])
+        probe = (inputs + step - coordinates.to_harmonics @ estimator.mean(speed)) * share
         law = law.with_direction(backward, estimator=estimator, gains=found, probe=probe)
 
         # It gives up on a resonance only once it has learned most of what it can.
@@ -211,7 +215,7 @@ class AdaptiveILC(Learner):
         return law, {"uncertainty": self._uncertainty(law, ends), "extrapolated": extrapolated}, trouble
 
     def _check_model(
-        self, law: Law, found: Gains, modelled: Array, ripple: float
+        self, law: Law, before: Gains, found: Gains, modelled: Array, ripple: float
     ) -> tuple[Law, Trouble | None]:
         """Stop for a gain that contradicts a measured response; with none, mark it as a resonance."""
         hertz, size, at = found.speed * ORDERS, np.abs(found.gain) * modelled, f"at {found.speed:g} Hz"
@@ -222,8 +226,12 @@ class AdaptiveILC(Learner):
             return law, Trouble(what, hertz[np.argmax(wrong * size)], "resonance") if wrong.any() else None
         if wrong.any() and size[far].max() < WRONG_GAIN and not law.resonance:
             return law, Trouble(f"{at} a correction adds to the error", hertz[wrong][0], "delay")
-        # Walks from rest measure a resonance too roughly to predict the next trial, so a large error will do.
-        wrong |= far & (np.abs(found.last.error) > MOST_BARRED * ripple) & (size > WRONG_GAIN)
+        # Walks from rest measure a resonance too roughly to predict the next trial. So an error that has grown
+        # will do, if it is large, or larger than the correction that would be given up.
+        inputs, error, variance = np.abs(found.last.input), np.abs(found.last.error), found.last.variance
+        given_up = np.sqrt(np.cumsum(inputs[::-1] ** 2)[::-1][(BELOW_RESONANCE * ORDERS).astype(int)])
+        grown = error > np.maximum(GROWTH * np.abs(before.last.error), 2 * SIGMAS * np.sqrt(variance))
+        wrong |= far & (size > WRONG_GAIN) & ((error > MOST_BARRED * ripple) | grown & (error > given_up))
         if wrong.any():
             law = law._replace(resonance=min(float(hertz[wrong][0]), law.resonance or math.inf))
         return law, None

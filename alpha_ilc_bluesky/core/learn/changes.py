@@ -17,7 +17,7 @@ import numpy as np
 
 from ...values import Array, frozen
 from .estimator import pool, pooling
-from .tuning import CORRELATION, MEMORY, POOLED_SIGMAS, SIGMAS
+from .tuning import CORRELATION, GAIN_TOLERANCE, MEMORY, POOLED_SIGMAS, SIGMAS
 
 
 class Detector(NamedTuple):
@@ -57,7 +57,7 @@ def gain_change(innovation: Array, variance: Array, estimate: Array, standard: A
     share = float(innovation @ standard / (drive @ standard))
     chance = POOLED_SIGMAS * np.sqrt(variance @ standard**2) / (drive @ standard)
     rest = np.linalg.norm((innovation - share * drive) * (variance > 0))
-    return share if abs(share) > chance and rest < np.linalg.norm(share * drive) else 0.0
+    return share if abs(share) > chance and rest < GAIN_TOLERANCE * np.linalg.norm(share * drive) else 0.0
 
 
 @lru_cache(maxsize=8)

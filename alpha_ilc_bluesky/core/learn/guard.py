@@ -145,8 +145,8 @@ class Guard(NamedTuple):
         ripple = self.unlearned_ripple * math.sqrt(2)
         usual = np.maximum(self.unlearned[1:], GROWTH * ripple / ORDERS[1:])
         # A short walk from rest shows only the beginning of a resonance, so growth counts earlier.
-        grown = (size > GROWTH * np.abs(last.error[1:])) & (last.frequency == now.frequency)
-        grown &= size < 2 * PEAK_GAIN * np.abs(now.input - last.input)[1:]
+        grown = (size > 2 * np.abs(last.error[1:])) & (last.frequency == now.frequency)
+        grown &= PEAK_GAIN * np.abs(now.input - last.input)[1:] > ripple  # a smaller step is harmless
         most = np.maximum(SHAKING * usual, MATTERS * ripple) / np.where(grown, SHAKING, 1)
         return bool(np.linalg.norm(size) > SHAKING * ripple or (size > most).any())
 
@@ -154,7 +154,9 @@ class Guard(NamedTuple):
         """Tell whether the stage has changed: slow harmonics have, by far more than their input."""
         error = np.linalg.norm((now.error - self.best.error) * now.slow)
         played = np.linalg.norm(now.input - self.best.input)
-        return bool(error > SHAKING * played + ABRUPT * self.unlearned_ripple)
+        return now.rms > 2 * GROWTH * self.last.rms and bool(
+            error > SHAKING * played + ABRUPT * self.unlearned_ripple
+        )
 
     def _grown_from(self) -> float:
         """Return the RMS from which the error at the latest speed has grown, if it diverges; else 0."""

@@ -8,11 +8,12 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
-from ..core import Actuator, AdaptiveILC
+from ..core import Actuator, AdaptiveILC, DivergenceError, Learner
 from ..core.learn import as_actuator, gauge_of
 from ..core.measure import Gauge, Probing
 from ..motion import MARGIN, PiezoDriver, PositionSensor
 from ..values import MAX_SCHEDULE, finite, whole
+from .hysteresis import measure_hysteresis
 from .identify import identify
 from .lane import LEAST_STEPS, WIDEST, check_width, microns, read_travel
 from .learn import Learning
@@ -23,7 +24,11 @@ from .verify import verify_legs
 
 # Two steps a trial measure the step length much better than one, and long moves add its error up.
 _STEPS = 2
+# Long trials tell vibration from ripple, and average rough handovers. They last this many seconds, up to this
+# many steps, if there is room.
+_AVERAGED, _MOST_STEPS = 0.4, 8
 _REPEATS = 4
+_IDENTIFICATIONS = 3  # at most
 # Probing at this share of the highest speed, or at this many Hz, covers the harmonics that are learned.
 _PROBED, _ENOUGH = 0.4, 20.0
 
@@ -42,7 +47,9 @@ def commission(
 ) -> MsgGenerator[AdaptiveILC]:
     """Identify the actuator, learn in both directions, and verify at speeds that were not learned.
 
-    It makes three runs. The mover goes back and forth, and the plan first prints how much room that takes.
+    It makes three runs. If learning suspects that the stage has changed, it identifies again and starts over.
+    The mover goes back and forth, and the plan first prints how much room that takes. It ends in the middle
+    of the stretch that it has learned, which is its start if ``travel`` leaves room on both sides.
 
     Parameters
     ----------
@@ -73,10 +80,6 @@ def commission(
     """
     guess, speeds = as_actuator(actuator), _speeds(frequencies)
     iterations = whole("iterations", iterations, 1, MAX_SCHEDULE // (2 * len(speeds)))
-    learned = [sign * speed for speed in speeds for _ in range(iterations) for sign in (1, -1)]
-    between = [(low + high) / 2 for low, high in pairwise(speeds)] or speeds
-    verified = [*between, *(-speed for speed in between)]
-
     whole_job = Trials("commission", driver, sensor, Gauge(guess), None, retries, timeout, travel)
     yield from whole_job.check([Leg.on(guess, speed, _STEPS, turning=True) for speed in speeds])
     check_width("commission", read_travel(travel), LEAST_STEPS, guess)
@@ -86,28 +89,89 @@ def commission(
     else:
         print(f"commission goes back and forth within its travel of {microns(travel[1] - travel[0])}.")
 
-    probing = Probing(guess, max(speeds[0], min(_PROBED * speeds[-1], _ENOUGH)), 2)
-    probes = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
-    found = yield from identify(probes, probing, md)
-    learner = AdaptiveILC(found.actuator)
-    if travel is None:  # each run starts where the last one ended, so together they need a travel
-        ends = start, start + found.sign * room, (yield from read_position(sensor))
-        travel = min(ends), max(ends)
+    identifications = 0
+    while True:
+        probing = Probing(guess, max(speeds[0], min(_PROBED * speeds[-1], _ENOUGH)), 2)
+        probes = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
+        found = yield from identify(probes, probing, md)
+        learner, identifications = AdaptiveILC(found.actuator), identifications + 1
+        if travel is None:  # each run starts where the last one ended, so together they need a travel
+            ends = start, start + found.sign * room, (yield from read_position(sensor))
+            travel = min(ends), max(ends)
+        options: dict[str, Any] = {"retries": retries, "timeout": timeout, "travel": travel}
+        learner.hysteresis = yield from measure_hysteresis(
+            driver, sensor, found.actuator, frequency=speeds[0], **options
+        )
+        try:
+            yield from learn_and_verify(
+                driver,
+                sensor,
+                learner,
+                frequencies=speeds,
+                iterations=iterations,
+                near=start,
+                md=md,
+                **options,
+            )
+        except DivergenceError as error:
+            if identifications == _IDENTIFICATIONS:
+                raise DivergenceError(
+                    f"learning failed after each of {identifications} identifications, so the stage keeps "
+                    "changing, or is too far from linear; look for a loose load or cable. The last time, "
+                    + str(error).partition(" Run identify_actuator")[0],
+                    error.result,
+                    error.cause,
+                ) from error
+            print("The stage may have changed, so commission identifies it again.")
+        else:
+            return learner
+
+
+def learn_and_verify(
+    driver: PiezoDriver,
+    sensor: PositionSensor,
+    learner: Learner,
+    *,
+    frequencies: Sequence[float],
+    iterations: int,
+    retries: int,
+    timeout: float,
+    travel: tuple[float, float] | None,
+    md: dict[str, Any] | None,
+    near: float | None = None,
+) -> MsgGenerator[None]:
+    """Teach a learner in both directions, verify it between those speeds, and stop where it has learned.
+
+    The ripple changes along the travel. So every trial fits the same stretch, which is as ``near`` to a
+    position (by default the mover's) as the run-ups on either side allow.
+    """
+    actuator, speeds = learner.actuator, _speeds(frequencies)
+    learned = [sign * speed for speed in speeds for _ in range(iterations) for sign in (1, -1)]
+    between = [
+        math.sqrt(low * high) if high > 2 * low else (low + high) / 2 for low, high in pairwise(speeds)
+    ]
+    verified = [sign * speed for sign in (1, -1) for speed in between or speeds]
+    here = yield from read_position(sensor)
+    if travel is None:
+        far = here + actuator.sensor_sign * WIDEST * actuator.step_length
+        travel = min(here, far), max(here, far)
 
     learning = Trials("learn_waveforms", driver, sensor, gauge_of(learner), None, retries, timeout, travel)
-    legs = _legs(learning, learned, _STEPS, found.actuator, travel)
+    legs = _legs(learning, learned, _AVERAGED, actuator, travel)
     yield from learning.check(legs)
     longest = max(leg.length for leg in legs)
+    margin = min(
+        MARGIN * max(leg.run_up + leg.steps / 2 for leg in legs) * actuator.step_length,
+        (travel[1] - travel[0]) / 2,
+    )
+    learning.centre = min(max(here if near is None else near, travel[0] + margin), travel[1] - margin)
     learning.shuttle(speeds[0], longest, longest)
     yield from Learning(learning, learner, legs, md).run()
 
-    checking = Trials(
-        "verify_waveforms", driver, sensor, Gauge(found.actuator), None, retries, timeout, travel
-    )
-    yield from verify_legs(
-        checking, learner, _legs(checking, verified, 1, found.actuator, travel), _REPEATS, md
-    )
-    return learner
+    checking = Trials("verify_waveforms", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
+    checking.centre = learning.centre
+    yield from verify_legs(checking, learner, _legs(checking, verified, 0.0, actuator, travel), _REPEATS, md)
+    yield from checking.session.during(checking.return_to_centre(speeds[0]))
 
 
 def commission_reach(actuator: Actuator | Mapping[str, Any], frequencies: Any = None) -> tuple[float, float]:
@@ -120,10 +184,10 @@ def _speeds(frequencies: Any) -> list[float]:
 
 
 def _legs(
-    trials: Trials, schedule: Sequence[float], steps: int, actuator: Actuator, travel: tuple[float, float]
+    trials: Trials, schedule: Sequence[float], seconds: float, actuator: Actuator, travel: tuple[float, float]
 ) -> list[Leg]:
     """Return the trials. The run-up was unknown when the room was promised, so it is cut to fit the room."""
-    wanted = {frequency: Leg.on(actuator, frequency, steps, turning=True) for frequency in set(schedule)}
+    wanted = {frequency: Leg.on(actuator, frequency, _STEPS, turning=True) for frequency in set(schedule)}
     stride, longest = MARGIN * actuator.step_length, max(leg.length for leg in wanted.values())
     most = math.floor((travel[1] - travel[0]) / stride) - 1
     if longest > most:
@@ -131,5 +195,13 @@ def _legs(
             f"the stage rings for so long that trials need {microns((longest + 1) * stride)} of room. Their "
             "run-ups are cut short, which leaves more ripple; give commission a travel as wide as that"
         )
-    fitted = {f: replace(leg, run_up=min(leg.run_up, most - leg.steps)) for f, leg in wanted.items()}
+    devices = (
+        getattr(trials.driver, "longest_walk", math.inf),
+        getattr(trials.sensor, "longest_capture", math.inf),
+    )
+    fitted = {}
+    for f, leg in wanted.items():
+        spare = min(most - 2 * leg.run_up, abs(f) * (min(devices) - leg.linger) - leg.run_up)
+        steps = max(leg.steps, math.floor(min(seconds * abs(f), _MOST_STEPS, spare)))
+        fitted[f] = replace(leg, steps=steps, run_up=min(leg.run_up, most - steps))
     return [fitted[frequency] for frequency in schedule]

@@ -20,7 +20,7 @@ from alpha_ilc_bluesky.core import (
 from alpha_ilc_bluesky.core.drive import enhanced_waveforms, table_angles
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.motion import Axis
-from alpha_ilc_bluesky.plans import commission, learn_waveforms, verify_waveforms
+from alpha_ilc_bluesky.plans import commission, identify_actuator, learn_waveforms, verify_waveforms
 
 MODES = [(400, 0.03, 1.0)]
 RINGING = replace(ACTUATOR, response=Response.from_modes(MODES))
@@ -119,6 +119,64 @@ def test_commissioning_within_40_microns(RE, preset, most):
     assert max(ripple(driver.stepper, learner, f) for f in (24, 34, -24, -34)) < most
     assert travel[0] < driver.stepper.extent[0] and driver.stepper.extent[1] < travel[1]
     PiezoStepperMotor(driver, sensor, learner, name="x", tolerance=2e-8).move(travel[0])
+
+
+def test_a_healthy_walker_is_commissioned_where_it_stands(RE):
+    documents, (driver, sensor) = Documents(), simulated_rig("walker", mass="mirror")
+    start = driver.stepper.position
+    plan = commission(driver, sensor, ACTUATOR, frequencies=[25, 35], travel=(start - 4e-5, start + 4e-5))
+    learner = RE(plan, documents).plan_result
+    assert [doc["exit_status"] for name, doc in documents if name == "stop"] == ["success"] * 3
+    for trial in documents.events():
+        if "ilc_state" in trial:
+            fitted = trial["ilc_position"][: trial["ilc_n_samples"]][-trial["ilc_n_used"] :]
+            assert abs(fitted.mean() - start) < ACTUATOR.step_length
+    assert abs(driver.stepper.position - start) < ACTUATOR.step_length
+    assert max(ripple(driver.stepper, learner, f) for f in (30, -30)) < 2e-9 and learner.hysteresis
+
+
+def commission_a_stage_whose_mode_moves(RE, frequencies):
+    """The mode takes the next of these frequencies each time that learning begins."""
+    kinds, (driver, sensor) = [], simulated_rig("ideal", modes=MODES, contact=1.5e-8, contact_width=0.06)
+
+    def move(name, start):
+        kinds.append(start["ilc_kind"])
+        if kinds[-1] == "learn" and frequencies:
+            driver.stepper.adjust(modes=[(frequencies.pop(0), 0.03, 1.0)])
+
+    plan = commission(driver, sensor, ACTUATOR, frequencies=[30], iterations=5)
+    return RE(plan, {"start": move}).plan_result, driver.stepper, kinds
+
+
+def test_a_stage_that_changes_is_identified_again(RE):
+    learner, stepper, kinds = commission_a_stage_whose_mode_moves(RE, [510])
+    assert kinds == ["identify", "learn", "identify", "learn", "verify"]
+    assert learner.actuator.response.modes[0].frequency == pytest.approx(510, rel=0.01)
+    assert ripple(stepper, learner, 30) < 0.5e-9
+
+
+def test_a_stage_that_keeps_changing_is_given_up(RE):
+    with pytest.raises(DivergenceError, match=r"each of 3 identifications.*loose") as caught:
+        commission_a_stage_whose_mode_moves(RE, [510, 400, 510])
+    assert caught.value.cause == "resonance"
+
+
+def test_a_vibrating_room_is_no_bar_to_commissioning(RE):
+    driver, sensor = simulated_rig(vibration=5e-8, delay=2e-4, seed=1, plays_samples=False)
+    learner = RE(commission(driver, sensor, ACTUATOR, frequencies=[25, 35], iterations=4)).plan_result
+    assert learner.actuator.delay == pytest.approx(2e-4, abs=2e-5)
+    assert ripple(driver.stepper, learner, 30) < 10e-9
+
+
+def test_vibration_that_hides_the_probe_is_named(RE):
+    refusals = []
+    for seed in range(4):
+        try:
+            found = RE(identify_actuator(*simulated_rig(vibration=3e-7, seed=seed), ACTUATOR)).plan_result
+            assert abs(found.h0 - 1e-8) < 4 * found.h0_error
+        except ValueError as error:
+            refusals.append(str(error))
+    assert refusals and all("vibration does not repeat" in message for message in refusals)
 
 
 def test_run_ups_that_do_not_fit_are_cut_short_with_a_warning(RE):

@@ -44,7 +44,9 @@ class Direction(NamedTuple):
 
     @classmethod
     def unwalked(cls, size: int) -> "Direction":
-        return cls(Estimator.empty(size), Gains.unmeasured(), Detector.fresh(size), 0j * ORDERS)
+        return cls(
+            Estimator.empty(size), Gains.unmeasured(), Detector.fresh(size), np.zeros(len(ORDERS), complex)
+        )
 
     def probe_at(self, speed: float) -> Complex:
         """Return the probe, which fades out towards any speed whose last trial was learned in full."""
@@ -52,7 +54,7 @@ class Direction(NamedTuple):
             return self.probe
         unfinished = self.estimator.unlearned > 0
         unfinished |= np.arange(SPEEDS) == self.estimator.row(self.gains.speed)
-        return self.probe * self.estimator.between(speed, unfinished * 1.0)
+        return self.probe * self.estimator.between(speed, unfinished.astype(float))
 
 
 class Law(NamedTuple):
@@ -107,7 +109,7 @@ class AdaptiveILC(Learner):
         return _covers(self._state.law, ramp(frequency))
 
     def nearest_learned(self, frequency: float) -> float:
-        estimator = self._state.law.directions[frequency < 0].estimator
+        estimator = self._state.law.directions[ramp(frequency)[0] < 0].estimator
         return math.copysign(np.clip(abs(frequency), *estimator.span), frequency) or frequency
 
     def uncertainty(self, frequency: Frequency) -> float:
@@ -226,8 +228,8 @@ class AdaptiveILC(Learner):
             return law, Trouble(what, hertz[np.argmax(wrong * size)], "resonance") if wrong.any() else None
         if wrong.any() and size[far].max() < WRONG_GAIN and not law.resonance:
             return law, Trouble(f"{at} a correction adds to the error", hertz[wrong][0], "delay")
-        # Walks from rest measure a resonance too roughly to predict the next trial. So an error that has grown
-        # will do, if it is large, or larger than the correction that would be given up.
+        # Walks from rest measure a resonance too roughly to predict the next trial. So an error that has
+        # grown will do, if it is large, or larger than the correction that would be given up.
         inputs, error, variance = np.abs(found.last.input), np.abs(found.last.error), found.last.variance
         given_up = np.sqrt(np.cumsum(inputs[::-1] ** 2)[::-1][(BELOW_RESONANCE * ORDERS).astype(int)])
         grown = error > np.maximum(GROWTH * np.abs(before.last.error), 2 * SIGMAS * np.sqrt(variance))
@@ -258,7 +260,7 @@ class AdaptiveILC(Learner):
         if share := gain_change(innovation, predicted + noise + detector.scatter, estimate, standard):
             rows = np.arange(SPEEDS) == estimator.row(speed)
             if share * (estimator.rescaled @ rows) >= 0:  # else it undoes a change that held only elsewhere
-                other = law.directions[not backward].estimator.scaled(share, standard)
+                other = law.directions[not backward].estimator.scaled(np.full(SPEEDS, share), standard)
                 law, rows = law.with_direction(not backward, estimator=other), rows | True
             estimator = estimator.scaled(share * rows, standard)
             innovation = innovation - share * (estimate + standard)

@@ -51,8 +51,8 @@ class Estimator:
 
     @classmethod
     def empty(cls, size: int) -> "Estimator":
-        rows = np.zeros(SPEEDS)
-        return cls(0.0, rows, *np.zeros((2, SPEEDS, size)), rows, rows, np.zeros((4, size)))
+        rows, table = np.zeros(SPEEDS), np.zeros((SPEEDS, size))
+        return cls(0.0, rows, table, table, rows, rows, np.zeros((4, size)))
 
     @classmethod
     def through(cls, speeds: Array, means: Array, weights: Array) -> "Estimator":
@@ -123,19 +123,18 @@ class Estimator:
         weights = self.weights * np.where(np.arange(SPEEDS)[:, None] == self.row(speed), factor, 1.0)
         return replace(self, weights=weights / (1 + weights * np.outer(near, change)))
 
-    def scaled(self, change: Array | float, standard: Array) -> "Estimator":
+    def scaled(self, change: Array, standard: Array) -> "Estimator":
         """Make the whole drive, which is the ``standard`` input and u*, larger by a share in each row."""
-        change = change * (self.speeds > 0)
+        change = np.where(self.speeds > 0, change, 0.0)
         means = self.means + change[:, None] * (self.means + standard)
         return replace(self, means=means, rescaled=self.rescaled + change)
 
-    def _with_row(
-        self, row: int, speed: float, mean: Array, weight: Array, unlearned: float = 0.0
-    ) -> "Estimator":
-        columns = [a.copy() for a in (self.speeds, self.means, self.weights, self.unlearned, self.rescaled)]
-        for column, value in zip(columns, (speed, mean, weight, unlearned, 0.0), strict=True):
-            column[row] = value
-        return Estimator(self.origin or float(speed), *columns, self.prior)
+    def _with_row(self, row: int, speed: float, mean: Array, weight: Array, left: float = 0.0) -> "Estimator":
+        values = {"speeds": speed, "means": mean, "weights": weight, "unlearned": left, "rescaled": 0.0}
+        columns = {name: getattr(self, name).copy() for name in values}
+        for name, column in columns.items():
+            column[row] = values[name]
+        return replace(self, origin=self.origin or float(speed), interpolates=False, **columns)
 
     def _with_room_for(self, speed: float) -> "Estimator":
         """Free the last row: move the inner of the two closest speeds along the estimate onto the other."""

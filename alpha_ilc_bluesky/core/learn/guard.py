@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...values import Array, Complex, frozen
+from ...values import Array, Complex, Mask, frozen
 from ..drive import Actuator
 from ..measure import ORDERS, ROOM, Measurement, gains
 from .gains import disturbance
@@ -53,9 +53,9 @@ class Observation(NamedTuple):
         return cls(sum(ends) / 2, rms, actuator.h0 * played, seen.values * weight, noise)
 
     @property
-    def slow(self) -> Array:
-        """1 for each harmonic that is too slow to resonate, else 0."""
-        return (abs(self.frequency) * ORDERS <= ROOM) * 1.0
+    def slow(self) -> Mask:
+        """Mark the harmonics that are too slow to resonate."""
+        return abs(self.frequency) * ORDERS <= ROOM
 
 
 class Trouble(NamedTuple):

@@ -55,4 +55,4 @@ def coefficients_of(tables: Waveforms, actuator: Actuator, space: Space) -> Arra
 
 @lru_cache(maxsize=4)
 def _inverse(space: Space, size: int) -> Array:
-    return np.linalg.pinv(at_table(space, size))
+    return frozen(np.linalg.pinv(at_table(space, size)))

@@ -147,12 +147,12 @@ class Probing:
         h0, h0_error = (value * self._gain * self.actuator.h0 for value in (gain, gain_error))
         if not self._has_mass:
             short = self._pairs[:1] + self._pairs[self._long_pairs + 1 :]
-            h0, h0_error, delay, delay_error, match = fit_lag(short, self.gauge.space, delay)
-        if h0 < 10 * h0_error or (not self._has_mass and match < 0.5):
-            raise ValueError(
-                "the sensor's answer to the probe cannot be made out: the noise is too high, or the delay is "
-                f"past {_LONGEST_LAG / abs(self.frequency):g} s; probe at a lower frequency"
-            )
+            lag = fit_lag(short, self.gauge.space, delay)
+            # Vibration spoils the strong probe's slow harmonics, and hardly the multisine's fast ones.
+            if lag.match > 0.5 and lag.h0_error < h0_error:
+                h0, h0_error, delay, delay_error, _ = lag
+        if h0 < 10 * h0_error:
+            raise ValueError(f"the sensor's answer to the probe cannot be made out: {self._obstacle()}")
         first = self._taken[0][1]
         delay = delay if delay > (0 if response.terms else 3 * delay_error + 1e-7) else 0.0
         return Identification(
@@ -163,6 +163,20 @@ class Probing:
             h0_error=h0_error,
             delay_error=delay_error,
         )
+
+    def _obstacle(self) -> str:
+        """Say what hides the probe. A pair's mean repeats the standard step's ripple, but no vibration."""
+        trials = [trial for _, trial in self._taken]
+        standard, plus, minus = (trial.fit.coefficients for trial in trials[:3])
+        noise = float(np.median([trial.result.noise for trial in trials]))
+        changing = float(np.linalg.norm((plus + minus) / 2 - standard))
+        if (moving := max(changing, *(trial.fit.residual for trial in trials))) > 3 * noise:
+            return (
+                f"about {moving:.2g} m RMS of vibration does not repeat from step to step; isolate the "
+                "stage, or switch off pumps and fans"
+            )
+        longest = _LONGEST_LAG / abs(self.frequency)
+        return f"the noise is too high, or the delay is past {longest:g} s; probe at a lower frequency"
 
     @property
     def _has_mass(self) -> bool:

@@ -13,6 +13,8 @@ from .gauge import Measurement
 from .modal import Lines
 from .space import Space
 
+_INDEPENDENT = 10  # values that slow motion takes in a trial
+
 
 class Probe(NamedTuple):
     """One trial of an identification: it adds Re Σ cₖ·exp(ikα), less its value at α = 0, to the input."""
@@ -113,7 +115,10 @@ def fit_lag(pairs: Sequence[Pair], space: Space, near: float) -> Lag:
     model = shape(delay)
     h0 = float(model @ answers / (model @ model))
     scatter = max(float(np.std(answers - h0 * model)), pairs[0].plus.spectrum.white)
+    # What is not white noise is slow, and so averages out over trials and not over samples.
+    slow = scatter**2 - pairs[0].plus.spectrum.white ** 2
+    error = float(np.sqrt(scatter**2 + slow * len(model) / (_INDEPENDENT * len(trials))))
     steepness = abs(h0) * float(np.linalg.norm(shape(delay + 1e-7) - model)) / 1e-7
     explained = max(h0, 0.0) ** 2 * float(np.mean(model**2))
-    match = explained / (explained + scatter**2 - pairs[0].plus.spectrum.white ** 2 + 1e-300)
-    return Lag(h0, scatter / float(np.linalg.norm(model)), float(delay), scatter / steepness, match)
+    match = explained / (explained + slow + 1e-300)
+    return Lag(h0, error / float(np.linalg.norm(model)), float(delay), error / steepness, match)

@@ -15,8 +15,6 @@ from .vibration import STEPS, Room, find_vibration
 _BINS = 1024  # a step
 # Noise beside a harmonic counts as its own once its power is this many times that of the wider neighbourhood.
 _STANDS_OUT = 3.0
-# Above the room's band, this share of that noise is kept once the room's vibration is taken out.
-_LEFT = 0.1
 
 
 class Spectrum(NamedTuple):
@@ -100,7 +98,7 @@ def spectrum(
     known = None
     if room and ramp[0] == ramp[1] and steps in STEPS:
         lines = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], room)
-        values, caught = values - lines.caught, _LEFT * caught * ~lines.covered + lines.variance
+        values, caught = values - lines.caught, caught * ~lines.covered + lines.variance
         known = lines.room
     return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps, known)
 

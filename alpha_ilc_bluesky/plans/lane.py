@@ -38,6 +38,8 @@ class Lane:
         It needs room for a trial of ``least`` steps, and would like room for one of ``most``.
     widest
         The most room in m to take for that wish.
+    centre
+        If given, the fitted steps of every trial lie about this position, as nearly as the travel allows.
     """
 
     travel: tuple[float, float] = ANYWHERE
@@ -45,6 +47,7 @@ class Lane:
     least: float = math.inf
     most: float = math.inf
     widest: float = math.inf
+    centre: float | None = None
 
     def width(self, step: float, stride: float) -> float:
         """Return the room to take in m, if a step is ``step`` long and at worst ``stride``.
@@ -61,7 +64,7 @@ class Lane:
     def ends(self, start: float, actuator: Actuator, stride: float) -> tuple[float, float]:
         """Return the lowest and the highest position to walk to from ``start``."""
         low, high = self.travel
-        if math.isinf(self.least):
+        if math.isinf(self.least) or self.centre is not None:
             return low, high
         width = self.width(actuator.step_length, stride)
         first = start if self.frequency * actuator.sensor_sign > 0 else start - width

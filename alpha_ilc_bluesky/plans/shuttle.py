@@ -55,6 +55,7 @@ class Shuttle:
         inward = self._free_steps(axis, frequency) > min(_TO_ZERO, self._free_steps(axis, -frequency))
         for part in walks_to_zero(axis, self._guess, walk.waveforms, frequency if inward else -frequency):
             self._run(axis, part)
+        self.approach_centre(axis, frequency, (walk.steps + run_up) / 2, walk.steps)
         self._make_room(axis, walk, lead_in=0 if run_up else 1)
         try:
             capture = self._run(axis, walk, at_start)
@@ -64,6 +65,17 @@ class Shuttle:
             return replace(fault.capture or Capture(walk, math.nan), fault=fault)
         self._walks = axis.walks
         return capture
+
+    def approach_centre(self, axis: Axis, frequency: float, before: float, needed: float) -> None:
+        """Go to ``before`` steps short of the centre, if there is one, with ``needed`` steps free ahead."""
+        if (centre := self._lane.centre) is None:
+            return
+        actuator = self.setup.actuator
+        ahead = math.copysign(1, frequency) * actuator.sensor_sign * (centre - axis.position)
+        wanted = round(ahead / actuator.step_length - before)
+        way = frequency if wanted > 0 else -frequency
+        if (steps := math.floor(min(abs(wanted), self._free_steps(axis, way) - needed * (wanted > 0)))) > 0:
+            self._run(axis, Walk(self._standard, way, steps))
 
     def locate(self, axis: Axis) -> None:
         """Find the mover. If someone has taken it out of the window, lay the window where it is now."""

@@ -72,6 +72,8 @@ class Trials:
         The run's.
     simulated
         Whether the driver is a simulated one.
+    centre
+        Set it before `shuttle`, and the fitted steps of every trial lie about this position.
     """
 
     def __init__(
@@ -105,6 +107,7 @@ class Trials:
         self._width = self._rejected = self.stored = self.iteration = 0
         self._own_run = self.simulated = False
         self.uid: str | None = None
+        self.centre: float | None = None
 
     def check(self, legs: Sequence[Leg], learner: Learner | None = None) -> MsgGenerator[None]:
         """Check legs, and the learner whose tables they will play, against the devices. Nothing moves."""
@@ -129,7 +132,7 @@ class Trials:
         """Go back and forth, as `Lane` has it. Return words on the room, or raise ValueError without it."""
         actuator = self._gauge.actuator
         widest = WIDEST * actuator.step_length if self._lane.is_open else math.inf
-        lane = Lane(self._lane.travel, frequency, least, most, widest)
+        lane = Lane(self._lane.travel, frequency, least, most, widest, self.centre)
         check_width(self._user, lane.travel, least, actuator)
         self._shuttle = Shuttle(self._setup, lane, known=known)
         side = (
@@ -217,6 +220,10 @@ class Trials:
         return self.session.repeat(
             lambda: self.session.perform(self._shuttle.setup, located), late=_MOST_LATE
         )
+
+    def return_to_centre(self, frequency: float) -> MsgGenerator[None]:
+        """Walk to within half a step of the centre."""
+        yield from self.perform(lambda axis: self._shuttle.approach_centre(axis, frequency, 0, 0))
 
     def store(self, take: Take, outcome: Update | Exception, **keys: Any) -> MsgGenerator[None]:
         """Store a trial with the ``keys`` of `Trial.of`. Raise after a fault, unless it may be retaken."""

@@ -8,7 +8,7 @@ import pytest
 from rigs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = ("core", "sim", "devices", "plans", "callbacks", "catalog", "report", "ioc", "cli")
+PUBLIC = ("core", "sim", "devices", "plans", "callbacks", "catalog", "report", "recordings", "ioc", "cli")
 
 # A block that needs a site's own services follows the comment <!-- not run -->, and is only compiled.
 BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)

@@ -200,8 +200,7 @@ def test_fine_samples_move_the_stage_as_their_tables_do():
     walk, times = Walk(STANDARD, -32, 2), np.arange(16385) / rate
     stage.volts, angles = STANDARD.at(0.0), walk.angle(times)
     sensed = [
-        stage.play(STANDARD.at(part[1:]), rate, part, -32, STANDARD)
-        for part in (angles[:5001], angles[5000:])
+        stage.play(STANDARD.at(part[1:]), rate, part, STANDARD) for part in (angles[:5001], angles[5000:])
     ]
     stage.judge.adjust(noise=0, quantum=0, drift=0)
     expected = stage.judge.measure(

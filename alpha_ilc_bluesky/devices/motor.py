@@ -348,10 +348,15 @@ class PiezoStepperMotor(Readout):
         """Run ``work`` as a job that ends at ``target``."""
         if (line := self._line_job) and not line.done() and not line.stopping.done():
             raise DriverBusyError(f"{self.name} is flying a line; wait for that, or stop it")
+
+        def located(axis: Axis) -> float:
+            work(axis)
+            return axis.position
+
         self.stop()
         status = MoveStatus(self, target, timeout=timeout, call_stop_on_failure=False)
         try:
-            job = self._job = self.submit(lambda axis: (work(axis), axis.position)[1])
+            job = self._job = self.submit(located)
         except Exception as error:
             status.set_exception(error)
             raise

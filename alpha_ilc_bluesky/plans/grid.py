@@ -11,6 +11,7 @@ from ..values import finite, flag, positive, whole
 from .flyers import Detectors
 from .raster import Motor
 from .rows import MAX_COLUMNS, MAX_ROWS, Grid, GridRaster, Row, check_size
+from .slow_axes import require_motor
 
 
 def fly_grid(
@@ -89,6 +90,7 @@ def fly_grid(
     """
     rows, columns = whole("rows", rows, 1, MAX_ROWS), whole("columns", columns, 2, MAX_COLUMNS)
     check_size(rows, columns)
+    slow_name = require_motor(slow).name
     heights = np.linspace(finite("slow_start", slow_start), finite("slow_stop", slow_stop), rows).tolist()
     if not (pitch := (finite("fast_stop", fast_stop) - finite("fast_start", fast_start)) / (columns - 1)):
         raise ValueError(f"fast_start and fast_stop are both {fast_start:g}; give two positions")
@@ -98,7 +100,7 @@ def fly_grid(
     flown = Detectors(detectors, trigger_info, fast, timeout, grid=True)
     raster = GridRaster("fly_grid", flown, fast, learn, travel, grid)
     plan_args = {
-        "slow": getattr(slow, "name", ""),
+        "slow": slow_name,
         "slow_start": slow_start,
         "slow_stop": slow_stop,
         "rows": rows,

@@ -1,5 +1,6 @@
 """The loop over lines as a grid runs it: with slow axes, rehearsal lines, and an event for each pixel."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from .raster import PlannedLine, Raster, shift_of
 from .slow_axes import SlowAxes
 from .stubs import declare
 from .triggering import COMPARE, SOFTWARE
+
+logger = logging.getLogger(__name__)
 
 MAX_PIXELS = 4_000_000
 MAX_COLUMNS = 20_000
@@ -77,6 +80,9 @@ class GridRaster(Raster):
             if slow.name == motor.name:
                 raise ValueError(f"both axes are named {motor.name!r}; rename one")
         self._leader = next((flyer for flyer in detectors.flyers if flyer.collects), None)
+        if detectors.readables and not self._leader:
+            names = " and ".join(detector.name for detector in detectors.readables)
+            logger.warning("%s will have positions but no data: %s cannot fly.", plan_name, names)
         self._pages: PixelPages | None = None
 
     def scan(

@@ -15,13 +15,16 @@ from .session import Session
 from .stubs import ask, call
 
 
+def require_motor(motor: Any) -> Any:
+    if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
+        raise TypeError(f"the axis {getattr(motor, 'name', motor)!r} is no motor; give the motor itself")
+    return motor
+
+
 class SlowAxes:
     """Any Bluesky motors. A move may start as one row ends, and is waited for before the next."""
 
     def __init__(self, motors: Sequence[Any], session: Session) -> None:
-        for motor in motors:
-            if not (isinstance(motor, Movable) and isinstance(motor, Readable)):
-                raise TypeError(f"the slow axis is {getattr(motor, 'name', motor)!r}; give a motor")
         self.motors, self._session = list(motors), session
         self.units = {motor.name: "" for motor in motors}
         self._keys: dict[Any, str] = {}

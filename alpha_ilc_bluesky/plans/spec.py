@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator
 from ..values import positive
 from .flyers import Detectors
 from .rows import MAX_PIXELS, Grid, GridRaster, Row, check_size
+from .slow_axes import require_motor
 
 # The share of a pixel by which rounding may move a point off its column.
 _ROUNDING = 1e-3
@@ -76,8 +77,8 @@ def _points_of(spec: Any) -> Any:
         raise ImportError("fly_spec needs scanspec; install alpha-ilc-bluesky[scanspec]") from None
     if not isinstance(spec, Spec):
         raise TypeError(f"spec is {spec!r}; give a scanspec Spec")
-    if named := [axis for axis in spec.axes() if not hasattr(axis, "set")]:
-        raise TypeError(f"the spec has the axis {named[0]!r}; give the motor itself")
+    for axis in spec.axes():
+        require_motor(axis)
     if not isinstance(spec.duration(), float):
         raise ValueError("the spec must give every pixel one duration; write Fly(0.01 @ spec) for 10 ms")
     stack = spec.calculate()

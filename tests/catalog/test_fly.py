@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from bluesky import RunEngine
 from catalog.recording import identical
+from ophyd.sim import SynAxis
 from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvider, init_devices
 from ophyd_async.sim import SimBlobDetector
 from rigs import ACTUATOR, Documents
@@ -12,8 +13,8 @@ from alpha_ilc_bluesky.catalog import CatalogError, find_runs, latest_learner, l
 from alpha_ilc_bluesky.catalog.reader import copy_of
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import AlphaILC
-from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.plans import fly_scan
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, SimulatedDetector, simulated_rig
+from alpha_ilc_bluesky.plans import fly_grid, fly_scan
 from alpha_ilc_bluesky.report import judge
 from alpha_ilc_bluesky.runs import from_documents, nanometres, outcome
 
@@ -59,9 +60,24 @@ def test_the_latest_learner_is_that_of_the_scan_that_learned(catalog, flown):
 
 def test_a_scan_is_listed_with_its_lines_and_the_reports_ripple(catalog, flown, capsys):
     uid, documents, _ = flown
-    assert list(find_runs(catalog, kind="fly")["lines"]) == [1, 2]
+    assert list(find_runs(catalog, kind="fly", stage="fly")["lines"]) == [1, 2]
     main(["runs", "--catalog", catalog.location, "--kind", "fly"])
-    verdict, line = judge(load_run(documents)), capsys.readouterr().out.splitlines()[-1]
+    verdict = judge(load_run(documents))
+    (line,) = (row for row in capsys.readouterr().out.splitlines() if uid[:8] in row)
     assert "2 lines" in line and f"{nanometres(verdict.before)} to {nanometres(verdict.after)}" in line
     # So it is when a site's own writer stored it, and a listing has only its tables.
     assert outcome(from_documents(copy_of(catalog.client[uid], arrays=False))) == outcome(load_run(documents))
+
+
+def test_databroker_gives_a_grids_pixels_as_a_table(RE, catalog, folder):
+    RE.subscribe(open_catalog(folder))
+    x = PiezoStepperMotor(*simulated_rig("ideal"), AlphaILC(ACTUATOR), name="x", egu="um")
+    plan = fly_grid(
+        [SimulatedDetector(x)], SynAxis(name="y"), 0, 1, 2, x, 2501, 2503, 3, dwell=0.02, rehearsal=0
+    )
+    uid = RE(plan).plan_result
+    table, image = catalog.db[uid].table(), load_run(catalog, uid).image()
+    assert table["x_setpoint"].tolist() == [2501, 2502, 2503, 2503, 2502, 2501]
+    assert table["y"].tolist() == [0, 0, 0, 1, 1, 1]
+    assert table["detector_counts"].tolist() == [*image.data[0], *image.data[1, ::-1]]
+    np.testing.assert_array_equal(from_documents(copy_of(catalog.client[uid])).image(), image)

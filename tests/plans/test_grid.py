@@ -308,6 +308,11 @@ def test_the_progress_bar_follows_the_whole_scan(RE):
     assert reports[0]["time_remaining"] == pytest.approx((2 - reports[0]["current"]) * 0.44)
 
 
+def test_a_grid_whose_detectors_cannot_fly_says_so_at_once(caplog):
+    next(grid([SynSignal(name="diode")], stage()))
+    assert "no data: diode cannot fly" in caplog.text
+
+
 def test_a_grid_can_be_checked_without_moving(RE):
     x, y = stage(limits=(2490, 2510)), SoftPositioner(name="y", limits=(0, 0.9), init_pos=0)
     y.read = y.describe = dict
@@ -327,7 +332,7 @@ def test_a_grid_can_be_checked_without_moving(RE):
         ({"fast_stop": 2509.9}, "outside its limits"),
         ({"dwell": 0}, "dwell is 0"),
         ({"rehearsal": -1}, "rehearsal is -1"),
-        ({"slow": "y"}, "give a motor"),
+        ({"slow": "y"}, "give the motor itself"),
         ({"slow": "fast"}, "is the fast axis"),
         ({"slow": "limited"}, "y cannot go to 1"),
         ({"triggers": "magic"}, "choose from"),

@@ -1,7 +1,7 @@
 """Tell Tiled of the frames that detectors wrote to files of their own. Importing this takes seconds."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from typing import Any
 
 from ..runs import cause
@@ -11,9 +11,9 @@ from .replay import Replay
 
 
 def external_files(replay: Replay) -> list[Record]:
-    """Return a run's stream resources, each with its ``stream``, and then their datums.
+    """Return a run's stream resources, each with its ``stream``, and their datums.
 
-    A channel whose files Tiled cannot serve truthfully gets a `Column.trouble`.
+    A channel whose files Tiled cannot read gets a `Column.trouble`.
     """
     external = [c for columns in replay.columns.values() for c in columns.values() if c.external]
     if not external:
@@ -29,36 +29,40 @@ def external_files(replay: Replay) -> list[Record]:
             column.trouble = f"the run's references to files are not valid ({cause(error)})"
         return []
     known = {doc["uid"]: doc for name, doc in records if name == "stream_resource"}
-    datums = [doc for name, doc in records if name == "stream_datum" and doc["stream_resource"] in known]
-    resources: dict[str, Document] = {}
-    rows: Counter[tuple[str, str]] = Counter()
-    ends: dict[str, int] = {}
-    for datum in datums:
-        uid, stream, span = datum["stream_resource"], replay.streams[datum["descriptor"]], datum["indices"]
-        if (column := replay.columns[stream].get(known[uid]["data_key"])) is None:
-            continue
-        resource = resources.setdefault(
-            uid, {**known[uid], "stream": stream, "run_start": replay.start["uid"]}
-        )
-        rows[stream, resource["data_key"]] += span["stop"] - span["start"]
-        if resource["mimetype"] == "application/octet-stream":
-            column.trouble = "Tiled has no reader for its files"
-        elif _is_one_file(resource) and span["start"] > ends.get(uid, span["start"]):
-            column.trouble = "the run skips frames in the middle of its file, which Tiled cannot do"
-        ends[uid] = span["stop"]
-    # An interrupted acquisition leaves frames at the end of a file that belong to no event. A finished run's
-    # older kind of resource is often described wrongly, and `repair` must see all of its file.
+    channels: dict[tuple[str, str], list[Document]] = defaultdict(list)
+    for name, doc in records:
+        if name == "stream_datum" and doc["stream_resource"] in known:
+            channels[replay.streams[doc["descriptor"]], known[doc["stream_resource"]]["data_key"]].append(doc)
     streamed = {doc["uid"] for name, doc in replay.references if name == "stream_resource"}
-    for uid, resource in resources.items():
-        if _is_one_file(resource) and (uid in streamed or replay.stop["exit_status"] != "success"):
-            stream, key, parameters = resource["stream"], resource["data_key"], resource["parameters"]
-            per_event = parameters.get("multiplier") or (replay.columns[stream][key].key["shape"] or [1])[0]
-            parameters.setdefault("slice", f":{rows[stream, key] * (per_event or 1)}")
-    return [*(("stream_resource", doc) for doc in resources.values()), *(("stream_datum", d) for d in datums)]
+    files: list[Record] = []
+    for (stream, key), datums in channels.items():
+        if (column := replay.columns[stream].get(key)) is None:
+            continue
+        uids = dict.fromkeys(datum["stream_resource"] for datum in datums)
+        events = [n for datum in datums for n in range(datum["indices"]["start"], datum["indices"]["stop"])]
+        events = events if len(uids) == 1 else list(range(len(events)))  # Tiled joins the files
+        # The older kind of resource is often described wrongly, so `repair` sees the whole file if it may.
+        is_undisturbed = replay.stop["exit_status"] == "success" and events == list(range(len(events)))
+        for uid in uids:
+            mimetype, parameters = known[uid]["mimetype"], known[uid]["parameters"]
+            if mimetype == "application/octet-stream":
+                column.trouble = "Tiled has no reader for its files"
+            elif mimetype == "application/x-hdf5" and events and (uid in streamed or not is_undisturbed):
+                per_event = parameters.get("multiplier") or (column.key["shape"] or [1])[0] or 1
+                if "template" not in parameters:  # with which Tiled opens only the events' files
+                    parameters.setdefault("slice", _frames_of(events, per_event))
+            files.append(
+                ("stream_resource", {**known[uid], "stream": stream, "run_start": replay.start["uid"]})
+            )
+        files += [("stream_datum", datum) for datum in datums]
+    return files
 
 
-def _is_one_file(resource: Document) -> bool:
-    return resource["mimetype"] == "application/x-hdf5" and "template" not in resource["parameters"]
+def _frames_of(events: list[int], per_event: int) -> str | list[int]:
+    """Select the events' frames in a file. A pause or an abort leaves others, which Tiled would not skip."""
+    if events == list(range(events[0], events[-1] + 1)):
+        return f"{events[0] * per_event}:{(events[-1] + 1) * per_event}"
+    return [event * per_event + frame for event in events for frame in range(per_event)]
 
 
 def repair(frames: Any) -> bool:
@@ -69,13 +73,10 @@ def repair(frames: Any) -> bool:
     source, _ = validate_data_source(frames.data_sources()[0], fix_errors=True, metadata=frames.metadata)
     actual = source.structure
     described, frame = ([size for size in shape if size != 1] for shape in (frames.shape, actual.shape[1:]))
-    if frames.dtype == actual.data_type.to_numpy_dtype() and (
-        (
-            described[len(described) - len(frame) :] == frame
-            and math.prod(frames.shape) == math.prod(actual.shape)
-        )
-        or (frames.shape[1:] == actual.shape[1:] and frames.shape[0] < actual.shape[0])  # Tiled cuts it
-    ):
+    same_size = math.prod(frames.shape) == math.prod(actual.shape)
+    is_reshaped = same_size and described[len(described) - len(frame) :] == frame
+    is_longer = frames.shape[1:] == actual.shape[1:] and frames.shape[0] < actual.shape[0]  # Tiled cuts it
+    if frames.dtype == actual.data_type.to_numpy_dtype() and (is_reshaped or is_longer):
         return False
     validate_structure(frames, fix_errors=True)
     return True

@@ -2,11 +2,13 @@
 
 import uuid
 
+import bluesky.plan_stubs as bps
 import event_model
 import h5py
 import numpy as np
 import pytest
 from bluesky.plans import count
+from bluesky.preprocessors import run_decorator
 from catalog.recording import documents_of, feed, identical, learn_lightly
 from ophyd.sim import NullStatus
 
@@ -75,7 +77,7 @@ def test_frames_that_belong_to_no_event_change_no_shape(catalog, tmp_path):
     with h5py.File(tmp_path / "frames.h5", "w") as file:
         file["frames"] = np.arange(7.0)[:, None, None] * np.ones((3, 4))
         file["sums"] = np.arange(7.0)
-    shapes = {"single": [1, 3, 4], "double": [2, 3, 4], "bare": [3, 4], "sum": [1], "skipping": [1, 3, 4]}
+    shapes = {"single": [1, 3, 4], "double": [2, 3, 4], "bare": [3, 4], "sum": [1], "skipping": [2, 3, 4]}
     about = {"source": "test", "dtype": "array", "dtype_numpy": "<f8", "external": "STREAM:"}
     run = event_model.compose_run()
     stream = run.compose_descriptor(
@@ -89,23 +91,32 @@ def test_frames_that_belong_to_no_event_change_no_shape(catalog, tmp_path):
         for number, index in enumerate((0, 2) if key == "skipping" else (0, 1), 1):
             spans = {"start": index, "stop": index + 1}, {"start": number, "stop": number + 1}
             catalog("stream_datum", resource.compose_stream_datum(*spans, stream.descriptor_doc))
-    with pytest.warns(RuntimeWarning, match=r"run \w+, 'skipping' is left out, since the run skips[^;]*$"):
-        catalog("stop", run.compose_stop())
+    catalog("stop", run.compose_stop())
 
     stored = catalog.client[run.start_doc["uid"]]["camera"]
     assert list(stored["sum"].read()) == [0, 1]
-    for key, numbers in (("single", [[0], [1]]), ("double", [[0, 1], [2, 3]]), ("bare", [0, 1])):
+    kept = {"single": [[0], [1]], "double": [[0, 1], [2, 3]], "bare": [0, 1], "skipping": [[0, 1], [4, 5]]}
+    for key, numbers in kept.items():
         expected = np.multiply.outer(numbers, np.ones((3, 4)))
         np.testing.assert_array_equal(stored[key].read(), expected, strict=True)
 
 
-def test_an_abort_between_an_exposure_and_its_event_changes_no_shape(catalog, tmp_path):
+@pytest.mark.parametrize(
+    ("exposures", "status", "kept"), [("rr-", "abort", [0, 1]), ("r-r", "success", [0, 2])]
+)
+def test_an_exposure_that_was_never_read_is_skipped(catalog, tmp_path, exposures, status, kept):
+    """An abort leaves one at the end of the file, and a pause in its middle."""
     camera = Camera(tmp_path, "classic", dtype_numpy="<u2")
-    documents = documents_of(count([camera], 2))
-    camera.trigger()
-    documents[-1][1]["exit_status"] = "abort"
+
+    @run_decorator()
+    def plan():
+        for exposure in exposures:
+            yield from bps.trigger_and_read([camera]) if exposure == "r" else bps.trigger(camera, wait=True)
+
+    documents = documents_of(plan())
+    documents[-1][1]["exit_status"] = status
     feed(catalog, documents)
-    assert frames(catalog, documents, "classic") == [0, 1]
+    assert frames(catalog, documents, "classic") == kept
 
 
 def test_a_sites_own_format_costs_nothing_but_its_own_channel(catalog, tmp_path):

@@ -1,165 +1,181 @@
-"""Fly scans on the preset `mirror`: straightness, following a changed gain, time between lines, memory.
-
-Name some of straightness, following, timing and memory to run only those.
-"""
+"""Lines on the preset `walker`: where the mover truly is, the time inside lines, and the cost."""
 
 import contextlib
-import functools
-import gc
 import io
-import sys
 import time
-from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-import psutil
 from bluesky import RunEngine
-from common import ACTUATOR, SEEDS, spread, table
+from common import ACTUATOR, SEEDS, measured_loops, spread, table
 
-from alpha_ilc_bluesky.core import AdaptiveILC, load_learner
+from alpha_ilc_bluesky.core import DriveLimits, Hysteresis, Learner, Response, load_learner
+from alpha_ilc_bluesky.core.lines import Feedforward, LineCorrector, Trajectory, fit_shear
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.plans import commission, fly_scan
-from alpha_ilc_bluesky.sim import Motion
+from alpha_ilc_bluesky.values import Array
 
-START = 2.5e-3
-SPEED = 60e-6  # 31.8 steps a second; commission learns at 20, 28 and 40
+LINES = {"10 µm at 20 µm/s": (10e-6, 20e-6), "2 µm at 2 µm/s": (2e-6, 2e-6), "0.5 µm at 1 µm/s": (5e-7, 1e-6)}
+# The factors on the model's gain, loop and creep; 0 is no model, and None a driver that plays only tables.
+MODELS = {"measured": [1.0], "20% wrong": [0.8, 1.2], "none": [0.0], "none, tables only": [None]}
+COUNT, POINTS = 20, 3000
 
-RE = RunEngine(call_returns_result=True)
-
-
-@functools.cache
-def commissioned(seed: int) -> dict[str, Any]:
-    with contextlib.redirect_stdout(io.StringIO()):
-        return RE(commission(*simulated_rig("mirror", seed=seed), ACTUATOR)).plan_result.to_dict()
+RE = RunEngine(call_returns_result=True, context_managers=[])
 
 
-def stage(seed: int, *, learned: bool = True, **options: Any) -> Any:
-    learner = load_learner(commissioned(seed))
-    rig = simulated_rig("mirror", seed=seed, **options)
-    return PiezoStepperMotor(*rig, learner if learned else AdaptiveILC(learner.actuator), name="x")
+def motor_for(
+    seed: int, saved: dict[str, Any], position: float, factor: float | None = 1.0, **options: Any
+) -> Any:
+    """Return a motor as a new process finds it, with the shears' state unknown."""
+    learner = load_learner(saved)
+    assert learner.hysteresis and not learner.hysteresis.problem
+    learner.hysteresis = scaled(learner.hysteresis, factor) if factor else None
+    rig = simulated_rig("walker", seed=seed, position=position, plays_samples=factor is not None, **options)
+    return PiezoStepperMotor(*rig, learner, name="x")
 
 
-def fly(motor: Any, length: float, after_line: Callable[[], None] = lambda: None, **options: Any) -> Any:
-    """Return each line's true ripple about a straight line in nm, and its true speed error in %."""
-    rows, wire = [], motor.driver.on_motion
-    motions: list[Motion] = []
+def scaled(hysteresis: Hysteresis, factor: float) -> Hysteresis:
+    shears = (
+        replace(
+            shear,
+            stroke=factor * shear.stroke,
+            plays=tuple((width, weight * (factor if width else 1)) for width, weight in shear.plays),
+            lags=tuple((seconds, factor * weight) for seconds, weight in shear.lags),
+        )
+        for shear in hysteresis.shears
+    )
+    return Hysteresis(tuple(shears))
 
-    def keep(motion: Motion) -> None:
-        motions[:] = [motion]
-        wire(motion)
+
+def fly(motor: Any, length: float, speed: float, lines: int) -> Array:
+    """Snake about the motor's position. Return each line's true less its wanted position, in nm."""
+    ends, errors, motions = motor.position + length * np.array([-0.5, 0.5]), [], []
+    wire = motor.driver.on_motion
+    motor.driver.on_motion = lambda motion: (motions.append(motion), wire(motion))
 
     def judge(name: str, document: Any) -> None:
-        if name == "event" and "ilc_window_end" in (line := document["data"]):
-            times = np.arange(line["ilc_window_start"], line["ilc_window_end"], 3.7e-5)
-            positions = motions[0].position(times)
-            speed, start = np.polyfit(times, positions, 1)
-            ripple = np.std(positions - start - speed * times)
-            rows.append((1e9 * ripple, 100 * abs(speed / line["ilc_velocity"] - 1)))
-            after_line()
+        if "ilc_window_end" in (line := document["data"]):
+            true = motions[-1].position(np.linspace(line["ilc_window_start"], line["ilc_window_end"], POINTS))
+            errors.append(true - np.linspace(*ends[:: (-1) ** len(errors)], POINTS))
+            motions.clear()
 
-    motor.driver.on_motion = keep
-    RE(fly_scan([], motor, START, START + length, SPEED, **options), judge)
-    motor.driver.on_motion = wire
-    return np.array(rows)
+    RE(fly_scan([], motor, *ends, speed, lines=lines, snake=True), {"event": judge})
+    return 1e9 * np.array(errors)
 
 
-def straightness() -> None:
-    rows = []
-    for length in (20e-6, 200e-6):
-        flown = [
-            np.array([fly(stage(seed, learned=learned), length, lines=2, snake=True) for seed in SEEDS])
-            for learned in (False, True)
-        ]
-        for line, way in enumerate(("forward", "backward")):
-            cells = (spread(seeds[:, line, column]) for column in (0, 1) for seeds in flown)
-            rows.append((f"{length * 1e6:.0f} µm {way}", *cells))
-    head = [
-        f"{what}, {tables}" for what in ("ripple nm", "speed off %") for tables in ("standard", "learned")
-    ]
-    table("Lines at 60 µm/s after commission; median (worst) of ten seeds", ["line", *head], rows)
+def rms(errors: Array, axis: int | None = None) -> Any:
+    return np.sqrt(np.mean(errors**2, axis=axis))
 
 
-def following() -> None:
-    def dropped(seed: int, snake: bool) -> Any:
-        return fly(stage(seed, gain=0.8), 20e-6, lines=6, snake=snake, learn=True)
-
-    def drifting(seed: int, snake: bool, learn: bool) -> Any:
-        motor = stage(seed)
-        stepper = motor.driver.stepper
-
-        def drift() -> None:
-            stepper.adjust(gain=stepper.model.gain - 0.01)
-
-        return fly(motor, 20e-6, drift, lines=12, snake=snake, learn=learn).max(axis=0)
-
-    rows = []
-    for snake, way in ((False, "one way"), (True, "snaking")):
-        seeds = np.array([dropped(seed, snake) for seed in SEEDS])
-        for line in (1, 3, 5, 6):
-            rows.append((f"gain 20% lower, {way}", f"line {line}", *map(spread, seeds[:, line - 1].T)))
-    for snake, learn, way in (
-        (False, True, "one way"),
-        (True, True, "snaking"),
-        (True, False, "not learning"),
-    ):
-        seeds = np.array([drifting(seed, snake, learn) for seed in SEEDS])
-        rows.append((f"gain falls 1% a line, {way}", "worst of 12 lines", *map(spread, seeds.T)))
-    title = "Lines of 20 µm with learn=True; median (worst) of ten seeds"
-    table(title, ["stage", "when", "ripple nm", "speed off %"], rows)
+def ripple(errors: Array) -> float:
+    along = np.arange(len(errors))
+    return float(np.std(errors - np.polyval(np.polyfit(along, errors, 1), along)))
 
 
-def between_lines(motor: Any, length: float, lines: int, learn: bool) -> float:
-    """Return the median of the seconds from one line to the next, less walking and its simulation."""
-    stamps, stepper, simulating = [], motor.driver.stepper, [0.0]
+def one_seed(seed: int) -> dict[Any, Any]:
+    driver, sensor = simulated_rig("walker", seed=seed)
+    with contextlib.redirect_stdout(io.StringIO()):
+        learner = RE(commission(driver, sensor, ACTUATOR)).plan_result
+    stage = seed, learner.to_dict(), driver.stepper.position
+    found: dict[Any, Any] = {"stage": stage, "misfit": max(s.misfit for s in learner.hysteresis.shears) * 1e9}
+    for model, factors in MODELS.items():
+        for name, line in LINES.items():
+            flown = np.array([rms(fly(motor_for(*stage, factor), *line, COUNT), 1) for factor in factors])
+            found[model, name] = flown[:, :2].max(), rms(flown[:, 10:], 1).max(), flown[:, 10:].max()
+    slow = fly(motor_for(*stage), 6 * ACTUATOR.step_length, ACTUATOR.step_length, 2)
+    found["1 Hz"] = rms(np.array([ripple(line[POINTS // 6 : -POINTS // 6]) for line in slow]))
+    found["1 Hz whole"] = rms(np.array([ripple(line) for line in slow]))
+    found["slow"] = rms(fly(motor_for(*stage), 2e-6, 1e-7, 4)[2:])
+    return found
 
-    def timed(work: Callable[..., Any], *arguments: Any) -> Any:
-        began, result = time.perf_counter(), work(*arguments)
-        simulating[0] += time.perf_counter() - began
-        return result
 
-    def stamp(name: str, document: Any) -> None:
-        if name == "event" and "ilc_window_end" in document["data"]:
-            stamps.append(time.perf_counter() - simulating[0] - stepper.real_time * stepper.walked)
+def inside_lines(stage: Any, length: float, speed: float) -> float:
+    """Return the share of a real-time scan that is spent inside its lines."""
+    motor, began = motor_for(*stage, real_time=True), time.perf_counter()
+    RE(fly_scan([], motor, motor.position, motor.position + length, speed, lines=COUNT, snake=True))
+    return COUNT * length / speed / (time.perf_counter() - began)
 
-    stepper.finish, stepper.capture = (
-        functools.partial(timed, work) for work in (stepper.finish, stepper.capture)
+
+def computing(learner: Learner, length: float, speed: float) -> float:
+    """Return the share of a line's duration that planning it, and sampling it at 50 kHz, take."""
+    path, limits = (
+        Trajectory(learner.actuator, 0, length, length / speed),
+        DriveLimits((-150, 150), (0, 150), 5e5),
     )
-    RE(fly_scan([], motor, START, START + length, SPEED, lines=lines, snake=True, learn=learn), stamp)
-    return float(np.median(np.diff(stamps)))
+    feedforward, seconds = Feedforward(), []
+    corrector = LineCorrector(feedforward)
+    for _ in range(9):
+        began = time.process_time()
+        walk = corrector.plan(path, learner, limits, path.rest, 0.0, None).walk
+        walk.voltages(np.arange(0, walk.duration, 2e-5))
+        feedforward.played(walk)
+        seconds.append(time.process_time() - began)
+    return float(np.median(seconds)) / path.duration
 
 
-def timing() -> None:
-    rows = []
-    for length, lines, real_time in ((2e-5, 8, True), (2e-5, 12, False), (2e-4, 6, False), (1e-3, 3, False)):
-        cells = [
-            f"{length * 1e6:.0f}",
-            f"{length / SPEED * 1e4:.0f}",
-            "real time" if real_time else "instant",
+def on_measured_loops() -> str:
+    if (loops := measured_loops()) is None:
+        return "The measured loops are absent; PICMA_DATA names their folder."
+    # The recorder's own delay of one sample and lag of 2.5 samples, after 200 samples of start-up.
+    major, nested, interval = loops["major"], loops["nested"], 0.005
+    lag = Response([(20 / (2 * np.pi * 2.5 * interval), 10.0, 1.0)])
+    model = fit_shear(major["voltage"], interval, major["t"][200:] - interval, major["position"][200:], lag)
+    volts, positions = nested["voltage"], nested["position"][200:]
+
+    def seen(motion: Array) -> Array:
+        return np.fft.irfft(np.fft.rfft(motion) * lag(np.fft.rfftfreq(len(motion), interval)), len(motion))[
+            199:-1
         ]
-        for learn in (False, True):
-            cells.append(f"{between_lines(stage(0, real_time=real_time), length, lines, learn):.3f}")
-        rows.append(cells)
-    table("Seconds between lines, walking aside", ["µm", "samples", "walks", "flying", "learning too"], rows)
+
+    left = np.std(positions - seen(model.follow(model.relaxed(volts[0]), volts, interval)[0]))
+    straight = np.std(positions - np.polyval(np.polyfit(seen(volts), positions, 1), seen(volts)))
+    return (
+        "On a measured PICMA stack ([Yan Naing Aye](https://github.com/yan9a/DiscreteBacklashOperator), "
+        f"MIT), the model fitted on the major loop leaves {left / np.ptp(positions):.2%} RMS of the nested "
+        f"record's range. The best straight line leaves {straight / np.ptp(positions):.1%}."
+    )
 
 
-def memory() -> None:
-    rows, count = [], iter(range(1, 1001))
+def main() -> None:
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        seeds = list(pool.map(one_seed, SEEDS))
 
-    def weigh(name: str, document: Any) -> None:
-        if (
-            name == "event"
-            and "ilc_window_end" in document["data"]
-            and (line := next(count)) in (100, 500, 1000)
-        ):
-            gc.collect()
-            rows.append((line, f"{psutil.Process().memory_info().rss / 1e6:.1f}", sys.getallocatedblocks()))
+    def over_seeds(key: Any) -> Any:
+        return np.array([found[key] for found in seeds])
 
-    RE(fly_scan([], stage(0), START, START + 8e-6, SPEED, lines=1000, snake=True, learn=True), weigh)
-    table("Memory over 1,000 lines of 8 µm with learn=True", ["line", "resident MB", "Python blocks"], rows)
+    print("## Lines\n")
+    print(
+        "Simulated `walker` after the default commissioning, with the shears' state unknown; median "
+        "(worst) of ten seeds. A wrong model has its gain, loop and creep 20% high or low; the worse counts."
+    )
+    rows = [(model, name, *map(spread, over_seeds((model, name)).T)) for model in MODELS for name in LINES]
+    table(
+        "Snaking lines: nm RMS between the true position and the wanted one",
+        ["hysteresis model", "line", "worse of lines 1, 2", "lines 11 to 20", "worst of those"],
+        rows,
+    )
+    rows = [
+        ("the model's misfit", spread(over_seeds("misfit"))),
+        ("ripple at 1 Hz: first two lines of six steps, inner four", spread(over_seeds("1 Hz"))),
+        ("the same, turns included", spread(over_seeds("1 Hz whole"))),
+        ("2 µm at 0.1 µm/s, lines 3 and 4", spread(over_seeds("slow"))),
+    ]
+    table("The model, and slow lines", ["figure", "nm RMS"], rows)
+    stage = seeds[0]["stage"]
+    rows = [
+        (name, f"{inside_lines(stage, *line):.1%}", f"{computing(load_learner(stage[1]), *line):.1%}")
+        for name, line in LINES.items()
+    ]
+    table(
+        "Twenty lines in real time, one seed",
+        ["line", "real time inside lines", "time to work out the voltages at 50 kHz"],
+        rows,
+    )
+    print(f"\n{on_measured_loops()}")
 
 
 if __name__ == "__main__":
-    for part in (straightness, following, timing, memory):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    main()

@@ -2,19 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, short_uid
 
 from ..motion import as_future, until_done
 from .stubs import call
-
-
-def is_done(status: Any, timeout: float | None) -> MsgGenerator[bool]:
-    """Wait for a status, and tell whether it is done. A pause starts the ``timeout`` afresh."""
-    if status is not None and not status.done:  # a dry run has none
-        yield from call(lambda: until_done(as_future(status), timeout=timeout))
-    return status is None or status.done
 
 
 class Pending:
@@ -31,10 +25,12 @@ class Pending:
         return status
 
     def wait(self, timeout: float | None = None) -> MsgGenerator[str]:
-        """Wait for all that was sent. Return the names of the devices that were not done in time."""
+        """Wait for all that was sent, and name the devices that are late. A pause renews the ``timeout``."""
         with self.naming():
             for _, status in self._sent:
-                if not (yield from is_done(status, timeout)):
+                if status and not status.done:  # a dry run has none
+                    yield from call(partial(until_done, as_future(status), timeout=timeout))
+                if status and not status.done:
                     return " and ".join(device.name for device, status in self._sent if not status.done)
             if self._sent:
                 yield Msg("wait", None, group=self._group)

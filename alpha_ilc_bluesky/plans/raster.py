@@ -149,7 +149,7 @@ class Raster:
         yield from detectors.start()
         if status := (yield from session.send("complete", [motor])):
             yield from session.send("trigger", self._progress.follow(status, planned.line.time_for_move))
-        yield from self._during_line(planned, status)
+        yield from self._during_line(planned)
         if status and motor.flown is None:
             session.proceed()
             raise RuntimeError(f"{motor.name} was stopped before the end of its line")
@@ -174,7 +174,7 @@ class Raster:
         yield from self.session.wait("prepare", None)  # the motor has its own time-outs
         yield from detectors.prepare(line, wired=True)
 
-    def _during_line(self, planned: PlannedLine, status: Any) -> MsgGenerator[None]:
+    def _during_line(self, planned: PlannedLine) -> MsgGenerator[None]:
         yield from self.session.wait("the line", 2 * planned.line.time_for_move + 2 * self.detectors.timeout)
 
     def _turn(self, line: FlyLine, following: PlannedLine | None) -> MsgGenerator[None]:

@@ -13,7 +13,6 @@ from ..motion import Flown, Line
 from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
 from ..values import Array, whole
 from .flyers import Detectors
-from .pending import is_done
 from .raster import PlannedLine, Raster, shift_of
 from .slow_axes import SlowAxes
 from .stubs import declare
@@ -163,15 +162,10 @@ class GridRaster(Raster):
             yield from self._slow.arrive(positions)
             yield from self._slow.read()
 
-    def _during_line(self, planned: PlannedLine, status: Any) -> MsgGenerator[None]:
+    def _during_line(self, planned: PlannedLine) -> MsgGenerator[None]:
         yield from self._emit_pixels()
-        interval = planned.line.time_for_move / _READINGS
-        for _ in range(0 if planned.rehearsal else _READINGS):
-            self.session.proceed()
-            if (yield from is_done(status, interval)):
-                break
-            yield from self._slow.read()
-        yield from super()._during_line(planned, status)
+        with self._slow.sampling(planned.line.time_for_move / _READINGS):
+            yield from super()._during_line(planned)
         if not planned.rehearsal:
             yield from self._slow.read()
             self.session.proceed()

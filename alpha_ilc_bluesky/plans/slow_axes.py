@@ -1,7 +1,10 @@
 """The motors that step between the rows of a grid, and where they were during each."""
 
+import asyncio
 import time
-from collections.abc import Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
@@ -79,8 +82,26 @@ class SlowAxes:
 
     def read(self) -> MsgGenerator[None]:
         if self._keys:
-            reading = yield from ask("read", *self.motors)
-            self._readings.append([time.time(), *(reading[key]["value"] for key in self._keys.values())])
+            self._note((yield from ask("read", *self.motors)))
+
+    @contextmanager
+    def sampling(self, interval: float) -> Iterator[None]:
+        """Read the motors every ``interval`` seconds, while the plan waits for a line."""
+
+        async def sample() -> None:
+            while True:
+                await asyncio.sleep(interval)
+                self._note(ChainMap(*[await maybe_await(motor.read()) for motor in self.motors]))
+
+        task = asyncio.ensure_future(sample()) if self._keys else None  # a dry run has no keys, and no loop
+        try:
+            yield
+        finally:
+            if task:
+                task.cancel()
+
+    def _note(self, reading: Mapping[str, Any]) -> None:
+        self._readings.append([time.time(), *(reading[key]["value"] for key in self._keys.values())])
 
     def positions(self, times: Array) -> dict[str, tuple[Array, Array]]:
         """Return each motor's wanted and measured position at these Unix times within the last row.

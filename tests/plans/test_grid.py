@@ -303,7 +303,7 @@ def test_the_progress_bar_follows_the_whole_scan(RE):
 
     RE.waiting_hook = watch
     RE(grid([], x, rows=1, rehearsal=1, dwell=0.04))
-    assert {int(report["current"]) for report in reports} >= {0, 1}
+    assert {int(report["current"]) for report in reports} >= {0, 1}  # the bar is up during each line
     assert {report["target"] for report in reports} == {2}
     assert reports[0]["time_remaining"] == pytest.approx((2 - reports[0]["current"]) * 0.44)
 

@@ -122,6 +122,37 @@ def test_a_line_of_long_steps_is_stopped_inside_the_limits(rig, seed):
     assert steps_past_the_limits(motor, stepper) <= 0 and motor.flown is None
 
 
+@pytest.mark.parametrize("seed", range(18))
+def test_a_fault_ends_a_sampled_line_in_time_and_by_its_name(rig, seed):
+    rng, fault = np.random.default_rng(seed), list(CAUSES)[seed % 6]
+    frequency, sign = np.exp(rng.uniform(np.log(5), np.log(150))), rng.choice([-1, 1])
+    allowed, (motor, stepper) = max(3 / frequency, 0.15), rig("paper", seed=seed)
+    motor.prepare(Line(HOME, HOME + sign * 4 * allowed * frequency * STEP, 4 * allowed)).wait(60)
+    size = rng.choice([-1, 1]) * rng.uniform(6, 40) * STEP if fault == "jump" else None
+    failure = stepper.fail(fault, after=rng.uniform(0, 2 * allowed), size=size)
+    motor.kickoff()
+    assert motor.complete().exception(60).cause in CAUSES[fault]
+    assert stepper.walked - failure.start <= allowed and not stepper.dropped
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_healthy_lines_of_any_length_and_speed_are_never_stopped(rig, seed):
+    rng, preset = np.random.default_rng(seed), ("harsh", "mirror", "paper")[seed % 3]
+    effects = {"gain": rng.uniform(0.75, 1.25), "readback_rate": rng.choice([0, 10]), "seed": seed}
+    motor, stepper = rig(preset, plays_samples=seed % 4 < 3, **effects)
+    frequency = np.exp(rng.uniform(np.log(0.3), np.log(100)))
+    ends = rng.uniform(-3, 3) + np.array([0, frequency * rng.uniform(0.05, 0.4)])
+    for way in (1, -1, 1, -1):
+        assert fly(motor, *ends[::way], frequency) is None
+    assert stepper.largest_jump < 1e-6 and not stepper.dropped
+
+
+def test_a_slow_line_is_captured_in_a_bounded_number_of_samples(rig):
+    motor, _ = rig(instant=True)
+    assert fly(motor, 0, 1, 1 / 30) is None
+    assert motor.flown.fault == "" and 1e5 <= len(motor.flown.positions) <= 2e5
+
+
 @pytest.mark.parametrize("slow", ["readback", "driver"])
 def test_a_line_that_cannot_be_stopped_in_time_says_how_far_it_may_go_and_then_fails(rig, slow):
     motor, stepper = rig(

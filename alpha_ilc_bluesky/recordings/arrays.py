@@ -44,6 +44,7 @@ def is_array_file(path: Path) -> bool:
 def _columns(name: str, shape: tuple[int, ...], dtype: np.dtype, unit: str = "") -> Iterator[_Column]:
     if not shape or max(shape) < 2:
         return
+    found: list[_Column]
     suffix = f" ({unit})" if unit else ""
     if dtype.names and len(shape) == 1:
         found = [(f"{name}/{field}", name, field) for field in dtype.names if dtype[field].kind in "fiu"]

@@ -57,7 +57,7 @@ def estimate(rounds: Sequence[Round], actuator: Actuator) -> Estimate:
     distance = np.abs((inputs - inputs[0]) * _SPEEDS) ** 2
     coupled = distance @ (_COUPLING**2 / (1 + np.subtract.outer(_ORDERS, _ORDERS) ** 2)) / _SPEEDS**2
 
-    hertz = abs(best.frequency) * _ORDERS
+    hertz = abs(best.frequency) * _ORDERS.astype(float)
     prior, response = _prior(hertz, errors), np.ones(len(_ORDERS), complex)
     for _ in range(3):  # a resonance amplifies the coupling too, so the weights depend on the gain
         weights = 1 / (noise + coupled * np.maximum(np.abs(response) ** 2, 1))

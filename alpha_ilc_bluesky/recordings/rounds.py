@@ -67,7 +67,9 @@ class Round:
 def rounds_in(name: str, recording: Recording, played: Waveforms | None, actuator: Actuator) -> list[Round]:
     """Return a round for each speed. The ``played`` tables, if given, take the place of the voltages."""
     if recording.angle is not None:
-        angle = np.unwrap(recording.angle)
+        # This is np.unwrap, in much less memory.
+        turns = np.cumsum(np.rint(np.diff(recording.angle, prepend=recording.angle[0]) / TWO_PI))
+        angle = recording.angle - TWO_PI * turns
     else:
         assert recording.volts is not None
         angle = angle_from_voltages(recording.time, recording.volts, actuator)

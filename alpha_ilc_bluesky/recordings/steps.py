@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 
 from ..core import Waveforms
@@ -34,7 +35,7 @@ class Stretch(NamedTuple):
 
     frequency: float
     turns: Array
-    rows: Array
+    rows: NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ def _average(recording: Recording, angle: Array, stretches: list[Stretch], table
 class _Steps:
     """Consecutive steps, resampled at equal angles. ``sound`` marks those with no gap, spike or jump."""
 
-    def __init__(self, recording: Recording, angle: Array, turns: Array, rows: Array) -> None:
+    def __init__(self, recording: Recording, angle: Array, turns: Array, rows: NDArray[np.intp]) -> None:
         self._recording, self._angle, self._rows = recording, angle, rows
         self._span = span = slice(max(rows[0] - 3, 0), rows[-1] + 3)
         self._starts = TWO_PI * np.minimum(turns[:-1], turns[1:])[:, None]

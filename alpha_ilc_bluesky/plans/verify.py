@@ -5,17 +5,24 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain
 from typing import Any
 
 from bluesky.protocols import Readable
 from bluesky.utils import MsgGenerator
 
-from ..core import Actuator, Learner, Ripple, standard_waveforms
+from ..core import Learner, Ripple, standard_waveforms
 from ..core.learn import as_learner
-from ..core.measure import RESULT_ANGLES, Gauge, ServiceRecord, response_error, response_probes, summarise
-from ..motion import MARGIN, Axis, PiezoDriver, PositionSensor
+from ..core.measure import (
+    RESULT_ANGLES,
+    Gauge,
+    Measurement,
+    ServiceRecord,
+    response_error,
+    response_probes,
+    summarise,
+)
+from ..motion import PiezoDriver, PositionSensor
 from ..runs import ripple_record
 from ..values import ramp, whole
 from .schedule import Leg, read_schedule
@@ -25,7 +32,6 @@ from .trials import Trials
 # A run ends at once if the learned tables are this many times worse than the standard ones, and leave an
 # error of this share of a step.
 _WORSE, _FELT = 3.0, 0.1
-_MOST_WALKS = 8  # on the way to a position
 
 
 @dataclass(frozen=True)
@@ -110,18 +116,16 @@ def compare_tables(
     *,
     say: bool = False,
     probe: bool = False,
-    place: float | None = None,
     extra: Mapping[str, Any] | None = None,
 ) -> MsgGenerator[Verification]:
-    """Make a verification run, with the ``extra`` keys in its start document. First walk to any ``place``.
+    """Make a verification run, with the ``extra`` keys in its start document.
 
     With ``probe``, each frequency begins with a pair of trials that measure the response. Learned tables
     hardly excite a resonance, so without them one that has moved may not show.
     """
     judged, actuator, longest = copy.copy(learner), learner.actuator, max(leg.length for leg in legs)
     yield from trials.check(legs, judged)
-    first = ramp(legs[0].frequency)[0]
-    room = trials.shuttle(first, longest, longest)
+    room = trials.shuttle(ramp(legs[0].frequency)[0], longest, longest)
     judged.limits, gauge = trials.driver.drive_limits, Gauge(actuator)
     rate = yield from read(trials.sensor.sample_rate)
     probes = {leg: response_probes(actuator, ramp(leg.frequency)[0], rate) if probe else [] for leg in legs}
@@ -135,45 +139,30 @@ def compare_tables(
     )
     start |= {"ilc_probes": len(probes[legs[0]]), **(extra or {})}
 
-    def measure(leg: Leg, learned: bool, ceiling: float) -> MsgGenerator[Ripple]:
+    def measure(leg: Leg, learned: bool, ceiling: float) -> MsgGenerator[list[Measurement]]:
         tables = judged.waveforms(leg.frequency) if learned else standard_waveforms(actuator)
         applied = judged.correction(RESULT_ANGLES, leg.frequency) if learned else 0 * RESULT_ANGLES
         found = []
         for _ in range(repeats):
             found.append((yield from trials.measure(leg, tables, applied, ceiling=ceiling, learned=learned)))
-        ripple = summarise(gauge, sum(ramp(leg.frequency)) / 2, learned, found)
-        assert trials.window
-        return replace(ripple, start_position=trials.window[first * actuator.sensor_sign < 0])
+        return found
 
     def body() -> MsgGenerator[tuple[Ripple, ...]]:
-        if place is not None:
-            yield from trials.perform(partial(_walk_to, place, actuator, abs(first)))
-            trials.shuttle(first, longest, longest)
         ripples: list[Ripple] = []
         for leg in legs:
-            pair = []
+            pair, ceiling = [], math.inf
             for each in probes[leg]:
-                pair.append(
-                    (yield from trials.measure(leg, each.waveforms(actuator), each.applied, learned=False))
-                )
-            standard = yield from measure(leg, False, math.inf)
-            yield from emit(ripple_record(standard))
-            ceiling = max(_WORSE * standard.ripple, _FELT * actuator.step_length)
-            learned = yield from measure(leg, True, ceiling)
-            if pair:
-                error, hertz = response_error(gauge, probes[leg][0], *pair)
-                learned = replace(learned, response_error=error, response_error_at=hertz)
-            yield from emit(ripple_record(learned))
-            ripples += [standard, learned]
+                tables = each.waveforms(actuator)
+                pair.append((yield from trials.measure(leg, tables, each.applied, learned=False)))
+            for learned in (False, True):
+                found = yield from measure(leg, learned, ceiling)
+                ripple = summarise(gauge, sum(ramp(leg.frequency)) / 2, learned, found)
+                if learned and pair:
+                    error, hertz = response_error(gauge, probes[leg][0], pair, found)
+                    ripple = replace(ripple, response_error=error, response_error_at=hertz)
+                ripples.append(ripple if trials.centre is None else replace(ripple, centre=trials.centre))
+                yield from emit(ripple_record(ripples[-1]))
+                ceiling = max(_WORSE * ripple.ripple, _FELT * actuator.step_length)
         return tuple(ripples)
 
     return Verification(*(yield from trials.run(body(), start)))
-
-
-def _walk_to(place: float, actuator: Actuator, speed: float, axis: Axis) -> None:
-    """Walk whole steps to near a position, without passing it."""
-    for _ in range(_MOST_WALKS):
-        steps = actuator.sensor_sign * (place - axis.position) / (MARGIN * actuator.step_length)
-        if abs(steps) < 1:
-            return
-        axis.run(axis.plan(standard_waveforms(actuator), math.copysign(speed, steps), math.floor(abs(steps))))

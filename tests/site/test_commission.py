@@ -9,7 +9,12 @@ from pathlib import Path
 
 import pytest
 
+from alpha_ilc_bluesky import plans
+from alpha_ilc_bluesky.catalog import NoLearnerError
 from alpha_ilc_bluesky.cli import main
+from alpha_ilc_bluesky.cli.engine import Engine
+from alpha_ilc_bluesky.core import Actuator, load_learner
+from alpha_ilc_bluesky.devices import simulated_rig
 
 RIG = """\
 import builtins
@@ -78,12 +83,17 @@ def test_it_keeps_to_the_distance_that_it_states(commission, kept, capsys, monke
     assert "27.5 Hz, learned tables" in out
 
 
-def test_a_failed_run_keeps_to_the_travel_and_still_gets_a_report(commission, capsys, monkeypatch):
+def test_a_failed_run_keeps_to_the_travel_and_still_gets_a_report(commission, kept, capsys, monkeypatch):
     pages = {}
     monkeypatch.setattr(
         "alpha_ilc_bluesky.report.write_report", lambda runs, path: pages.update({path: runs})
     )
-    more = "driver.stepper.fail('freeze', after=2.0)\ntravel = (-1, 1)"
+
+    def freeze(name):
+        if name == "start" and kept.plans()[-1] == "learn_waveforms":
+            builtins.stepper.fail("freeze", after=0.3)
+
+    kept.hook, more = freeze, "travel = (-1, 1)"
     status, stepper = commission("--travel -4e-5 4e-5 -o page.html", "position=0", more)
     assert status == 1 and max(map(abs, stepper.extent)) < 4e-5
     assert "between the sensor positions -40.0 and 40.0 µm" in capsys.readouterr().err
@@ -126,3 +136,34 @@ def test_a_mistake_is_one_line_before_anything_moves(commission, capsys, line, m
     last = capsys.readouterr().err.splitlines()[-1]
     assert status == 1 and last.startswith("alpha-ilc: ") and message in last
     assert stepper is None or not stepper.walked
+
+
+def test_a_stage_is_verified_and_mended_with_its_stored_learner(commission, kept, monkeypatch, capsys):
+    stored = []
+
+    def latest_learner(catalog, **conditions):
+        if not stored or conditions != {"stage": "rig", "simulated": True}:
+            raise NoLearnerError
+        return load_learner(stored[0])
+
+    def verify(line="", effects="", more=""):
+        Path("rig.py").write_text(RIG.format(effects=effects, more=more))
+        return main(["verify", "rig.py", *line.split()]), "".join(capsys.readouterr())
+
+    monkeypatch.setattr("alpha_ilc_bluesky.catalog.latest_learner", latest_learner)
+    monkeypatch.setattr("alpha_ilc_bluesky.report.write_report", lambda runs, path: path)
+    plan = plans.commission(*simulated_rig(), Actuator(1e-8, 3e-7), frequencies=[30])
+    stored.append(Engine()(plan).to_dict())
+    status, said = verify()
+    assert status == 0 and re.search(r"PASS.*than at the commissioning \(limit 1.00%\)", said)
+    for line, more in (("--stage other", ""), ("--yes", REAL)):
+        status, said = verify(line, more=more)
+        assert (status, builtins.stepper.walks) == (1, 0) and "has no learner for the stage" in said
+    status, said = verify(effects="gain=0.98")
+    assert status == 3 and re.search(r"FAIL: step length.*the step is (1\.9|2\.0)\d% shorter", said)
+    assert verify("--max-step-error 0.03 --max-ripple 5e-9", "gain=0.98")[0] == 0
+
+    kept.clear()
+    assert commission("--frequencies 30 --if-needed")[0] == 0 and kept.plans() == ["verify_stage"]
+    assert commission("--frequencies 30 --if-needed", "gain=0.98")[0] == 0
+    assert kept.plans()[1:] == ["verify_stage", "learn_waveforms", "verify_waveforms"]

@@ -22,8 +22,10 @@ MAX_RESPONSE_ERROR = 1.0
 
 # A probe changes the speed by this share, RMS, and no harmonic of it is more than this share of a step.
 _PROBE_SPEED, _PROBE_SIZE = 0.3, 1e-3
+# Hysteresis makes a probe's products fall on the lowest harmonics, where they would pass for a response.
+_LOWEST_ORDER = 3.0
 
-# Verifications that begin within this many steps of each other cover the same travel.
+# Verifications that are within this many steps of each other cover the same travel.
 _SAME_PLACE = 2
 
 _ADVICE = {
@@ -79,8 +81,8 @@ class ServiceRecord:
 
     @property
     def position(self) -> float:
-        """Where the commissioning's verification began, in the sensor's m; NaN if that is not known."""
-        return self.ripples[0].start_position if self.ripples else math.nan
+        """Where the commissioning was verified, in the sensor's m; NaN if that is not known."""
+        return self.ripples[0].centre if self.ripples else math.nan
 
     def nearest(self, frequency: float) -> Ripple | None:
         """Return what the commissioning measured at the nearest speed in the same direction."""
@@ -196,7 +198,7 @@ def assess(
             f"The response differs from the identified one by {moved.response_error:.0%} at most, near "
             f"{moved.response_error_at:.0f} Hz (limit {MAX_RESPONSE_ERROR:.0%})."
         )
-    if cause and (away := abs(rough.start_position - service.position)) > _SAME_PLACE * actuator.step_length:
+    if cause and (away := abs(rough.centre - service.position)) > _SAME_PLACE * actuator.step_length:
         sentences.append(
             f"This was measured {away * 1e6:.0f} µm from where the stage was commissioned, and a stepper "
             "may differ along its travel."
@@ -212,23 +214,31 @@ def response_probes(actuator: Actuator, frequency: float, sample_rate: float) ->
     if actuator.response is None:
         return []
     highest = min(0.4 * sample_rate, actuator.response.band) / abs(frequency)
-    orders = np.arange(1.0, max(min(highest, MOST_HARMONICS, actuator.table_size / 8), 2))
+    orders = np.arange(_LOWEST_ORDER, max(min(highest, MOST_HARMONICS, actuator.table_size / 8), 4))
     radians = np.minimum(_PROBE_SPEED * math.sqrt(2 / len(orders)) / orders, TWO_PI * _PROBE_SIZE)
-    phases = np.exp(1j * np.pi * orders**2 / len(orders))  # Schroeder's, which keep the peak low
+    phases = np.exp(1j * np.random.default_rng(0).uniform(0, TWO_PI, len(orders)))
     volts = radians * phases * actuator.slope / actuator.h0
     return [Probe(frequency, orders, volts), Probe(frequency, orders, -volts)]
 
 
-def response_error(gauge: Gauge, probe: Probe, plus: Measurement, minus: Measurement) -> tuple[float, float]:
+def response_error(
+    gauge: Gauge, probe: Probe, pair: Sequence[Measurement], unprobed: Sequence[Measurement]
+) -> tuple[float, float]:
     """Return the largest share by which a measured gain differs from the actuator's, and its frequency.
 
-    Three standard errors of the two are taken off. A gain below 1 counts as 1: it passes little ripple.
+    Three standard errors are taken off. They include all that ``unprobed`` trials show at each harmonic,
+    which may be vibration. A gain below 1 counts as 1: it passes little ripple.
     """
     actuator = gauge.actuator
     assert actuator.response is not None
-    lines = Pair(probe.as_played(actuator.table_size), plus, minus).lines(gauge.space, actuator.h0)
+    lines = Pair(probe.as_played(actuator.table_size), *pair).lines(gauge.space, actuator.h0)
     expected = actuator.response(lines.hertz)
-    beyond = np.abs(lines.gain - expected) - 3 * np.hypot(lines.error, actuator.response.error(lines.hertz))
+    gain = lines.gain if actuator.dynamics else np.abs(lines.gain)  # then only a low harmonic's lag is known
+    background = np.mean(
+        [np.abs(each.spectrum.values[probe.orders.astype(int)]) ** 2 for each in unprobed], 0
+    )
+    variance = lines.error**2 + background / 2 / np.abs(actuator.h0 * probe.volts) ** 2
+    beyond = np.abs(gain - expected) - 3 * np.sqrt(variance + actuator.response.error(lines.hertz) ** 2)
     shares = beyond / np.maximum(np.abs(expected), 1)
     return max(float(shares.max()), 0.0), float(lines.hertz[shares.argmax()])
 

@@ -1,0 +1,177 @@
+"""Check a stage that is in service, and commission it again only as far as it needs."""
+
+import copy
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bluesky.utils import MsgGenerator
+
+from ..core import Actuator, AdaptiveILC, DivergenceError, Health, Learner
+from ..core.learn import as_learner
+from ..core.measure import Gauge, assess
+from ..motion import MARGIN, PiezoDriver, PositionSensor
+from ..values import finite, positive, ramp
+from .commissioning import commission, learn_and_verify
+from .lane import WIDEST, microns, read_travel
+from .schedule import Leg, read_schedule
+from .stubs import read_position
+from .trials import Trials
+from .verify import compare_tables
+
+# One step a trial cannot tell the step length from the ripple well enough.
+_STEPS, _REPEATS = 2, 3
+# Trials at each speed and in each direction, to make up for each cause. A new gain shows in the first.
+_ITERATIONS = {"step length": 3, "ripple": 6}
+
+
+def verify_stage(
+    driver: PiezoDriver,
+    sensor: PositionSensor,
+    learner: Learner | Mapping[str, Any] | str,
+    *,
+    frequencies: Sequence[float] | None = None,
+    max_step_error: float = 0.01,
+    max_ripple: float | None = None,
+    retries: int = 2,
+    timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Health]:
+    """Check that a stage walks as it did when it was commissioned, and print whether it passes.
+
+    It measures the step length, the ripple about a straight line and the response, and learns nothing. A
+    stepper differs along its travel, so a mover within 30 steps of where it was commissioned is checked
+    there. It ends within a step of where it began. A stage that fails does not fail the plan.
+
+    Parameters
+    ----------
+    driver
+        The waveform generator.
+    sensor
+        The position sensor.
+    learner
+        The stage's learner or its JSON form. Its ``service`` record takes the time and the gain.
+    frequencies
+        Where to measure, in Hz. By default, the highest speed that the commissioning verified, both ways.
+    max_step_error
+        The share by which the step length may differ from the commissioning's.
+    max_ripple
+        The most ripple to pass, in m RMS. By default, twice the commissioning's.
+    retries
+        How often a faulty capture is retaken before the run fails.
+    timeout
+        Seconds to wait for a device, beyond the walk's own duration.
+    travel
+        Sensor positions ``(low, high)`` in m that the mover stays between.
+    md
+        Metadata for the run.
+
+    Returns
+    -------
+    Health
+        With ``passed``, the ``cause`` of a failure, and the figures.
+    """
+    judged = as_learner(learner)
+    actuator, service = judged.actuator, judged.service
+    if not judged.updates:
+        raise ValueError(
+            "the learner has learned nothing, so there is nothing to verify; commission the stage"
+        )
+    limits = {"max_step_error": positive("max_step_error", max_step_error)}
+    limits |= {} if max_ripple is None else {"max_ripple": positive("max_ripple", max_ripple)}
+    schedule = read_schedule(_fastest(judged) if frequencies is None else frequencies)
+    legs = [
+        Leg.on(actuator, finite("each of frequencies", entry), _STEPS, turning=True) for entry in schedule
+    ]
+    trials = Trials("verify_stage", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
+
+    (low, high), start = read_travel(travel), (yield from read_position(sensor))
+    near = abs(service.position - start) < WIDEST * actuator.step_length and low < service.position < high
+    trials.centre = service.position if near else start
+    reach = abs(trials.centre - start) + MARGIN * max(leg.length for leg in legs) * actuator.step_length
+    print(f"verify_stage goes back and forth within {microns(reach)} of the mover, and then returns.")
+    extra = {"ilc_limits": limits}
+    found = yield from compare_tables(trials, judged, legs, _REPEATS, md, probe=True, extra=extra)
+    trials.centre, speed = start, ramp(legs[0].frequency)[0]
+    trials.shuttle(speed, 1, 1)
+    yield from trials.session.during(trials.return_to_centre(speed))
+    health = assess(found.ripples, actuator, service, **limits)
+    judged.service = service.after(found.ripples, actuator, time.time())
+    print(f"{'Simulated. ' * trials.simulated}{health}")
+    return health
+
+
+def commission_if_needed(
+    driver: PiezoDriver,
+    sensor: PositionSensor,
+    actuator: Actuator | Mapping[str, Any],
+    learner: Learner | Mapping[str, Any] | str | None,
+    *,
+    frequencies: Sequence[float] = (20, 28, 40),
+    max_step_error: float = 0.01,
+    max_ripple: float | None = None,
+    retries: int = 2,
+    timeout: float = 10.0,
+    travel: tuple[float, float] | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[Learner]:
+    """Verify a stage, and do only as much of a commissioning as the result calls for.
+
+    A stage that passes keeps its learner. One whose step length or ripple has changed learns on, without
+    being identified again. It is commissioned afresh if that does not bring it within the limits, if a
+    resonance has moved, or if there is no learner. The other parameters are those of `commission` and
+    `verify_stage`.
+
+    Parameters
+    ----------
+    actuator
+        Your best guess, for a whole commissioning.
+    learner
+        The stage's present learner, if any. What it has learned is not changed.
+
+    Returns
+    -------
+    Learner
+        The one to use from here on.
+
+    Raises
+    ------
+    RuntimeError
+        The stage fails because of vibration, which no commissioning removes.
+    """
+    shared: dict[str, Any] = {"retries": retries, "timeout": timeout, "travel": travel, "md": md}
+    limits: dict[str, Any] = {"max_step_error": max_step_error, "max_ripple": max_ripple}
+    read_schedule(frequencies)
+    present = None if learner is None else as_learner(learner)
+    try:
+        if present is None or not present.updates:
+            print("The stage has no learned tables.")
+        elif (health := (yield from verify_stage(driver, sensor, present, **limits, **shared))).passed:
+            print("The stage needs no commissioning.")
+            return present
+        elif health.cause == "vibration":
+            raise RuntimeError(f"the stage fails, and commissioning would not help. {health.advice}")
+        elif health.cause in _ITERATIONS and isinstance(present, AdaptiveILC):
+            print("Learning again, with the actuator as it was identified.")
+            taught, iterations = copy.copy(present), _ITERATIONS[health.cause]
+            yield from learn_and_verify(
+                driver, sensor, taught, frequencies=frequencies, iterations=iterations, **shared
+            )
+            print(health := assess(taught.service.ripples, taught.actuator, present.service, **limits))
+            if health.passed:
+                return taught
+    except DivergenceError as error:
+        print(f"The stage has changed: {error}")
+    print("Commissioning afresh.")
+    return (yield from commission(driver, sensor, actuator, frequencies=frequencies, **shared))
+
+
+def _fastest(learner: Learner) -> list[float]:
+    """Return the highest speed each way at which the learner was verified, or else has learned."""
+    known = [ripple.frequency for ripple in learner.service.ripples]
+    if not known and isinstance(learner, AdaptiveILC):
+        known = [f for f in map(learner.nearest_learned, (1e6, -1e6)) if learner.covers(f)]
+    if not known:
+        raise ValueError("the learner has never been verified, so give the frequencies to verify it at")
+    return [sign * speed for sign in (1, -1) if (speed := max(sign * f for f in known)) > 0]

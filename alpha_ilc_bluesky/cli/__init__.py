@@ -14,7 +14,7 @@ from .rig_file import Rig, load_rig
 
 __all__ = ["Rig", "load_rig", "main"]
 
-_COMMANDS = ("demo", "learn", "init", "commission", "runs", "report", "export", "ioc")
+_COMMANDS = ("demo", "learn", "init", "commission", "verify", "runs", "report", "export", "ioc")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

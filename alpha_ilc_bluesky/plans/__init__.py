@@ -8,6 +8,7 @@ from .grid import fly_grid
 from .identify import identify_actuator
 from .learn import Learning, learn_waveforms, prepare_learning
 from .parking import park, unpark
+from .service import commission_if_needed, verify_stage
 from .spec import fly_spec
 from .verify import Verification, verify_waveforms
 
@@ -18,6 +19,7 @@ __all__ = [
     "Verification",
     "check_devices",
     "commission",
+    "commission_if_needed",
     "fly_grid",
     "fly_scan",
     "fly_spec",
@@ -27,5 +29,6 @@ __all__ = [
     "prepare_flying",
     "prepare_learning",
     "unpark",
+    "verify_stage",
     "verify_waveforms",
 ]

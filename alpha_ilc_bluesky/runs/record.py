@@ -19,6 +19,7 @@ _UNITS = {
             "not_repeating",
             "straight_ripple",
             "start_position",
+            "centre",
             "position_error",
             "offset",
         ),

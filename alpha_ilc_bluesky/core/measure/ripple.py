@@ -32,12 +32,12 @@ class Ripple:
     step_length
         In m.
     straight_ripple
-        The same as ``ripple``, but about a straight line that has the measured step length.
+        The same as ``ripple``, but about a straight line that has each trial's own step length.
     response_error, response_error_at
         If the response was probed: by what share it differs from the actuator's, beyond the noise, where it
         differs most; and that frequency in Hz. Otherwise NaN.
-    start_position
-        The sensor's position in m at which the stretch of travel that the verification walked begins.
+    centre
+        The sensor's position in m about which the trials were taken; NaN if they were not centred.
     """
 
     frequency: float
@@ -50,7 +50,7 @@ class Ripple:
     straight_ripple: float = math.nan
     response_error: float = math.nan
     response_error_at: float = math.nan
-    start_position: float = math.nan
+    centre: float = math.nan
 
 
 def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Sequence[Measurement]) -> Ripple:
@@ -72,8 +72,7 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
     # The two parts are estimated apart, each with its own sampling error, so they are scaled to the whole.
     whole = float(np.mean([measurement.result.rms_samples**2 for measurement in measurements]))
     scale = whole / (repeating + white + slow) if repeating + white + slow else 0.0
-    slope = gauge.actuator.slope - gained / TWO_PI
-    straight = np.mean([np.var(each.capture.travel - slope * each.capture.alpha) for each in measurements])
+    straight = float(np.mean([_about_its_line(gauge, measurement) for measurement in measurements]))
     return Ripple(
         frequency=frequency,
         learned=learned,
@@ -82,5 +81,11 @@ def summarise(gauge: Gauge, frequency: float, learned: bool, measurements: Seque
         not_repeating=min(scale * (white + slow), whole) ** 0.5,
         velocity_ripple=float(np.sqrt(np.mean(np.diff(error) ** 2)) / _FINE[1] / gauge.actuator.slope),
         step_length=float(gauge.actuator.step_length - error[-1]),
-        straight_ripple=float(np.sqrt(min(straight, whole))),
+        straight_ripple=min(straight, whole) ** 0.5,
     )
+
+
+def _about_its_line(gauge: Gauge, measurement: Measurement) -> float:
+    """Return the variance of the position about the line that has the measured step length."""
+    slope = gauge.actuator.slope - measurement.spectrum.values[0].real / TWO_PI
+    return float(np.var(measurement.capture.travel - slope * measurement.capture.alpha))

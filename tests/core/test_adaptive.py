@@ -117,5 +117,16 @@ def test_other_bases_ramps_long_trials_and_few_samples(basis, frequency, options
     assert len(learner.state) == size
 
 
+def test_one_learner_covers_half_a_hertz_to_two_hundred():
+    stepper, learner = SimulatedStepper("paper", drift=0), AdaptiveILC(ACTUATOR)
+    train(stepper, learner, np.repeat([20, 28, 40], 4))
+    before = ripple(stepper, learner, 24)
+    for frequency in (80, 200, 8, 3, 1.2, 0.5):
+        train(stepper, learner, [frequency] * 4, rate=300 * frequency)
+    assert ripple(stepper, learner, 24) < 1.5 * before
+    for frequency in (0.5, 1, 4, 12, 55, 200):
+        assert ripple(stepper, learner, frequency) < min(1e-9, 3 * learner.uncertainty(frequency))
+
+
 def test_a_perfect_sensor_does_not_break_it():
     assert typical(trained("ideal", SCHEDULE, seeds=2, noise=0), [26.5]) < 0.02e-9

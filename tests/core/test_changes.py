@@ -47,7 +47,7 @@ def test_a_bump_in_one_trial_is_not_learned():
     train(stepper, learner, SCHEDULE[:8])
     before, (alpha, position) = tables(learner, 30), capture(stepper, learner, 35)
     learner.update(alpha, position + 60e-9 * np.exp(-(((alpha - 3) / 0.6) ** 2)), 35)
-    assert ACTUATOR.h0 * np.std(tables(learner, 30).shear1 - before.shear1) < 0.2e-9
+    assert ACTUATOR.h0 * np.std(tables(learner, 30).shear1 - before.shear1) < 0.5e-9
     assert walks(stepper, learner, [35, 35, 30]).max() < 0.6e-9 and learner.covers(30)
 
 

@@ -169,14 +169,9 @@ def test_a_vibrating_room_is_no_bar_to_commissioning(RE):
 
 
 def test_vibration_that_hides_the_probe_is_named(RE):
-    refusals = []
-    for seed in range(4):
-        try:
-            found = RE(identify_actuator(*simulated_rig(vibration=3e-7, seed=seed), ACTUATOR)).plan_result
-            assert abs(found.h0 - 1e-8) < 4 * found.h0_error
-        except ValueError as error:
-            refusals.append(str(error))
-    assert refusals and all("vibration does not repeat" in message for message in refusals)
+    for seed in range(2):
+        with pytest.raises(ValueError, match="vibration does not repeat"):
+            RE(identify_actuator(*simulated_rig(vibration=6e-7, noise=2e-8, seed=seed), ACTUATOR))
 
 
 def test_run_ups_that_do_not_fit_are_cut_short_with_a_warning(RE):

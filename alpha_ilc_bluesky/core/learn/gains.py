@@ -67,13 +67,15 @@ class Gains(NamedTuple):
         variance += np.abs(RATE * math.log(speed / (self.speed or speed)) * (now.input + now.error)) ** 2
         noise, size = SIGMAS * np.sqrt(variance), np.maximum(np.abs(rise), 1e-30)
 
-        def explains(gain: Complex | float) -> Mask:
+        def explains(gain: Complex | float, noise: Array) -> Mask:
             return np.asarray(np.abs(fall - gain * rise) < GAIN_TOLERANCE * np.abs(gain * rise) + noise)
 
-        predicted, modelled, measured = explains(old.gain), explains(1.0), fall * rise.conj() / size**2
+        predicted, modelled = explains(old.gain, noise), explains(1.0, noise)
         possible = stayed & (ORDERS > 0) & (np.abs(fall) < 2 * PEAK_GAIN * np.abs(rise))
-        surprise, confirmed = ~predicted & ~modelled & ~pending & possible, predicted & ~modelled & pending
-        gain = np.where(surprise | confirmed, measured, np.where(predicted & ~pending, old.gain, 1))
+        surprise = ~predicted & ~modelled & ~pending & possible
+        confirmed = pending & ~modelled & explains(old.gain, noise / SIGMAS)
+        gain = np.where(surprise | confirmed, fall * rise.conj() / size**2, 1)
+        gain = np.where(predicted & ~pending, old.gain, gain)
         bound = (np.abs(fall - gain * rise) + np.sqrt(variance)) / size
         erratic = pending & ~predicted & ~modelled
         return Gains(

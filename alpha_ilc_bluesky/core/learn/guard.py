@@ -139,7 +139,7 @@ class Guard(NamedTuple):
         size = np.minimum(np.abs(now.error), np.where(now.slow, np.abs(now.error + now.input), np.inf))
         last, variance = self.last, now.noise**2 + self.last.noise**2
         changed = disturbance(now.error + now.input - last.error - last.input, variance)
-        size = np.maximum(size - SIGMAS * now.noise - np.sqrt(changed), 0.0)
+        size = np.maximum(size - SIGMAS * now.noise, 0.0)
         size = (size * (size < 2 * PEAK_GAIN * np.abs(now.input - self.best.input)))[1:]
         # The harmonics' sizes change with direction, and after an abrupt change, within an envelope of 1/k.
         ripple = self.unlearned_ripple * math.sqrt(2)
@@ -148,7 +148,7 @@ class Guard(NamedTuple):
         grown = (size > 2 * np.abs(last.error[1:])) & (last.frequency == now.frequency)
         grown &= PEAK_GAIN * np.abs(now.input - last.input)[1:] > ripple  # a smaller step is harmless
         most = np.maximum(SHAKING * usual, MATTERS * ripple) / np.where(grown, SHAKING, 1)
-        return bool(np.linalg.norm(size) > SHAKING * ripple or (size > most).any())
+        return bool(np.linalg.norm(size) > SHAKING * ripple or (size - np.sqrt(changed[1:]) > most).any())
 
     def _best_is_void(self, now: Observation) -> bool:
         """Tell whether the stage has changed: slow harmonics have, by far more than their input."""

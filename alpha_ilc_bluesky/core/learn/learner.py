@@ -162,7 +162,7 @@ class Learner(ABC):
         """
         ends, state, space = ramp(frequency), self._state, self._space
         theta, tables, constrained = self._input(ends)
-        if played is not None and played != tables:
+        if played is not None and not (isinstance(played, Waveforms) and played == tables):
             theta, constrained = coefficients_of(played, self._actuator, space), False
         measured = self._gauge.measure(
             alpha, position, ends, space.at_result_angles @ theta, run_up=run_up, room=self._room(state.law)

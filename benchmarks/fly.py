@@ -88,7 +88,7 @@ def one_seed(seed: int) -> dict[Any, Any]:
     slow = fly(motor_for(*stage), 6 * ACTUATOR.step_length, ACTUATOR.step_length, 2)
     found["1 Hz"] = rms(np.array([ripple(line[POINTS // 6 : -POINTS // 6]) for line in slow]))
     found["1 Hz whole"] = rms(np.array([ripple(line) for line in slow]))
-    found["slow"] = rms(fly(motor_for(*stage), 2e-6, 1e-7, 4)[2:])
+    found["slow"] = rms(fly(motor_for(*stage), 2e-6, 1e-7, 6)[4:])
     return found
 
 
@@ -161,7 +161,7 @@ def main() -> None:
         ("the model's misfit", spread(over_seeds("misfit"))),
         ("ripple at 1 Hz: first two lines of six steps, inner four", spread(over_seeds("1 Hz"))),
         ("the same, turns included", spread(over_seeds("1 Hz whole"))),
-        ("2 µm at 0.1 µm/s, lines 3 and 4", spread(over_seeds("slow"))),
+        ("2 µm at 0.1 µm/s, lines 5 and 6", spread(over_seeds("slow"))),
     ]
     table("The model, and slow lines", ["figure", "nm RMS"], rows)
     stage = seeds[0]["stage"]

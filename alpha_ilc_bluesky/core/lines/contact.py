@@ -8,7 +8,7 @@ apart.
 
 import numpy as np
 
-from ...values import TWO_PI, Array
+from ...values import TWO_PI, Array, Mask
 from ..drive import Actuator, Waveforms, grip_shares, reset_progress, smoothstep, table_angles, table_steps
 
 # Steps from each end of a walk in which the shears keep in step, and in which they go over to the tables.
@@ -19,9 +19,7 @@ _SHORT = 2
 
 def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> Array:
     """Return what each shear must add to its ``wanted`` displacement along the angles, in m and from 0."""
-    steps = table_steps(wanted.tables[2:])
-    free = np.diff(reset_progress(actuator, table_angles(steps.shape[1]))) > 0
-    alone = np.where(free.any(axis=0), free[::-1], grip_shares(actuator, wanted.tables) > 0.999)
+    steps, (free, alone) = table_steps(wanted.tables[2:]), _roles(actuator, wanted)
     both = ~alone.any(axis=0)
     # Held by both, the mover went somewhere between them, as near to a steady speed as it could.
     even = np.clip(actuator.step_length / steps.shape[1], steps.min(axis=0), steps.max(axis=0))
@@ -33,6 +31,18 @@ def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> A
     from_ends = np.minimum(np.abs(angles - angles[0]), np.abs(angles - angles[-1])) / TWO_PI
     near = _NEAR / max(np.ptp(angles) / TWO_PI / _SHORT, 1.0)
     return np.cumsum(np.diff(always, prepend=0.0) * smoothstep(1 + (near - from_ends) / _CHANGEOVER), axis=1)
+
+
+def step_length(actuator: Actuator, wanted: Waveforms) -> float:
+    """Return how far these displacements carry the mover in a step: by their mean, where both grip."""
+    alone = _roles(actuator, wanted)[1]
+    return float(np.sum(table_steps(wanted.tables[2:]) * np.where(alone.any(axis=0), alone, 0.5)))
+
+
+def _roles(actuator: Actuator, tables: Waveforms) -> tuple[Mask, Mask]:
+    """Return where in the tables each shear is resetting, and where it alone holds the mover."""
+    free = np.diff(reset_progress(actuator, table_angles(len(tables.clamp1)))) > 0
+    return free, np.where(free.any(axis=0), free[::-1], grip_shares(actuator, tables.tables) > 0.999)
 
 
 def _summed_along(changes: Array, angles: Array) -> Array:

@@ -168,7 +168,10 @@ def _of_the_turn(times: Array, errors: Array, first: float, period: float) -> Ar
     """Return the errors without the ripple and the wrong speed that they show from the time ``first`` on."""
     steady = Polynomial.fit(times[times >= first], errors[times >= first], 1)
     ripple = np.interp(times + period, times, errors) - steady(times + period)
-    return steady(0.0) + np.where(times < first, errors - steady(times) - ripple, 0.0)
+    turn = steady(0.0) + np.where(times < first, errors - steady(times) - ripple, 0.0)
+    # While the tables are still changing, so is the turn.
+    size, changing = np.mean(turn**2), 10 * np.var(errors[times >= first])
+    return turn * (size / (size + changing) if size else 0.0)
 
 
 def _bandwidth(actuator: Actuator) -> float:

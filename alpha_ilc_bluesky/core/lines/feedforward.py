@@ -21,13 +21,15 @@ from ..drive import (
     walk_violation,
 )
 from ..learn import Learner, quiet_waveforms
-from .contact import in_step_near_ends
+from .contact import in_step_near_ends, step_length
 
 # A longer move plays its tables: the turn is a small part of it, and the trims that end it use the model.
 _LONGEST_MOVE = 32
 # Steps of a table walk that erase all that the play operators remembered, and the points to follow each by.
 _ERASING_STEPS, _POINTS_A_STEP = 3, 256
 _FEWEST_POINTS = 16
+# By the model, slip makes the tables' step a few percent long. Past this, the model's gain is off.
+_STALE_GAIN = 0.06
 
 
 @dataclass(frozen=True)
@@ -152,10 +154,13 @@ class Feedforward:
             states = tuple(model.relaxed(volts) for model, volts in zip(models, outputs[2:], strict=True))
         else:
             states = self._caught_up(models, outputs)
-        wanted = [
-            model.periodic(table, reference) for model, table in zip(models, tables.tables[2:], strict=True)
-        ]
-        return Shears(actuator, models, states, outputs, Waveforms(tables.clamp1, tables.clamp2, *wanted))
+        steady = [m.periodic(table, reference) for m, table in zip(models, tables.tables[2:], strict=True)]
+        wanted = Waveforms(tables.clamp1, tables.clamp2, *steady)
+        # The tables are learned more often than the model is measured, so their gain is the newer.
+        if _STALE_GAIN < abs((ratio := step_length(actuator, wanted) / actuator.step_length) - 1) < 0.5:
+            models = tuple(replace(model, stroke=model.stroke / ratio) for model in models)
+            wanted = Waveforms(tables.clamp1, tables.clamp2, *np.divide(steady, ratio))
+        return Shears(actuator, models, states, outputs, wanted)
 
     def _caught_up(self, models: tuple[ShearModel, ...], outputs: Array) -> tuple[ShearState, ...]:
         """Return the states now. A new model has only the last walk to go by."""

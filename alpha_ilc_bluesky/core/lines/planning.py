@@ -25,7 +25,7 @@ from .feedforward import Shears, usable_models
 from .trajectory import Trajectory
 
 # A shear may be this many steps off its table, and its strokes off by this share. The angle does the rest.
-_MOST_OFFSET, _MOST_STRETCH = 0.25, 0.03
+_MOST_OFFSET, _MOST_STRETCH = 0.3, 0.03
 # The steps of a run-up that take up the turn, and their least speed in Hz.
 _TAKE_UP, _TAKE_UP_SPEED = 0.9, 5.0
 
@@ -163,9 +163,10 @@ def _ramped(
     path, tables, limits, position, angle, correction = start
     actuator, ramp = path.actuator, path.ramp_time
     sign, bound = actuator.sensor_sign, most_offset * actuator.step_length
-    offsets, gap = shears.offsets(angle), sign * (path.rest - position)
-    by_shears = np.clip(offsets + gap, -bound, bound) - offsets
-    by_angle = gap - grip_shares(actuator, tables.at(angle)) @ by_shears
+    gap = sign * (path.rest - position)
+    by_shears, by_angle = _shared_out(
+        gap, shears.offsets(angle), grip_shares(actuator, tables.at(angle)), bound
+    )
     farthest = np.abs(np.append(by_shears, by_angle)).max() / actuator.step_length
     blend = path.blend_time(farthest, min(20.0, top_frequency(limits, tables) / 2))
 
@@ -193,6 +194,18 @@ def _ramped(
     )
     window = lead + path.lag, lead + path.lag + path.duration
     return _with_pulses(PlannedLine(path, walk, tables, window, position, blend))
+
+
+def _shared_out(gap: float, offsets: Array, grips: Array, bound: float) -> tuple[Array, float]:
+    """Return the moves of each shear and of the angle that close a gap, and leave offsets within ±bound.
+
+    Shears that both grip move alike if they can, since their shares of the grip are only roughly known.
+    """
+    held = (offsets + gap)[grips > 0]
+    least, most = held.max() - bound, held.min() + bound
+    both = np.clip(0.0, least, most) if least <= most else held.mean()
+    by_shears = np.clip(offsets + gap - both, -bound, bound) - offsets
+    return by_shears, float(gap - grips @ by_shears)
 
 
 def _with_pulses(line: PlannedLine) -> PlannedLine:

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--learner", choices=["paper", "adaptive"], help="the learning law (default: paper)")
     add("--rig", choices=_MASSLESS + _WITH_MASS, help="the stage (default: paper, or walker with --image)")
-    add("--image", action="store_true", help="commission two axes and take an image; about a minute")
+    add("--image", action="store_true", help="commission two axes and take an image; a minute or two")
     add("--seed", type=int, default=0, metavar="N", help="chooses the ripple and the noise (default: 0)")
     add("--epics", action="store_true", help="walk over Channel Access, on an IOC started on loopback")
     add_catalog_option(parser)

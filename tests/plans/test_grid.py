@@ -18,9 +18,9 @@ from ophyd import Signal, SoftPositioner
 from ophyd.sim import NullStatus, SynAxis, SynSignal
 from ophyd.status import Status
 from ophyd.utils import LimitError
-from ophyd_async.core import TriggerInfo, init_devices
+from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvider, init_devices
 from ophyd_async.plan_stubs import ensure_connected
-from ophyd_async.sim import SimMotor
+from ophyd_async.sim import SimBlobDetector, SimMotor
 from rigs import ACTUATOR, Documents
 from scanspec.specs import Ellipse, Fly, Linspace, Spiral
 
@@ -247,6 +247,19 @@ def test_a_detector_started_by_software_has_its_lateness_stored_and_its_pixels_p
     assert column(run, "ilc_trigger") == ["software"] and "ramp was armed" in run.line_notes[0]
     assert 0.05 <= uncertainty <= late + 0.01
     assert image.fast.error[0, 0] == pytest.approx(late * 0.2 / 0.05, abs=0.05)
+
+
+def test_a_camera_with_only_its_own_clock_may_take_several_frames_a_pixel(RE, tmp_path):
+    RE(
+        ensure_connected(
+            blob := SimBlobDetector(StaticPathProvider(UUIDFilenameProvider(), tmp_path), name="blob")
+        )
+    )
+    options = {"dwell": 0.04, "rehearsal": 0, "trigger_info": TriggerInfo(collections_per_event=2)}
+    run = flown(RE, fly_grid([blob], SynAxis(name="y"), 0, 1, 2, stage(), LEFT, RIGHT, 2, **options))
+    assert run.grid["triggers"] == {"blob": "software"} and column(run, "ilc_exposure") == [0.02] * 2
+    frames = run.image("blob")
+    assert frames.shape == (2, 2, 2, 240, 320) and run.image("blob-sum").shape == (2, 2, 2)
 
 
 def test_a_position_compare_is_prepared_for_each_row_and_armed_between_the_detectors_and_the_motor(RE):

@@ -158,8 +158,8 @@ class Hold(Signal):
 
 
 def _keep(reference: "weakref.ref[Hold]", ended: threading.Event) -> None:
-    """Hold until told to end, without keeping the motor alive."""
-    while not ended.is_set() and (hold := reference()) is not None:
+    """Hold until told to end or Python exits, without keeping the motor alive."""
+    while not ended.is_set() and threading.main_thread().is_alive() and (hold := reference()) is not None:
         hold._try(ended)
         del hold
         time.sleep(0.01)

@@ -109,7 +109,10 @@ def dac(volts):
 
 
 def commutation_angles(volts):
-    """Tell from the voltages alone where in its step the actuator is at each point."""
+    """Tell from the voltages alone where in its step the actuator is at each point.
+
+    It takes the speed to change evenly, so lines need a stage that adds no ripple by angle, as the walker.
+    """
     points, changes = np.arange(volts.shape[1]), np.gradient(volts, axis=1)
     way = np.sign((changes[2:] * (volts[:2] > 75)).sum()) or 1.0  # the shears that hold lead the way
     # Learning bends the shears' voltages, but a clamp on its way up or down fixes the angle exactly.

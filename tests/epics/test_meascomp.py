@@ -5,6 +5,7 @@ import math
 import runpy
 import sys
 import time
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,10 +17,11 @@ from bluesky import SupplementalData
 from bluesky.utils import FailedStatus
 from rigs import ACTUATOR, LIMITS, SCHEDULE
 from sampled import out_and_back
-from whole_job import LINE, SPEED, check_commission_move_and_fly
+from whole_job import check_commission_move_and_fly
 
+from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import AlphaILC, DriveLimits, Walk, standard_waveforms
-from alpha_ilc_bluesky.core.drive import CHANNELS
+from alpha_ilc_bluesky.core.drive import CHANNELS, Response
 from alpha_ilc_bluesky.devices import EpicsError, MeasCompDriver, MeasCompSensor, PiezoStepperMotor
 from alpha_ilc_bluesky.ioc.process import RunningIoc
 from alpha_ilc_bluesky.motion import WatchError
@@ -36,7 +38,7 @@ BENCHES = {
     "R43": {"version": "4.3", "points": 60_000},
     "Broken": {"points": 60_000},  # these two may see jumps
     "Broken43": {"version": "4.3", "points": 60_000},
-    "Mass": {"preset": "resonant", "vibration": 0, "points": 200_000},
+    "Walker": {"preset": "walker", "mass": None, "points": 300_000},
     "Ideal": {"preset": "ideal", "ripple": 0, "noise": 0, "points": 60_000},
     "Phases": {"four_phase": True, "gain": 32, "points": 60_000},
 }
@@ -156,17 +158,21 @@ def test_the_motor_moves_on_the_boards(RE, make_rig, truth, play):
     RE(learn_waveforms(driver, sensor, [-30], motor.learner))  # which takes over, and ends at angle 0
 
 
-@pytest.mark.parametrize("bench", ["Mass"], indirect=True)
-def test_a_stage_with_mass_from_the_first_check_to_a_fly_scan(RE, make_rig, truth):
+@pytest.mark.parametrize("bench", ["Walker"], indirect=True)
+def test_a_walker_from_the_first_check_to_a_fly_scan(RE, make_rig, truth):
     driver, sensor = make_rig(new=True)
-    judge = SimulatedStepper("resonant")
+    judge = SimulatedStepper("walker", mass=None)
     motor = check_commission_move_and_fly(RE, driver, sensor, judge, lambda: truth("position"))
 
-    driver.burst.put(0.1)
     before = truth("travelled")
-    for plan in (fly_scan([], motor, *LINE, SPEED), learn_waveforms(driver, sensor, [20], motor.learner)):
-        with pytest.raises(ValueError, match=r"driver plays at most 0.1 s without a pause"):
-            RE(plan)
+    with pytest.raises(
+        ValueError, match=r"the line takes 20.* s .* driver plays at most 1 s without a pause"
+    ):
+        RE(fly_scan([], motor, 0, 2e-6, 1e-7))
+    ringing = replace(ACTUATOR, response=Response.from_modes([(450, 0.02, 0.7)]))
+    driver.burst.put(0.1)
+    with pytest.raises(ValueError, match=r"driver plays at most 0.1 s without a pause"):
+        RE(learn_waveforms(driver, sensor, [20], AlphaILC(ringing)))
     assert truth("travelled") == before
 
 
@@ -197,6 +203,15 @@ def test_a_sampled_walk_is_played_as_given_and_ends_late(make_rig, play, truth, 
     np.testing.assert_allclose(sensor.angles.get(), walk.angle(times))
     np.testing.assert_allclose(driver.outputs.get(), walk.voltages(0.3), atol=1e-5)
     assert driver.plays_samples and driver.angle.get() == pytest.approx(0.2 * 2 * math.pi)
+
+
+@pytest.mark.parametrize("bench", ["Ideal"], indirect=True)
+def test_a_slow_line_flies_once_the_burst_holds_it(RE, documents, make_rig, truth):
+    driver, sensor = make_rig(new=True, burst=1.5, rate=5e3)
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
+    RE(fly_scan([], motor, motor.position, motor.position + 1e-7, 1e-7))
+    (line,) = load_run(documents).lines
+    assert line.speed == pytest.approx(1e-7, rel=0.02) and line.position_error < 2e-9
 
 
 def test_a_sampled_walk_past_the_converters_range_is_refused_as_it_would_wrap(make_rig, play, unmoved):

@@ -108,10 +108,10 @@ def test_lines_fly_and_teach_over_channel_access(RE, documents, ioc, rig, pv):
     motor = PiezoStepperMotor(*rig, AdaptiveILC(ACTUATOR), name="x")
     start, speed = motor.position + 5e-6, 25 * ACTUATOR.step_length
     began, ends = time.time(), (start, start + 10e-6)
-    RE(fly_scan([], motor, *ends, speed, lines=8, snake=True, learn=True))
+    RE(fly_scan([], motor, *ends, speed, lines=14, snake=True, learn=True))
     lines = load_run(documents).lines
-    assert [line.taught for line in lines] == [True] * 8
-    for first, last, way in ((lines[0], lines[6], 1), (lines[1], lines[7], -1)):
+    assert [line.taught for line in lines] == [True] * 14
+    for first, last, way in ((lines[0], lines[-2], 1), (lines[1], lines[-1], -1)):
         assert last.ripple < 1.5e-9 < 50e-9 < first.ripple  # the sensor's noise is 1 nm
         assert last.speed == pytest.approx(way * speed, rel=1e-3)
         assert np.interp(last.window, last.time, last.position) == pytest.approx(ends[::way], abs=3e-8)

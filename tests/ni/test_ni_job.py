@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from bluesky import RunEngineInterrupted
 from ni.board import CLOCK
+from ophyd.sim import SynAxis
 from rigs import ACTUATOR, Documents
 from sampled import SampledStage
 from whole_job import SPEED, check_commission_move_and_fly
@@ -16,23 +17,24 @@ from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.devices import NIError, PiezoStepperMotor
 from alpha_ilc_bluesky.devices.ni.outputs import Stream
 from alpha_ilc_bluesky.motion import WatchError
-from alpha_ilc_bluesky.plans import fly_scan
+from alpha_ilc_bluesky.plans import fly_grid, fly_scan
 
 STEP = ACTUATOR.step_length
 BOTH = pytest.mark.parametrize("kind", ["encoder", "analog"])
 
 
-@BOTH
-def test_a_stage_with_mass_from_the_first_check_to_a_fly_scan(RE, make_board, connect, kind):
-    stage = SampledStage("resonant", vibration=0, position=0)
+@pytest.mark.parametrize(
+    ("kind", "effects"), [("encoder", {"preset": "walker", "mass": None}), ("analog", {"preset": "resonant"})]
+)
+def test_a_stage_from_the_first_check_to_a_fly_scan(RE, make_board, connect, kind, effects):
+    stage = SampledStage(vibration=0, position=0, **effects)
     rig = connect(board := make_board(stage), kind)
 
-    def hurry(name, document):  # commissioning in real time is slow, and one sensor shows that it works
+    def hurry(name, document):  # commissioning in real time is slow, and the test of measComp does that
         board.real_time = name == "stop" or document["plan_name"] in ("check_devices", "fly_scan")
 
-    if kind == "analog":
-        RE.subscribe(hurry, "start")
-        RE.subscribe(hurry, "stop")
+    RE.subscribe(hurry, "start")
+    RE.subscribe(hurry, "stop")
     check_commission_move_and_fly(RE, *rig, stage.judge, lambda: stage.position)
     assert not stage.dropped
 
@@ -58,6 +60,29 @@ def test_the_monitor_ends_a_move_with_the_mover_held(make_board, connect, kind, 
     sensor.readback.get()
     assert stage.volts is held and not stage.dropped
     np.testing.assert_allclose(held, driver.outputs.get(), atol=0.005)
+
+
+def test_an_image_gets_one_pulse_as_each_pixel_begins_and_none_in_its_rehearsal(RE, make_board, connect):
+    board = make_board()
+    motor = PiezoStepperMotor(*connect(board, pulse_line=3), AlphaILC(ACTUATOR), name="x")
+    RE(fly_grid([], SynAxis(name="y"), 0, 1, 2, motor, 0, 1.9e-6, 20, dwell=0.004))
+    rises = [position for _, levels, position in board.changes if levels]
+    centres = np.linspace(0, 1.9e-6, 20)
+    np.testing.assert_allclose(rises, [*(centres - 5e-8), *(centres[::-1] + 5e-8)], rtol=0, atol=5e-9)
+
+
+def test_a_new_process_parks_and_unparks_from_the_outputs_that_it_measures(make_board, connect):
+    stage = SampledStage("walker", position=0)
+    board = make_board(stage, real_time=False)
+    for parked in (False, True, False):  # which starts from 0 V, give or take the converter's noise
+        driver, sensor = connect(board)
+        motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
+        motor.parked.put(True)
+        motor.parked.put(parked)
+        np.testing.assert_allclose(stage.volts[:2], 0 if parked else 150, atol=0.01)
+        assert abs(stage.position) < 0.1 * STEP and stage.largest_jump < 1.6
+        sensor.destroy()
+        driver.destroy()
 
 
 def test_a_buffer_that_runs_dry_is_named_though_it_is_the_monitor_that_stops_the_walk(

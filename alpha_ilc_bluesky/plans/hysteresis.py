@@ -17,6 +17,8 @@ from .trials import Trials
 
 # The mover may go this many times as far as h0 says, and a sweep starts this many steps further from a limit.
 _GAIN, _CLEARANCE = 1.6, 0.5
+# A sweep that the devices cannot hold is played up to this many times as fast.
+_MOST_HASTE = 2.0
 
 
 def measure_hysteresis(
@@ -48,14 +50,16 @@ def measure_hysteresis(
         for shear in range(2):
             angle = sweep_angle(actuator, shear)
             walk = sweep_walk(actuator, driver.drive_limits, tables, shear, angle, tables.at(angle))
-            if walk.duration + walk.linger > longest:
+            if walk.duration + walk.linger > _MOST_HASTE * longest:
                 return Hysteresis(
                     problem=f"a sweep takes {walk.duration:.2g} s, and the devices allow {longest:.2g} s"
                 )
         shears: list[ShearModel] = []
         rejected = 0
         while (shear := len(shears)) < 2:
-            capture = yield from trials.perform(partial(_sweep, shear=shear, frequency=frequency))
+            capture = yield from trials.perform(
+                partial(_sweep, shear=shear, frequency=frequency, longest=longest)
+            )
             try:
                 shears.append((yield from in_thread(partial(_fit, actuator, shear, capture))))
             except CaptureError as fault:
@@ -68,7 +72,7 @@ def measure_hysteresis(
     return found
 
 
-def _sweep(axis: Axis, shear: int, frequency: float) -> Capture:
+def _sweep(axis: Axis, shear: int, frequency: float, longest: float) -> Capture:
     """Walk to the nearest place where this shear alone holds the mover and has room, and swing it."""
     actuator, (low, high) = axis.setup.actuator, axis.setup.limits
     tables, step = standard_waveforms(actuator), actuator.sensor_sign * actuator.step_length
@@ -83,6 +87,8 @@ def _sweep(axis: Axis, shear: int, frequency: float) -> Capture:
     outputs = axis.outputs()
     outputs = tables.at(axis.angle()) if outputs is None else outputs
     walk = sweep_walk(actuator, axis.driver.drive_limits, tables, shear, axis.angle(), outputs)
+    if (haste := walk.duration / (0.99 * longest - walk.linger)) > 1:
+        walk = walk.retimed(haste)
     return axis.run(walk, capture=True, within=_GAIN * actuator.slope * np.abs(walk.travel(walk.times)).max())
 
 

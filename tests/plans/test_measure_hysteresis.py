@@ -48,7 +48,7 @@ def test_a_driver_that_plays_only_tables_is_not_measured(RE):
 
 def test_it_says_why_it_does_without(RE):
     driver, sensor = simulated_rig("walker", mass=None)
-    driver.longest_walk = 1.0
+    driver.longest_walk = 0.5
     with pytest.warns(LearningWarning, match="do without a hysteresis model: a sweep takes 1.9 s"):
         assert measure(RE, (driver, sensor)).problem
     assert driver.stepper.walks == 0

@@ -165,20 +165,15 @@ class Estimator:
         return replace(self, prior=prior)
 
     def _features(self, speed: float) -> Array:
-        """Return 1, x and x², and then w(x)'s weights on independent variables, one for each row."""
-        x = math.log(speed / self.origin)
-        return np.concatenate([[1, x, x * x], self._local[1] @ _correlation(self._local[0] - x)])
+        return _features_at(self._x, math.log(speed / self.origin))
 
     @cached_property
-    def _local(self) -> tuple[Array, Array, Array]:
-        """Each row's x, the inverse Cholesky factor of w's correlations there, and each row's features."""
-        x = np.log(self.speeds[: self.count] / self.origin)
-        root = np.linalg.cholesky(_correlation(np.subtract.outer(x, x)) + 1e-13 * np.eye(len(x)))
-        return x, np.linalg.inv(root), np.column_stack([np.vander(x, 3, increasing=True), root])
+    def _x(self) -> tuple[float, ...]:
+        return tuple(np.log(self.speeds[: self.count] / self.origin))
 
     def _whiten(self, prior: Array) -> Array:
         """Return L⁻¹·[features, means] for all coordinates at once, where LLᵀ is the means' covariance."""
-        count, features = self.count, self._local[2]
+        count, features = self.count, _design(self._x)[1]
         root = np.sqrt(self.weights[:count])
         table = np.empty((count, 2 * count + 4, root.shape[1]))
         table[:, :count] = (features[:, None] * features) @ prior[_TERM[: 3 + count]] * root
@@ -197,11 +192,24 @@ class Estimator:
     def _fitted(self) -> Array:
         """The posterior mean of each feature's coefficient."""
         if self.interpolates:
-            (_, inverse, features), means = self._local, self.means[: self.count]
+            (inverse, features), means = _design(self._x), self.means[: self.count]
             trend = np.linalg.lstsq(features[:, :3] * (np.arange(3) < self.count), means)[0]
             return np.vstack([trend, inverse @ (means - features[:, :3] @ trend)])
         whitened = self._whitened
         return self.prior[_TERM[: 3 + self.count]] * (whitened[:, :-1] * whitened[:, -1:]).sum(axis=0)
+
+
+@lru_cache(maxsize=8)
+def _design(rows: tuple[float, ...]) -> tuple[Array, Array]:
+    """Return the inverse Cholesky factor of w's correlations at the rows' x, and each row's features."""
+    root = np.linalg.cholesky(_correlation(np.subtract.outer(rows, rows)) + 1e-13 * np.eye(len(rows)))
+    return frozen(np.linalg.inv(root)), frozen(np.column_stack([np.vander(rows, 3, increasing=True), root]))
+
+
+@lru_cache(maxsize=32)
+def _features_at(rows: tuple[float, ...], x: float) -> Array:
+    """Return 1, x and x², and then w(x)'s weights on independent variables, one for each row."""
+    return frozen([1, x, x * x, *_design(rows)[0] @ _correlation(np.subtract(rows, x))])
 
 
 def _correlation(distance: Array) -> Array:

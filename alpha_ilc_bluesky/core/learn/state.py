@@ -1,6 +1,6 @@
 """A learner's named state as the one vector that runs store, and back."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,7 +18,7 @@ def pack(state: Any) -> Array:
 def _parts(item: Any, found: list[Any]) -> list[Any]:
     if isinstance(item, np.ndarray):
         found.append(item.ravel().view(float))  # a complex number becomes two
-    elif isinstance(item, float | int):
+    elif isinstance(item, (float, int)):
         found.append([item])
     else:
         for member in _members(item):
@@ -27,7 +27,7 @@ def _parts(item: Any, found: list[Any]) -> list[Any]:
 
 
 def _members(item: Any) -> Any:
-    return [getattr(item, field.name) for field in fields(item)] if is_dataclass(item) else item
+    return item if isinstance(item, tuple) else [getattr(item, field.name) for field in fields(item)]
 
 
 def unpack(template: T, numbers: Array) -> T:

@@ -36,7 +36,6 @@ from ..motion import (
     is_simulated,
     must_not_wait,
     require_pair,
-    settling_time,
 )
 from ..runs import line_data_keys, line_records
 from ..values import positive
@@ -196,10 +195,7 @@ class PiezoStepperMotor(Readout):
         self.check_value(position)
         self._warn_if_foreign()
         learner, target, frequency = self.learner, self.to_sensor(position), self._frequency()
-        tolerance, settle = (
-            self._metres(self.tolerance),
-            self.settle_time + settling_time(learner.actuator, frequency),
-        )
+        tolerance, settle = self._metres(self.tolerance), self.settle_time
 
         def work(axis: Axis) -> None:
             axis.locate(strict=True)

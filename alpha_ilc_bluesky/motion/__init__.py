@@ -1,6 +1,6 @@
 """Using a driver: the device contract, and the axis through which every trial, line and move goes."""
 
-from .approach import Approach, PositionNoise, settling_time
+from .approach import Approach, PositionNoise
 from .axis import Axis, WalkCutError
 from .calls import (
     as_future,

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..core import Actuator, Learner
+from ..core import Actuator, Learner, Walk
 from ..core.learn import quiet_waveforms
+from ..core.lines import LineCorrector, Trajectory
 from .axis import Axis
 from .diagnosis import WatchError
 
@@ -16,9 +17,11 @@ _LONGEST_LAG = 1.0
 _FAST_TRIES, _SLOW = 8, 30.0
 # Steps by which the last walk must have advanced the reading for the motor to back off, and how often it may.
 _ADVANCE, _BACK_OFFS = 0.005, 4
+# Steps up to which a walk is ramped, if the stage would otherwise ring for longer than the ramps take.
+_SHORT = 2.0
 
 
-def settling_time(actuator: Actuator, frequency: float) -> float:
+def _settling_time(actuator: Actuator, frequency: float) -> float:
     """Return the seconds after an abrupt stop until the sensor shows the stage at rest."""
     ringing = actuator.dynamics.settling_time(frequency) if actuator.dynamics else 0.0
     return actuator.delay + max(actuator.settling_time, ringing)
@@ -34,11 +37,14 @@ class PositionNoise:
         The scatter of its readings in m, and when that was seen.
     lag
         Seconds to wait after a walk, because the reading has been caught still moving.
+    prompt_for
+        The longest short move after which it was not, in m. Moves up to that need no such check.
     """
 
     scatter: float = math.inf
     when: float = -math.inf
     lag: float = 0.0
+    prompt_for: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Approach:
     """One move, in the sensor's m. With no ``noise`` it is a rough one, which never averages.
 
     With ``best_effort`` it also ends once trims no longer help, as with an encoder that is too coarse.
+    Before it lands it waits ``settle`` seconds beyond the stage's own ringing; if that is None, not at all.
     """
 
     axis: Axis
@@ -53,7 +60,7 @@ class Approach:
     target: float
     frequency: float
     tolerance: float
-    settle: float = 0.0
+    settle: float | None = None
     noise: PositionNoise | None = None
     best_effort: bool = False
 
@@ -61,6 +68,7 @@ class Approach:
         """Go from where the axis has located the mover."""
         axis, step = self.axis, self.learner.actuator.step_length
         gain, trims, walks, before, back_offs = 1.0, 0, 0, math.nan, 0
+        distance = abs(self.target - axis.position)
         while True:
             allowed = self.tolerance / 2  # the other half is for the reading's own noise
             if self.noise and abs(self.target - axis.position) < step / 4:
@@ -71,7 +79,7 @@ class Approach:
             if self.best_effort and (error == before or walks >= _FAST_TRIES):
                 allowed = max(allowed, step / 4)
             if abs(error) <= max(allowed, self.tolerance if walks >= _MOST_WALKS else 0.0):
-                if walks and self.noise and self._still_moving(self.noise):
+                if walks and self.noise and self._still_moving(self.noise, distance, walks):
                     gain, before = 1.0, math.nan
                     continue
                 if walks:
@@ -117,21 +125,48 @@ class Approach:
         longest = 0.98 * getattr(axis.driver, "longest_walk", math.inf) * abs(frequency)
         free = axis.monitor.free_steps(frequency)
         steps = min(wanted, free if free > 0.01 else math.inf, longest)  # with none free, it is refused
-        settle = self.settle + (self.noise.lag if self.noise else 0.0) if wanted - steps < 1 else 0.0
+        walk, settle = self._ramped(frequency, steps) or (
+            axis.plan(tables, frequency, steps, learner),
+            _settling_time(learner.actuator, frequency),
+        )
+        if self.settle is None or wanted - steps >= 1:
+            settle = 0.0
+        else:
+            settle += self.settle + (self.noise.lag if self.noise else 0.0)
         try:
-            axis.run(axis.plan(tables, frequency, steps, learner), settle=settle)
+            axis.run(walk, settle=settle)
         except WatchError as error:
             if error.cause != "slow":  # a late reading only makes this walk a shorter one
                 raise
         return steps == wanted
 
-    def _still_moving(self, noise: PositionNoise) -> bool:
+    def _ramped(self, frequency: float, steps: float) -> tuple[Walk, float] | None:
+        """Return a short walk as a line from rest to rest, which rings little, and the seconds to settle."""
+        axis, actuator = self.axis, self.learner.actuator
+        if steps > _SHORT or not actuator.response or not getattr(axis.driver, "plays_samples", False):
+            return None
+        distance = math.copysign(steps * actuator.step_length, frequency * actuator.sensor_sign)
+        ramp = Trajectory(actuator, 0.0, distance, steps / abs(frequency)).ramp_time
+        if 2 * ramp > _settling_time(actuator, frequency):
+            return None
+        seconds = max(steps / abs(frequency), 1.1 * ramp)  # that the whole distance takes at the top speed
+        ramp = Trajectory(actuator, 0.0, distance, seconds).ramp_time
+        start, run_up = axis.position, distance * ramp / seconds / 2
+        path = Trajectory(actuator, start + run_up, start + distance - run_up, seconds - ramp)
+        angle, outputs, _ = axis.played.at_rest()
+        planner = LineCorrector(axis.played.feedforward)  # a new one, which has no correction to add
+        line = planner.plan(path, self.learner, axis.driver.drive_limits, start, angle, outputs)
+        return line.walk, actuator.delay + 3 * path.lag
+
+    def _still_moving(self, noise: PositionNoise, distance: float, walks: int) -> bool:
         """Tell whether a quiet reading was only passing the target, as a filtered one may. If so, wait."""
         axis = self.axis
-        if noise.scatter > self.tolerance / 2.5 or noise.lag >= _LONGEST_LAG:
+        if noise.scatter > self.tolerance / 2.5 or noise.lag >= _LONGEST_LAG or distance <= noise.prompt_for:
             return False
         axis.sleep(0.02)
         if not abs(axis.readback.median().position - axis.position) > self.tolerance:
+            if walks == 1 and distance < _SHORT * self.learner.actuator.step_length:
+                noise.prompt_for = 1.25 * distance
             return False
         noise.lag = min(2 * noise.lag + 0.1, _LONGEST_LAG)
         axis.sleep(noise.lag)

@@ -14,7 +14,7 @@ from ..core.learn import quiet_waveforms
 from ..core.lines import LineCorrector, PlannedLine, Trajectory, average_down, reference_frequency, take_up
 from ..runs import FlyLine, RawCapture
 from ..values import MAX_SAMPLES, frozen
-from .approach import Approach, settling_time
+from .approach import Approach
 from .axis import Axis
 from .calls import begin, is_async, must_not_wait, read_now, stop_now
 from .capture import Capture
@@ -150,7 +150,7 @@ class Flight:
         path = self.path
         if not self._is_at_start(axis):
             # A run-up of whole steps lets the ringing die; a sampled line starts from a reading at rest.
-            settle = settling_time(path.actuator, frequency) if path.sampled else 0.0
+            settle = 0.0 if path.sampled else None
             Approach(
                 axis, self.learner, path.rest, frequency, path.reach * (1 if path.sampled else 2), settle
             ).run()

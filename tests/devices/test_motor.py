@@ -15,6 +15,7 @@ from bluesky.utils import FailedStatus
 from ophyd.utils import LimitError
 from ophyd_async.core import AsyncStatus, FlyMotorInfo
 from rigs import ACTUATOR, Documents
+from virtual import VirtualClock
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, Response, TravelError
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
@@ -239,6 +240,18 @@ def test_a_move_waits_for_the_ringing_that_was_measured():
     omega = 2 * np.pi * 150
     left = 0.9 * 30 * STEP / omega * np.exp(-0.03 * omega * (time.monotonic() - stops[-1]))
     assert left < 1e-9 and abs(driver.stepper.true_position() - driver.stepper.position) < 1e-9
+
+
+def test_a_short_move_is_ramped_and_so_need_not_wait_for_ringing(monkeypatch):
+    modes, clock = ((400.0, 0.02, 0.9),), VirtualClock(monkeypatch.setattr)
+    driver, sensor = clock.rig("ideal", modes=modes, ripple=0)
+    actuator = replace(ACTUATOR, response=Response.from_modes(modes))
+    motor = PiezoStepperMotor(driver, sensor, AlphaILC(actuator), name="x")
+    for row in range(1, 6):
+        began, target = clock.now(), 2.5e-3 + row * 1e-7
+        motor.move(target)
+        assert abs(driver.stepper.true_position() - target) < 5e-9
+    assert clock.now() - began < 0.04 < actuator.settling_time and driver.stepper.largest_jump < 1e-6
 
 
 @pytest.mark.parametrize("distance", [30e-9, 45e-9])

@@ -83,17 +83,12 @@ def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
 
 def save() -> MsgGenerator[None]:
     """Emit the event, even if the run is being stopped or aborted."""
-    # Validating an event takes the repr of its arrays. Abridging a trial's curves saves a fifth of its time.
-    options: Any = np.get_printoptions()
-    np.set_printoptions(**options | {"threshold": min(options["threshold"], 256)})
     try:
         yield Msg("save")
     except RunEngineControlException:
         with suppress(IllegalMessageSequence):  # as a rule it has been saved already
             yield Msg("save")
         raise
-    finally:
-        np.set_printoptions(**options)
 
 
 def emit(record: Record) -> MsgGenerator[None]:

@@ -1,9 +1,11 @@
 """Images: where the pixels are, how much of the time exposes, and what a million pixels cost."""
 
+import os
 import resource
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -38,29 +40,18 @@ class Counter(SimulatedDetector):
 def stages(RE: RunEngine, real_time: bool) -> list[PiezoStepperMotor]:
     motors = []
     for seed, name in enumerate("xy"):
-        learner = RE(commission(*simulated_rig("walker", seed=seed), ACTUATOR)).plan_result
+        with redirect_stdout(None):
+            learner = RE(commission(*simulated_rig("walker", seed=seed), ACTUATOR)).plan_result
         rig = simulated_rig("walker", seed=seed, name=f"{name}_rig", real_time=real_time)
         motors.append(PiezoStepperMotor(*rig, learner, name=name, egu="um"))
         motors[-1].set_current_position(0)
     return motors
 
 
-def accuracy(field: float, dwell: float, rows: int = 100, **options: Any) -> list[str]:
+def accuracy(field: float, dwell: float) -> list[str]:
     RE, documents = RunEngine(call_returns_result=True, context_managers=[]), []
     x, y = stages(RE, real_time=True)
-    plan = fly_grid(
-        [SimulatedDetector(x, y)],
-        y,
-        0,
-        field * (rows - 1) / 99,
-        rows,
-        x,
-        0,
-        field,
-        100,
-        dwell=dwell,
-        **options,
-    )
+    plan = fly_grid([SimulatedDetector(x, y)], y, 0, field, 100, x, 0, field, 100, dwell=dwell)
     RE(plan, lambda *document: documents.append(document))
     run = load_run(documents)
     image, placed, stored = run.image(), [], []
@@ -81,29 +72,30 @@ def accuracy(field: float, dwell: float, rows: int = 100, **options: Any) -> lis
 
 
 def cost(size: int) -> list[str]:
+    os.nice(19)  # so that the real-time scans beside it are not held up
     RE = RunEngine(call_returns_result=True, context_managers=[])
     x, y = stages(RE, real_time=False)
     with tempfile.TemporaryDirectory() as folder:
         catalog = open_catalog(Path(folder, "runs"))
         len(catalog.client)
-        before, marks = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, [time.perf_counter()]
+        before, marks = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, [time.process_time()]
 
         def mark(name: str, _: Any) -> None:
             if name == "stop":
-                marks.append(time.perf_counter())
+                marks.append(time.process_time())
 
         RE(
             fly_grid([Counter(x, y)], y, 0, size / 50, size, x, 0, size / 50, size, dwell=5e-4),
             [mark, catalog],
         )
         len(catalog.client)  # waits until the run is stored
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
         run = load_run(catalog)
         if not np.isfinite(run.image()).all():
             raise RuntimeError("the image came back with holes")
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
         export_run(run, Path(folder, "image.nxs"))
-        marks.append(time.perf_counter())
+        marks.append(time.process_time())
     grown = (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) * 1024
     per_pixel = [f"{(marks[-1] - marks[0]) / size**2 * 1e6:.0f}", f"{grown / size**2:.0f}"]
     return [f"{size} × {size}", *(f"{seconds:.1f}" for seconds in np.diff(marks)), *per_pixel]
@@ -117,9 +109,10 @@ def main() -> None:
     print(
         "`fly_grid` with its defaults, on two commissioned `walker` stages. Errors are RMS in nm: the true "
         "position, averaged over the exposure, about the grid and about the stored position. The exposed "
-        "share is of the whole run, rehearsal included."
+        "share is of the whole run, rehearsal included. The stored position's error is the speed times the "
+        "stage's own lag, which commissioning takes for the sensor's delay."
     )
-    with pool(1) as computing, pool(2) as waiting:
+    with pool(2) as computing, pool(2) as waiting:
         costs, accuracies = computing.map(cost, SIZES), waiting.map(accuracy, *zip(*FIELDS, strict=True))
         head = ["field, dwell", "fast, grid", "slow, grid", "first row, grid", "fast, stored", "slow, stored"]
         table("100 × 100 pixels in real time", [*head, "exposed"], accuracies)
@@ -132,7 +125,7 @@ def main() -> None:
             "µs a pixel",
             "added memory, bytes a pixel",
         ]
-        table("Computing alone, with no waiting for the stage, and a local catalog", head, costs)
+        table("Processor time and memory, with a local catalog", head, costs)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Images: where the pixels are, how much of the time exposes, and what a million pixels cost."""
 
+import io
 import os
 import resource
 import tempfile
@@ -40,7 +41,7 @@ class Counter(SimulatedDetector):
 def stages(RE: RunEngine, real_time: bool) -> list[PiezoStepperMotor]:
     motors = []
     for seed, name in enumerate("xy"):
-        with redirect_stdout(None):
+        with redirect_stdout(io.StringIO()):
             learner = RE(commission(*simulated_rig("walker", seed=seed), ACTUATOR)).plan_result
         rig = simulated_rig("walker", seed=seed, name=f"{name}_rig", real_time=real_time)
         motors.append(PiezoStepperMotor(*rig, learner, name=name, egu="um"))

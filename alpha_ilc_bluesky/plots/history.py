@@ -23,7 +23,7 @@ class HistoryEntry(NamedTuple):
     simulated: bool
     ripple: float
     step_error: float  # the step length over the commissioning's, less 1
-    failure: str | None  # why a verification failed; empty if it passed, None for other runs
+    failure: str | None  # why a verification failed; empty if it passed, None if there was no such test
 
 
 def plot_history(entries: Sequence[HistoryEntry], *, ax: Axes) -> Axes:
@@ -33,11 +33,12 @@ def plot_history(entries: Sequence[HistoryEntry], *, ax: Axes) -> Axes:
     style.log_axis(ax)
     top = style.strip(ax, "step\nlength (%)")
     top.axhline(0, color=INK, linewidth=0.6)
-    verified = [entry for entry in entries if entry.failure is not None]
+    verified = [entry for entry in entries if entry.kind == "verify"]
     for label, marker, colour, chosen in (
         ("fly scan", ".", ORANGE, [entry for entry in entries if entry.kind == "fly"]),
-        ("verification passed", "o", BLUE, [entry for entry in verified if not entry.failure]),
-        ("verification failed", "X", RED, [entry for entry in verified if entry.failure]),
+        ("verified", "s", GREY, [entry for entry in verified if entry.failure is None]),
+        ("passed", "o", BLUE, [entry for entry in verified if entry.failure == ""]),
+        ("failed", "X", RED, [entry for entry in verified if entry.failure]),
     ):
         if chosen:
             dates = [_date(entry) for entry in chosen]
@@ -54,7 +55,7 @@ def plot_history(entries: Sequence[HistoryEntry], *, ax: Axes) -> Axes:
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, UTC))
     top.xaxis.get_offset_text().set_visible(False)
     top.margins(y=0.25)
-    style.legend(ax, ncols=4, bbox_to_anchor=(1, style.BELOW + 0.02), fontsize=8)
+    style.legend(ax, ncols=5, bbox_to_anchor=(1, style.BELOW + 0.02), fontsize=8)
     return ax
 
 

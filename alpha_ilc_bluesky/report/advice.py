@@ -25,7 +25,7 @@ _ADVICE = {
     "frequency.",
     "sensor noise": "What remains is the sensor's own noise; the mover may be straighter than this shows.",
     "basis": "What remains repeats, but is too sharp for the basis. Use AdaptiveILC, or a larger basis.",
-    "vibration": "What remains does not repeat, so no learning can remove it. Its usual sources are "
+    "vibration": "Much of what remains does not repeat, so no learning can remove it. Its usual sources are "
     "vibration, drift, rough contacts and an unsteady sensor.",
     "frequency": "The ripple changes with the drive frequency or the direction, and the paper's law keeps "
     "one correction. Use AdaptiveILC, which keeps what it learns at each.",

@@ -8,7 +8,7 @@ from typing import Any
 from ..catalog import CatalogError, find_runs, load_run
 from ..plots import HistoryEntry
 from .template import check_page, write_page
-from .verdict import health_of, judge
+from .verdict import has_limits, health_of, judge
 
 #: A history shows this many runs, the newest.
 MOST_ENTRIES = 500
@@ -43,7 +43,7 @@ def write_history(
             latest = latest or (run.start["time"], judge(run))
             if health := health_of(run):
                 ripple, step_error = health.ripple, health.gain - 1
-            failure = health.cause if health and run.status == "success" else "unfinished"
+                failure = health.cause if has_limits(health) and run.status == "success" else None
         facts = row["uid"], row["time"].timestamp(), row["kind"], row["status"], row["simulated"] is True
         entries.append(HistoryEntry(*facts, ripple, step_error, failure))
     return write_page("history.html", path, stage=stage, entries=entries, latest=latest, most=MOST_ENTRIES)

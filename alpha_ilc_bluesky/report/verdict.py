@@ -1,10 +1,11 @@
 """Say how straight a run walked, and what limits it now."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core import Ripple
 from ..core.measure import Health, ServiceRecord, assess
 from ..plots import pixel_error, positions_of, ripple_parts, too_long_or_short
 from ..runs import CAUSES, Run, nanometres, one_line, require_run
@@ -70,7 +71,8 @@ def judge(run: Run) -> Verdict:
         sentences = [_ripple(before, after, noise, len(trials), "iteration"), _best(run)]
     elif health:
         limit = Limit("failure") if run.status == "fail" else verification_limit(run, health, noise)
-        sentences, noise = _verified(run, health, noise)
+        noise = min(noise, health.ripple)
+        sentences = _verified(run, health, noise)
     elif run.last_lines:
         limit = Limit("failure") if run.status == "fail" else line_limit(run)
         placed, error = _placed(run)
@@ -105,24 +107,32 @@ def health_of(run: Run) -> Health | None:
     if not run.worst_pair:
         return None
     service = None if run.start.get("ilc_commissioning") else run.settings.get("service")
-    return assess(
-        run.ripples, run.actuator, ServiceRecord.from_dict(service), **run.start.get("ilc_limits", {})
-    )
+    limits = run.start.get("ilc_limits", {})
+    health = assess(run.ripples, run.actuator, ServiceRecord.from_dict(service), **limits)
+    return health if has_limits(health) else replace(health, ripple=ripple_parts(_roughest(run)[1])[0])
 
 
-def _verified(run: Run, health: Health, noise: float) -> tuple[list[str], float]:
-    """Return a verification's sentences, and the noise, which may not exceed a ripple that they give."""
+def has_limits(health: Health) -> bool:
+    """Tell whether a verification could pass or fail: it had a commissioning or a response to check."""
+    return math.isfinite(health.commissioned_ripple) or not math.isnan(health.response_error)
+
+
+def _roughest(run: Run) -> tuple[Ripple, Ripple]:
+    """Return the results for standard and learned tables where the learned ones leave most ripple."""
     pairs = zip(run.ripples[::2], run.ripples[1::2], strict=False)
-    standard, learned = max(pairs, key=lambda pair: ripple_parts(pair[1])[0])
-    before, after = ripple_parts(standard)[0], ripple_parts(learned)[0]
-    noise = min(noise, after, health.ripple)
+    return max(pairs, key=lambda pair: ripple_parts(pair[1])[0])
+
+
+def _verified(run: Run, health: Health, noise: float) -> list[str]:
     floor = f"the sensor's noise is {nanometres(noise)} nm."
-    if math.isfinite(health.commissioned_ripple) or not math.isnan(health.response_error):
+    if has_limits(health):
         outcome = "The stage passes." if health.passed else f"The stage fails on {health.cause}."
-        return [outcome, health.summary, f"Standard tables leave {nanometres(before)} nm, and {floor}"], noise
+        return [outcome, health.summary, floor.capitalize()]
+    standard, learned = _roughest(run)
     where = f"At {learned.frequency:g} Hz" + ", where they do worst," * (len(run.ripples) > 3)
-    gained = f"{where} the learned tables take the ripple from {_change(before, after)}; {floor}"
-    return [gained, f"At worst the step is {too_long_or_short(health.gain - 1)}."], noise
+    change = _change(ripple_parts(standard)[0], health.ripple)
+    step = f"At worst the step is {too_long_or_short(health.gain - 1)}."
+    return [f"{where} the learned tables take the ripple from {change}; {floor}", step]
 
 
 def _placed(run: Run) -> tuple[str, float]:

@@ -8,6 +8,7 @@ from runs.known import fly, line
 
 from alpha_ilc_bluesky import plots
 from alpha_ilc_bluesky.core import AdaptiveILC
+from alpha_ilc_bluesky.core.measure import ServiceRecord
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms, verify_waveforms
 from alpha_ilc_bluesky.report import history, write_history
@@ -16,10 +17,12 @@ from alpha_ilc_bluesky.runs import outcome
 
 def test_the_history_follows_a_falling_gain_and_names_the_verification_that_fails(ran, tmp_path, monkeypatch):
     rig, learner = simulated_rig("ideal"), AdaptiveILC(ACTUATOR)
-    runs = [ran(learn_waveforms(*rig, [30] * 6, learner, steps=2)), ran(fly([line(ripple=7e-9)]))]
+    runs = [ran(learn_waveforms(*rig, [30] * 12, learner, steps=2)), ran(fly([line(ripple=7e-9)]))]
     for gain in (1, 0.995, 0.97):
         rig[0].stepper.adjust(gain=gain)
         runs.append(ran(verify_waveforms(*rig, [30], learner, repeats=2)))
+        if gain == 1:
+            learner.service = ServiceRecord().after(runs[-1].ripples, ACTUATOR, 0.0, commissioning=True)
     days = pd.date_range("2025-03-01", periods=len(runs), tz="UTC")
     rows = [{**outcome(run), "uid": run.uid, "time": day} for run, day in zip(runs, days, strict=True)]
     monkeypatch.setattr(history, "find_runs", lambda *_, **__: pd.DataFrame(rows[::-1]))
@@ -30,12 +33,11 @@ def test_the_history_follows_a_falling_gain_and_names_the_verification_that_fail
     )
 
     page = write_history(None, "<x>", tmp_path / "a.html").read_text("utf-8")
-    assert "stage &lt;x&gt;" in page and page.count(">pass<") == 2 and page.count("fail: step length") == 1
+    assert "stage &lt;x&gt;" in page and page.count(">pass<") == 1 and page.count("fail: step length") == 1
     assert page.index("2025-03-05") < page.index("2025-03-01")
     ax = plot(drawn[0], ax=Figure().subplots())
-    flown, passed, failed = (marks.get_ydata() for marks in ax.lines[:3])
-    assert [*flown, *passed] == pytest.approx([5.05, 1.1, 1.1], abs=0.2) and failed[0] < runs[-1].ripples[
-        1
-    ].ripple * 1e9 / 2
+    flown, first, passed, failed = (marks.get_ydata()[0] for marks in ax.lines[:4])
+    assert flown == pytest.approx(5.05, rel=0.03) and first == runs[2].ripples[1].straight_ripple * 1e9
+    assert passed < failed < runs[-1].ripples[1].ripple * 1e9 / 2
     steps = [value for marks in ax.child_axes[0].lines[2:] for value in marks.get_ydata()]
-    assert steps == pytest.approx([-0.5, 0, -3], rel=0.15, abs=0.05)
+    assert steps == pytest.approx([0, -0.5, -3], rel=0.15, abs=0.05)

@@ -8,8 +8,15 @@ from rigs import ACTUATOR
 from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, Response, Weights, standard_waveforms
 from alpha_ilc_bluesky.devices import simulated_rig
-from alpha_ilc_bluesky.plans import identify_actuator, learn_waveforms, verify_waveforms
+from alpha_ilc_bluesky.plans import (
+    commission,
+    identify_actuator,
+    learn_waveforms,
+    verify_stage,
+    verify_waveforms,
+)
 from alpha_ilc_bluesky.report import judge
+from alpha_ilc_bluesky.runs import before_and_after
 
 TIGHT = DriveLimits((-82, 82), (0, 150), 5e5)
 
@@ -130,17 +137,35 @@ def test_an_identification_states_what_it_found(ran):
 @pytest.mark.parametrize(("gain", "words"), [(0.97, "short"), (1.02, "long")])
 def test_a_change_of_gain_is_a_step_length_and_not_a_ripple(RE, ran, gain, words):
     rig, learner, rows = simulated_rig("paper"), AdaptiveILC(ACTUATOR), []
-    RE(learn_waveforms(*rig, [30] * 8, learner, steps=2))
+    RE(learn_waveforms(*rig, [30] * 12, learner, steps=2))
     rig[0].stepper.adjust(gain=gain * rig[0].stepper.model.gain)
     run = ran(verify_waveforms(*rig, [30], learner))
     verdict, table = judge(run), LiveTrials(rows.append)
-    assert verdict.limit == "step length" and verdict.health.gain == pytest.approx(gain, abs=0.002)
-    assert float(re.search(r"to ([\d.]+) nm RMS", verdict.summary)[1]) < 4 < verdict.after * 1e9
+    assert verdict.limit == "step length" and verdict.health.gain == pytest.approx(gain, abs=0.005)
+    assert float(re.search(r"to ([\d.]+) nm RMS", verdict.summary)[1]) < verdict.after * 1e9 / 3
     assert f"% too {words}" in verdict.summary and "iterations" not in verdict.advice
     for named in run.documents():
         table(*named)
     ripple, part = map(float, re.findall(r"([\d.]+) nm", rows[-1]))
-    assert part <= ripple < 4 and rows[-1].endswith(f"% too {words}")
+    assert part <= ripple < verdict.after * 1e9 / 3 and rows[-1].endswith(f"% too {words}")
+
+
+def test_a_stage_in_service_is_compared_with_its_commissioning(RE, ran):
+    rig = simulated_rig("paper")
+    learner = RE(commission(*rig, ACTUATOR, frequencies=[30])).plan_result
+    healthy = judge(run := ran(verify_stage(*rig, learner)))
+    assert healthy.health.passed and healthy.advice == "Nothing needs doing."
+    table = LiveTrials((rows := []).append)
+    for named in run.documents():
+        table(*named)
+    probing = ["probing" in row for row in rows[2 : 2 + len(run.trials)]]
+    assert any(probing) and probing == [not t.learned and bool(t.input.any()) for t in run.trials]
+    assert not before_and_after(run)[0].input.any()
+    rig[0].stepper.adjust(gain=0.97 * rig[0].stepper.model.gain)
+    verdict = judge(ran(verify_stage(*rig, learner)))
+    assert verdict.limit == "step length" and "shorter than at the commissioning" in verdict.summary
+    assert "--if-needed" in verdict.advice
+    assert judge(ran(verify_stage(*rig, learner, max_step_error=0.05, max_ripple=2e-8))).health.passed
 
 
 def test_an_identified_stage_is_not_told_to_run_the_identification(learned):

@@ -98,5 +98,6 @@ def before_and_after(run: Run) -> list[Trial]:
     """Return the first and last accepted trials, if any. Those of a verification share a frequency."""
     trials = run.accepted
     if run.kind == "verify":
+        trials = [trial for trial in trials if trial.learned or not trial.input.any()]  # no probing trial
         trials = [trial for trial in trials if trial.ramp == trials[-1].ramp]
     return list(dict.fromkeys(trials[:1] + trials[-1:]))

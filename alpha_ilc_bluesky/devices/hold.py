@@ -35,7 +35,8 @@ class Regulator:
     corrected
         The sum of the corrections.
     misses
-        How many corrections in a row have left the reading unchanged, or outside the tolerance.
+        How many corrections in a row have left the reading unchanged, or carried it past the tolerance.
+        An error that keeps its sign is drift, which a slow driver may only ever follow.
     """
 
     target: float
@@ -48,21 +49,22 @@ class Regulator:
 
     def correction(self, reading: float, noise: float, now: float, tolerance: float, jump: float) -> float:
         """Return how far to walk, from a reading and its standard error. Raise if that is suspect."""
-        error, unchanged = self.target - reading, reading == self.reading
+        error, before = self.target - reading, self.target - self.reading
         if abs(error) > jump * max(now - self.checked, 1.0) + 4 * noise:
             raise RuntimeError(
-                f"the reading is suddenly {abs(error):.3g} m from the target, which is no drift; "
-                "check the sensor, and whether the stage was knocked"
+                f"the reading is {abs(error):.3g} m from the target, too far for drift; check the sensor, "
+                "and whether the stage was knocked or is at an end stop"
             )
         self.checked, self.reading = now, reading
         if abs(error) <= max(tolerance / 2, 4 * noise):
             self.misses = 0
             return 0.0
-        self.misses = self.misses + 1 if unchanged or abs(error) > tolerance else 0
+        overshot = error * before < 0 and abs(error) > tolerance
+        self.misses = self.misses + 1 if overshot or error == before else 0
         if self.misses > _MOST_MISSES:
             raise RuntimeError(
                 f"{_MOST_MISSES} corrections in a row did not bring the reading to the target; check for a "
-                "frozen sensor or an end stop, or raise the tolerance"
+                "frozen sensor, or raise the tolerance"
             )
         self.corrected += error
         return error
@@ -147,7 +149,7 @@ class Hold(Signal):
         if abs(regulator.corrected) > farthest:
             raise RuntimeError(
                 f"it has made up for its hold_range of {motor.hold_range.get():g} {motor.egu}; "
-                "check whether it is the sensor that drifts, or raise hold_range"
+                "check for an end stop or a sensor that drifts, or raise hold_range"
             )
         steps, sign = abs(distance) / step, math.copysign(1, distance * actuator.sensor_sign)
         tables = quiet_waveforms(motor.learner, sign * motor._frequency(), axis.driver.drive_limits)

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -70,7 +71,7 @@ def test_it_yields_to_moves_lines_and_trials_and_holds_where_they_end(RE, holdin
 
 @pytest.mark.parametrize(
     ("fault", "size", "reason"),
-    [("jump", 1.58e-7, "which is no drift"), ("jump", 2e-5, "sensor"), ("nan", None, "nan")],
+    [("jump", 1.58e-7, "too far for drift"), ("jump", 2e-5, "sensor"), ("nan", None, "nan")],
 )
 def test_it_does_not_follow_a_faulty_sensor_and_says_so(holding, caplog, fault, size, reason):
     motor, stepper = holding(stage_drift=0)
@@ -121,8 +122,23 @@ def test_it_is_off_at_first_takes_only_a_truth_value_and_ends_with_the_motor():
     assert threads and not any(thread.is_alive() for thread in threads)
 
 
+def test_a_drift_that_a_slow_driver_can_only_follow_is_followed():
+    regulator = Regulator(target=0.0, setpoint=0.0, walks=0, checked=0.0)
+    for second, reading in enumerate(np.random.default_rng(0).normal(1.2e-8, 1e-9, 30)):
+        assert regulator.correction(reading, 2e-10, second, tolerance=5e-9, jump=5e-8) == -reading
+
+
+def test_it_gives_up_at_an_end_stop(holding):
+    motor, stepper = holding(stage_drift=0)
+    held_for(motor, 0.5)
+    stepper.model = replace(stepper.model, end_stops=(-1, stepper.true_position() - 2e-8))
+    motor.hold_range.put(2e-7)
+    held_for(motor, 20)
+    assert not motor.hold.get() and "end stop" in motor.hold_fault.get()
+
+
 def test_an_encoder_too_coarse_for_the_tolerance_is_not_chased_for_ever():
     regulator = Regulator(target=0.0, setpoint=0.0, walks=0, checked=0.0)
     with pytest.raises(RuntimeError, match="raise the tolerance"):
-        for count in range(8):
+        for count in range(9):
             regulator.correction((-1) ** count * 1e-8, 0.0, count / 5, tolerance=5e-9, jump=5e-8)

@@ -12,8 +12,8 @@ from ...values import TWO_PI, Array, Complex
 from ..drive import Actuator, DriveLimits, ShearModel, Waveforms, smoothstep
 from ..errors import CaptureError
 from ..learn import Learner, quiet_waveforms
-from .feedforward import Feedforward, Shears, reference_frequency, usable_models
-from .planning import PlannedLine, Start, first_taught, sampled_line, table_line
+from .feedforward import Feedforward, reference_frequency, usable_models
+from .planning import PlannedLine, Start, first_taught, sampled_line, table_line, uncorrected_line
 from .screening import sound_samples
 from .trajectory import Trajectory
 
@@ -52,6 +52,7 @@ class _Learned:
     bandwidth: float
     times: Array = field(default_factory=lambda: np.arange(2.0))
     correction: Array = field(default_factory=lambda: np.zeros(2))
+    taught_from: float | None = None  # seconds into the line from which the learner learns, if it does
     gain: float = 1.0
     lines: int = 0
     last_error: float = math.inf
@@ -83,6 +84,7 @@ class LineCorrector:
     def __init__(self, feedforward: Feedforward) -> None:
         self._feedforward = feedforward
         self._learned: dict[bool, _Learned] = {}
+        self._past_limits: tuple[tuple[ShearModel, ...], str, DriveLimits] | None = None
         self._warned = False
 
     def plan(
@@ -101,22 +103,28 @@ class LineCorrector:
         ``learning`` says that the line will teach the learner, which is then left the ripple and the speed.
         """
         teaches = learning and first_taught(path, learner) is not None
-        reference = path.frequency
-        if path.sampled and not teaches:
-            reference = reference_frequency(learner, path.frequency)
+        modelled = (usable_models(learner), f"{abs(path.velocity):.2g}", limits)
+        models = modelled[0] if path.sampled and modelled != self._past_limits else ()
+        reference = reference_frequency(learner, path.frequency) if models and not teaches else path.frequency
         tables = quiet_waveforms(learner, reference, limits)
-        conditions = _Conditions(path.sampled, usable_models(learner), None if teaches else tables)
-        start = Start(path, tables, limits, position, angle, self._for(path, conditions, angle).at)
-
-        def shears(modelled: bool) -> Shears:
-            found = self._feedforward.shears(learner, tables, reference if modelled else None, angle, outputs)
-            return replace(found, in_step=not teaches)
-
-        line, without = sampled_line(start, shears) if path.sampled else (table_line(start), "")
-        if without and not self._warned:
-            logger.warning("lines are flown without %s", without)
-        self._warned = bool(without)
-        return replace(line, taught_from=first_taught(path, learner)) if teaches else line
+        conditions = _Conditions(path.sampled, models, None if teaches else tables)
+        learned = self._for(path, conditions, angle)
+        learned.taught_from = first_taught(path, learner) if teaches else None
+        start = Start(path, tables, limits, position, angle, learned.at)
+        if not path.sampled:
+            return table_line(start)
+        shears = self._feedforward.shears(learner, tables, reference if models else None, angle, outputs)
+        line, problem = sampled_line(start, replace(shears, in_step=not teaches), clip=not models)
+        if problem and models:  # for all lines at this speed: with it on only some, no error would repeat
+            logger.warning("lines are flown without the hysteresis model, with which %s", problem)
+            self._past_limits = modelled
+            return self.plan(path, learner, limits, position, angle, outputs, learning=learning)
+        if problem and not self._warned:
+            logger.warning(
+                "lines are flown without the correction from earlier lines, with which %s", problem
+            )
+        self._warned = bool(problem)
+        return uncorrected_line(start, shears) if problem else line
 
     def learn(self, line: PlannedLine, times: Array, positions: Array) -> str:
         """Learn from the sensor's capture of the line that was last planned in its direction.
@@ -132,8 +140,8 @@ class LineCorrector:
         most = _MOST_SHARE * abs(path.end - path.start) + _MOST_STEPS * path.actuator.step_length
         if error > most:
             return f"it is {error:.3g} m off, which no correction could mend"
-        if line.taught_from is not None:  # were both to correct one error, they would overshoot
-            errors = _of_the_turn(grid, errors, line.taught_from, 1 / abs(path.frequency))
+        if learned.taught_from is not None:  # were both to correct one error, they would overshoot
+            errors = _of_the_turn(grid, errors, learned.taught_from, 1 / abs(path.frequency))
         if path.sampled:
             _check_ringing(learned, grid, errors, path.actuator.step_length)
         change = (gain := learned.weigh(error)) * errors

@@ -53,8 +53,6 @@ class PlannedLine:
         When the mover should pass the line's start and its end, in s since the walk's start.
     position, blend
         Where the mover was before a sampled walk, and the seconds that it takes to join the trajectory.
-    taught_from
-        Seconds into the line from which the learner is to learn, if it is.
     """
 
     trajectory: Trajectory
@@ -63,7 +61,6 @@ class PlannedLine:
     window: tuple[float, float]
     position: float = math.nan
     blend: float = 0.0
-    taught_from: float | None = None
 
     @property
     def frequency(self) -> float:
@@ -133,22 +130,23 @@ def table_line(start: Start) -> PlannedLine:
     return _with_pulses(PlannedLine(path, walk, tables, (lead, lead + path.duration)))
 
 
-def sampled_line(start: Start, shears: Callable[[bool], Shears]) -> tuple[PlannedLine, str]:
-    """Return the most accurate walk that keeps within the limits, and what it had to do without.
+def sampled_line(start: Start, shears: Shears, *, clip: bool) -> tuple[PlannedLine, str]:
+    """Return the most accurate walk that keeps within the limits, or else the limit that it passes.
 
-    ``shears(modelled)`` gives the shears with their hysteresis, or as if they had none.
+    A shear that is off the mover may always be held at its limit. With ``clip``, one that grips may be too.
     """
-    modelled, limits = shears(True), start.limits
-    for most_offset in (_MOST_OFFSET, 0.0):
-        line = _ramped(start, modelled, most_offset)
-        if not (problem := walk_violation(limits, line.walk)):
-            return line, ""
-    line = _ramped(start, shears(False), 0.0, clip=True)
-    if not (second := walk_violation(limits, line.walk)):
-        return line, f"the hysteresis model, with which {problem}"
-    line = _ramped(start._replace(correction=np.zeros_like), shears(False), 0.0, clip=True, apart=True)
-    limits.check_walk(line.walk)
-    return line, f"the correction from earlier lines, with which {second}"
+    line = _ramped(start, shears, _MOST_OFFSET)
+    if problem := walk_violation(start.limits, line.walk):
+        line = _ramped(start, shears, 0.0, clip=clip)
+        problem = walk_violation(start.limits, line.walk)
+    return line, problem
+
+
+def uncorrected_line(start: Start, shears: Shears) -> PlannedLine:
+    """Return a walk that is never faster than the line; raise ValueError if even that passes a limit."""
+    line = _ramped(start._replace(correction=np.zeros_like), shears, 0.0, clip=True, apart=True)
+    start.limits.check_walk(line.walk)
+    return line
 
 
 def _ramped(
@@ -184,11 +182,12 @@ def _ramped(
     in_angle = beyond * travel / travel[-1] if most_offset else learned
     angles = angle + (travel + by_angle * joined + in_angle) / actuator.slope
     volts = shears.voltages(angles, interval, np.outer(by_shears, joined) + learned - in_angle)
+    volts[2:] = np.where(clip | (grip_shares(actuator, volts) == 0), clipped(limits, volts)[2:], volts[2:])
     walk = SampledWalk(
         tables,
         times=times,
         angles=angles,
-        volts=clipped(limits, volts) if clip else volts,
+        volts=volts,
         travels=(travel + gap * joined) / actuator.slope,
         linger=actuator.delay,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..core import Actuator, CaptureError, Hysteresis, SampledWalk, standard_waveforms
-from ..core.drive import ShearModel
+from ..core.drive import ShearModel, walk_violation
 from ..core.lines import fit_sweep, judged, sweep_angle, sweep_walk
 from ..core.measure import Gauge
 from ..motion import Axis, Capture, PiezoDriver, PositionSensor, in_thread
@@ -50,10 +50,10 @@ def measure_hysteresis(
         for shear in range(2):
             angle = sweep_angle(actuator, shear)
             walk = sweep_walk(actuator, driver.drive_limits, tables, shear, angle, tables.at(angle))
-            if walk.duration + walk.linger > _MOST_HASTE * longest:
-                return Hysteresis(
-                    problem=f"a sweep takes {walk.duration:.2g} s, and the devices allow {longest:.2g} s"
-                )
+            haste = _haste(walk, longest)
+            if haste > _MOST_HASTE or walk_violation(driver.drive_limits, walk.retimed(haste)):
+                problem = f"a sweep takes {walk.duration:.2g} s, and the devices allow {longest:.2g} s"
+                return Hysteresis(problem=problem)
         shears: list[ShearModel] = []
         rejected = 0
         while (shear := len(shears)) < 2:
@@ -87,9 +87,13 @@ def _sweep(axis: Axis, shear: int, frequency: float, longest: float) -> Capture:
     outputs = axis.outputs()
     outputs = tables.at(axis.angle()) if outputs is None else outputs
     walk = sweep_walk(actuator, axis.driver.drive_limits, tables, shear, axis.angle(), outputs)
-    if (haste := walk.duration / (0.99 * longest - walk.linger)) > 1:
-        walk = walk.retimed(haste)
+    walk = walk.retimed(_haste(walk, longest))
     return axis.run(walk, capture=True, within=_GAIN * actuator.slope * np.abs(walk.travel(walk.times)).max())
+
+
+def _haste(walk: SampledWalk, longest: float) -> float:
+    """Return how many times as fast a sweep must be played to be over in ``longest`` seconds."""
+    return max(walk.duration / max(0.99 * longest - walk.linger, 1e-9), 1.0)
 
 
 def _fit(actuator: Actuator, shear: int, capture: Capture) -> ShearModel:

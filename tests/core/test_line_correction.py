@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from rigs import ACTUATOR, LIMITS, tables, train
 
-from alpha_ilc_bluesky.core import AdaptiveILC, DriveLimits, Response, Walk, load_learner
-from alpha_ilc_bluesky.core.drive import next_walk, sample_times, top_frequency, wrap
+from alpha_ilc_bluesky.core import AdaptiveILC, DriveLimits, Hysteresis, Response, Walk, load_learner
+from alpha_ilc_bluesky.core.drive import ShearModel, next_walk, sample_times, top_frequency, wrap
 from alpha_ilc_bluesky.core.lines import (
     Feedforward,
     LineCorrector,
@@ -50,6 +50,9 @@ class Stage:
         inverted = modelled and self.feedforward.move(self.learner, self.limits, walk, self.stepper.outputs)
         self.play(inverted or self.meeting(walk))
 
+    def resting(self):
+        return self.stepper.angle, self.stepper.outputs
+
     def tables(self, frequency):
         return tables(self.learner, frequency)
 
@@ -58,10 +61,8 @@ class Stage:
         while abs(gap := path.rest - stepper.read()) > path.reach:
             self.move(gap, path.sampled)
         if not path.sampled:
-            self.play(take_up(path, self.tables(path.frequency), self.limits, stepper.angle, stepper.outputs))
-        line = self.corrector.plan(
-            path, self.learner, self.limits, stepper.read(), stepper.angle, stepper.outputs
-        )
+            self.play(take_up(path, self.tables(path.frequency), self.limits, *self.resting()))
+        line = self.corrector.plan(path, self.learner, self.limits, stepper.read(), *self.resting())
         return (
             line
             if path.sampled
@@ -223,13 +224,30 @@ def test_a_sensor_that_always_falls_short_cannot_wind_the_correction_up():
     assert 300 < errors.max() < 1e9 * (0.3 * 4e-6 + STEP / 4)
 
 
-def test_an_inverse_that_would_pass_a_limit_is_left_out_and_said(caplog):
+def test_lines_and_moves_go_on_with_tables_that_touch_the_limits():
     stage = walker()
     both = np.array([stage.tables(frequency).tables[2:] for frequency in (20, -20)])
     stage.limits = replace(LIMITS, shear=(both.min(), both.max()))
-    errors = stage.snake(10e-6, 0.1, 14)  # faster than was learned, so that it takes more volts
+    assert stage.snake(5e-6, 0.2, 14)[10:].max() < 10
+    for length in (3e-7, 5e-7, 7e-7):  # each leaves the shears off their tables, with no room for a shift
+        stage.snake(length, 0.05, 2)
+        for _ in range(5):
+            stage.move(2 * STEP, modelled=False)
+    assert stage.last.waveforms == stage.tables(20)
+    assert stage.stepper.largest_jump < 1e-9
+
+
+def test_an_inverse_that_would_pass_a_limit_is_left_out_and_said(caplog):
+    stage = plain(limits=replace(LIMITS, slew=4e4), ripple=0.0)
+    stage.learner.hysteresis = Hysteresis(
+        (ShearModel(1.6e-6, swing=160, plays=((0, 0.02), (0.02, 1.02))),) * 2
+    )
+    here = stage.stepper.read()
+    for distance in (-3e-6, 3e-6, -3e-6):  # it would cross a wide backlash at once
+        path = Trajectory(ACTUATOR, here, here + distance, 0.1)
+        stage.play(stage.corrector.plan(path, stage.learner, stage.limits, path.rest, *stage.resting()).walk)
+        here += distance
     assert caplog.text.count("lines are flown without the hysteresis model, with which shear") == 1
-    assert errors[10:].max() < 30
     assert stage.stepper.largest_jump < 1e-9
 
 
@@ -240,9 +258,7 @@ def test_a_line_at_the_slew_limit_of_four_phases_is_flown_without_its_correction
     here = stage.stepper.read()
     for index in range(4):
         path = Trajectory(ACTUATOR, *(here + STEP * np.array([0, 2]))[:: (-1) ** index], seconds)
-        line = stage.corrector.plan(
-            path, stage.learner, limits, stage.stepper.read(), stage.stepper.angle, stage.stepper.outputs
-        )
+        line = stage.corrector.plan(path, stage.learner, limits, stage.stepper.read(), *stage.resting())
         stage.corrector.learn(line, *stage.play(line.walk)[1:])
     assert "without the correction from earlier lines, with which phase" in caplog.text
 

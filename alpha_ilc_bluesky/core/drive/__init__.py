@@ -1,7 +1,16 @@
 """What is played: the actuator, its tables, walks and limits. Pure functions."""
 
 from .actuator import Actuator
-from .handover import giving_back, is_at_rest_on, matches, next_walk, shift_to_meet, to_zero, unshifting
+from .handover import (
+    giving_back,
+    is_at_rest_on,
+    matches,
+    next_walk,
+    shift_to_meet,
+    to_zero,
+    unshifting,
+    within_range,
+)
 from .hysteresis import Hysteresis, ShearModel, ShearState
 from .limits import (
     DriveLimits,

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...values import TWO_PI, Array
 from .actuator import Actuator
-from .limits import DriveLimits, shear_room, violation
+from .limits import DriveLimits, clipped, shear_room, violation
 from .walk import Walk, wrap
 from .waveforms import Waveforms, reset_progress, reset_windows, smoothstep
 
@@ -76,6 +76,11 @@ def giving_back(actuator: Actuator, walk: Walk, outputs: Array | None) -> Walk:
     )
 
 
+def within_range(limits: DriveLimits, walk: Walk) -> Walk:
+    """Return a table walk whose shears are held at their limits, where a shift would take them past."""
+    return replace(walk, waveforms=Waveforms(*clipped(limits, walk.waveforms.tables)))
+
+
 def to_zero(waveforms: Waveforms, angle: float, frequency: float) -> list[Walk]:
     """Return the walk on to angle 0, or none if it is there."""
     ahead = wrap(-math.copysign(1, frequency) * angle)
@@ -98,7 +103,11 @@ def next_walk(
     choices = [replace(wanted, waveforms=shifted(tables, shift))]
     if np.abs(shift).max() > room / 2:
         choices[:0] = islice(unshifting(actuator, tables, shift, angle, frequency), 1)
-    if last:  # with no room for a shift, stay on the old tables as far as angle 0
-        choices += to_zero(last.waveforms, angle, frequency) or [replace(wanted, waveforms=last.waveforms)]
+    # With no room for a shift, stay on the old tables as far as angle 0, or else cut the shifted ones short.
+    if last and matches(last.waveforms.at(0), tables.at(0)):
+        choices += to_zero(last.waveforms, angle, frequency)
+    choices.append(within_range(limits, choices[0]))
+    if last:
+        choices.append(replace(wanted, waveforms=last.waveforms))
     walk = next((walk for walk in choices if not violation(limits, walk.waveforms, frequency)), choices[0])
     return replace(walk, steps=min(walk.steps, wanted.steps), start=angle)

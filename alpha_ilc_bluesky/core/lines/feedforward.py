@@ -16,6 +16,8 @@ from ..drive import (
     ShearState,
     Walk,
     Waveforms,
+    clipped,
+    grip_shares,
     is_at_rest_on,
     reset_progress,
     walk_violation,
@@ -58,11 +60,11 @@ class Shears:
         present = [model.displacement(state) for model, state in zip(self.models, self.states, strict=True)]
         return np.array(present) - self.wanted.at(angle)[2:]
 
-    def voltages(self, angles: Array, interval: float, added: Array) -> Array:
+    def voltages(self, angles: Array, interval: float, added: Array, limits: DriveLimits) -> Array:
         """Return the four voltages along evenly timed angles. They begin at the outputs.
 
         ``added`` is a displacement in m for each shear to make beside the tables', from 0. A shear gives it
-        back, with its first offset, whenever it is free of the mover.
+        back, with its first offset, whenever it resets. Off the mover, it is held within the limits.
         """
         volts, direction = self.wanted.at(angles), math.copysign(1, angles[-1] - angles[0])
         offsets = self.offsets(angles[0])[:, None] + added
@@ -76,6 +78,7 @@ class Shears:
         clamps = volts[:2] + np.outer(self.outputs[:2] - volts[:2, 0], np.linspace(1, 0, len(angles)))
         known = np.column_stack([self.wanted.tables[:2], self.outputs[:2]])
         volts[:2] = np.clip(clamps, known.min(axis=1, keepdims=True), known.max(axis=1, keepdims=True))
+        volts[2:] = np.where(grip_shares(self.actuator, volts) == 0, clipped(limits, volts)[2:], volts[2:])
         volts[:, 0] = self.outputs
         return volts
 
@@ -123,15 +126,9 @@ class Feedforward:
         )
         times = np.linspace(0, walk.duration, _FEWEST_POINTS + round(walk.steps * len(walk.waveforms.clamp1)))
         angles = walk.angle(times)
-        volts = shears.voltages(angles, times[1], np.zeros((2, len(times))))
+        volts = shears.voltages(angles, times[1], np.zeros((2, len(times))), limits)
         sampled = SampledWalk(walk.waveforms, times=times, angles=angles, volts=volts, linger=walk.linger)
-        if walk_violation(limits, sampled):
-            return None
-        return (
-            replace(sampled, pulses=walk.pulses, pulse_width=walk.pulse_width)
-            if walk.pulses.size
-            else sampled
-        )
+        return None if walk_violation(limits, sampled) else sampled
 
     def shears(
         self,

@@ -133,7 +133,7 @@ def table_line(start: Start) -> PlannedLine:
 def sampled_line(start: Start, shears: Shears, *, clip: bool) -> tuple[PlannedLine, str]:
     """Return the most accurate walk that keeps within the limits, or else the limit that it passes.
 
-    A shear that is off the mover may always be held at its limit. With ``clip``, one that grips may be too.
+    With ``clip``, a shear may be held at its limit even while it grips.
     """
     line = _ramped(start, shears, _MOST_OFFSET)
     if problem := walk_violation(start.limits, line.walk):
@@ -181,13 +181,12 @@ def _ramped(
     beyond = learned[-1] - np.clip(learned[-1], -most, most)
     in_angle = beyond * travel / travel[-1] if most_offset else learned
     angles = angle + (travel + by_angle * joined + in_angle) / actuator.slope
-    volts = shears.voltages(angles, interval, np.outer(by_shears, joined) + learned - in_angle)
-    volts[2:] = np.where(clip | (grip_shares(actuator, volts) == 0), clipped(limits, volts)[2:], volts[2:])
+    volts = shears.voltages(angles, interval, np.outer(by_shears, joined) + learned - in_angle, limits)
     walk = SampledWalk(
         tables,
         times=times,
         angles=angles,
-        volts=volts,
+        volts=clipped(limits, volts) if clip else volts,
         travels=(travel + gap * joined) / actuator.slope,
         linger=actuator.delay,
     )

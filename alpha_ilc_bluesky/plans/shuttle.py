@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core import Actuator, TravelError, Walk, Waveforms, standard_waveforms
-from ..core.drive import matches, shift_to_meet, to_zero, unshifting, violation, wrap
+from ..core.drive import matches, shift_to_meet, to_zero, unshifting, violation, within_range, wrap
 from ..core.measure import check_travel
 from ..motion import MARGIN, Axis, Capture, Setup, WatchError
 from .lane import Lane, check_inside, microns
@@ -172,8 +172,10 @@ def walks_to_zero(axis: Axis, actuator: Actuator, tables: Waveforms, frequency: 
     angle, outputs, last = axis.played.at_rest()
     parts = list(unshifting(actuator, tables, shift_to_meet(tables, angle, outputs), angle, frequency))
     if any(violation(axis.driver.drive_limits, part.waveforms, frequency) for part in parts):
-        if not angle:
+        if axis.last and axis.last.needs_samples:  # a line has left the shears off these very tables
+            parts = [within_range(axis.driver.drive_limits, part) for part in parts]
+        elif not angle:
             return []  # another actuator's tables, too far off to meet; at angle 0 both clamps hold
-        if last and matches(last.waveforms.at(0), first):
+        elif last and matches(last.waveforms.at(0), first):
             return to_zero(last.waveforms, angle, np.copysign(min(map(abs, last.ramp)), frequency))
     return parts + to_zero(tables, wrap(parts[-1].end) if parts else angle, frequency)

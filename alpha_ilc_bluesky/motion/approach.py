@@ -179,7 +179,7 @@ class Approach:
         reading, quiet = axis.monitor.reading, self.tolerance / 2.5
         stale = again or axis.clock.now() - noise.when > _QUIET_FOR
         if stale or noise.scatter > quiet or reading.scatter > 2 * quiet:
-            reading = axis.readback.average(quiet / 2, wild=step / 2)
+            reading = axis.readback.average(quiet / 2, outlier=step / 2)
             noise.scatter, noise.when = reading.scatter, axis.clock.now()
         elif reading.live:
             second = axis.readback.median().position

@@ -92,7 +92,7 @@ class Flight:
             self._take_up(axis)
         elif axis.monitor.reading.live:  # the error of this reading is the offset of the whole line
             seconds = min(_AVERAGED * self.path.duration, 0.2) if vibrates else 0.0
-            axis.sync_position(axis.readback.mean(seconds, wild=abs(self.path.step) / 2))
+            axis.sync_position(axis.readback.mean(seconds, outlier=abs(self.path.step) / 2))
         planned = self._plan(axis)
         at = planned.window[0], at_start
         capture = axis.run(planned.walk, capture=self.line.capture, exact=True, at=at)

@@ -103,8 +103,8 @@ class Readback:
                 break
         return reading
 
-    def average(self, error: float, wild: float) -> Reading:
-        """Average for 0.1 s, or up to 0.5 s to reach this standard error. Drop readings ``wild`` m off."""
+    def average(self, error: float, outlier: float) -> Reading:
+        """Average for 0.1 s, or up to 0.5 s to reach this standard error. Drop readings ``outlier`` m off."""
         values: list[float] = []
         begun = self._now()
         for count in range(1, 161):
@@ -113,21 +113,21 @@ class Readback:
             self._sleep(_PAUSE)
             elapsed = self._now() - begun
             if values and (count % 32 == 0 or elapsed > 0.03 * count):
-                reading = _weighted(values, wild)
+                reading = _weighted(values, outlier)
                 standing = len(values) == 1 and elapsed > self._longest_hold
                 quiet = reading.scatter < 2 * error or (reading.error < error / 2 and count > 32)
                 if standing or (len(values) > 3 and (quiet or elapsed > 0.5)):
                     return reading
-        return _weighted(values, wild) if values else Reading(math.nan)
+        return _weighted(values, outlier) if values else Reading(math.nan)
 
-    def mean(self, seconds: float, wild: float) -> Reading:
-        """Average for just so long. Drop readings ``wild`` m off."""
+    def mean(self, seconds: float, outlier: float) -> Reading:
+        """Average for just so long. Drop readings ``outlier`` m off."""
         values, end = [self.once() for _ in range(8)], self._now() + seconds
         while self._now() < end:
             self._sleep(_PAUSE / 6)
             values.append(self.once())
         good = [value for value in values if not math.isnan(value)]
-        return _weighted(good, wild) if good else Reading(math.nan)
+        return _weighted(good, outlier) if good else Reading(math.nan)
 
     @property
     def _longest_hold(self) -> float:
@@ -135,10 +135,10 @@ class Readback:
         return 0.025 if self.quick else 1.3 * (self.period if math.isfinite(self.period) else self.slowest)
 
 
-def _weighted(readings: list[float], wild: float) -> Reading:
+def _weighted(readings: list[float], outlier: float) -> Reading:
     """Average under a Hann window, which lets through far less of narrow-band vibration than a plain mean."""
     middle = statistics.median_low(readings)
-    offsets = np.array([value - middle for value in readings if abs(value - middle) <= wild])
+    offsets = np.array([value - middle for value in readings if abs(value - middle) <= outlier])
     weights = np.hanning(len(offsets) + 2)[1:-1]
     scatter = float(offsets.std(ddof=1)) if len(offsets) > 1 else 0.0
     error = scatter * float(np.linalg.norm(weights) / weights.sum())

@@ -12,9 +12,9 @@ from ..motion import PiezoDriver, PositionSensor, Setup, require_pair
 from ..runs import Record, start_metadata
 from ..values import flag, positive
 from .conformance_checks import CHECK_STEPS, Checks
-from .lane import check_inside, microns, read_travel
 from .session import Interrupted, Session
 from .stubs import as_run, emit, read_position
+from .travel import check_inside, microns, read_travel
 
 
 class ConformanceError(RuntimeError):

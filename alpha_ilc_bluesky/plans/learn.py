@@ -11,7 +11,7 @@ from ..core import CaptureError, DivergenceError, Learner, Update
 from ..core.learn import as_learner, gauge_of, quiet_waveforms
 from ..motion import PiezoDriver, PositionSensor
 from ..values import positive, ramp, whole
-from .schedule import Leg, read_schedule
+from .schedule import TrialSpec, read_schedule
 from .trials import Trials
 
 
@@ -26,13 +26,15 @@ class Learning:
         Metadata to open the run with, so that ``load_run`` can read it.
     """
 
-    def __init__(self, trials: Trials, learner: Learner, legs: list[Leg], md: dict[str, Any] | None) -> None:
+    def __init__(
+        self, trials: Trials, learner: Learner, specs: list[TrialSpec], md: dict[str, Any] | None
+    ) -> None:
         learner.limits = trials.driver.drive_limits
-        schedule = [leg.frequency for leg in legs]
+        schedule = [spec.frequency for spec in specs]
         self.learner = learner
-        self.md = trials.start("learn", learner, len(legs), md, frequencies=schedule, steps=legs[0].steps)
-        self._trials, self._legs = trials, legs
-        self._checked = {ramp(leg.frequency): leg for leg in legs}
+        self.md = trials.start("learn", learner, len(specs), md, frequencies=schedule, steps=specs[0].steps)
+        self._trials, self._specs = trials, specs
+        self._checked = {ramp(spec.frequency): spec for spec in specs}
 
     def trial(self, frequency: float | tuple[float, float]) -> MsgGenerator[Update]:
         """Stub: walk, learn and store one iteration in the open run, retaking faulty captures.
@@ -52,22 +54,24 @@ class Learning:
         """Take the whole schedule in a run of its own, and return the uid."""
 
         def iterations() -> MsgGenerator[None]:
-            for leg in self._legs:
-                if (yield from self._iterate(leg)).rms <= (target_rms or -1):
+            for spec in self._specs:
+                if (yield from self._iterate(spec)).rms <= (target_rms or -1):
                     break
 
         return (yield from self._trials.run(iterations(), self.md))[0]
 
-    def _iterate(self, leg: Leg) -> MsgGenerator[Update]:
+    def _iterate(self, spec: TrialSpec) -> MsgGenerator[Update]:
         """One iteration of the paper's algorithm: make tables, walk, fit, update, store."""
         trials, learner = self._trials, self.learner
         while True:
-            tables = quiet_waveforms(learner, leg.frequency)
-            take = yield from trials.take(leg, tables)
+            tables = quiet_waveforms(learner, spec.frequency)
+            take = yield from trials.take(spec, tables)
             with self._undone_unless_stored():
                 try:
                     alpha, position = trials.samples(take)
-                    result = learner.update(alpha, position, leg.frequency, run_up=leg.run_up, played=tables)
+                    result = learner.update(
+                        alpha, position, spec.frequency, run_up=spec.run_up, played=tables
+                    )
                 except (CaptureError, DivergenceError) as fault:
                     yield from trials.store(take, fault, state=learner.state)  # raises, or retakes
                 else:
@@ -110,11 +114,11 @@ def prepare_learning(
     """
     learner, schedule, steps = as_learner(learner), read_schedule(frequencies), whole("steps", steps, 1, 1000)
     trials = Trials("learn_waveforms", driver, sensor, gauge_of(learner), detectors, retries, timeout, travel)
-    distinct = {frequency: Leg.on(learner.actuator, frequency, steps) for frequency in set(schedule)}
-    legs = [distinct[frequency] for frequency in schedule]
-    yield from trials.check(legs, learner)
-    trials.follow(legs)
-    return Learning(trials, learner, legs, md)
+    distinct = {frequency: TrialSpec.on(learner.actuator, frequency, steps) for frequency in set(schedule)}
+    specs = [distinct[frequency] for frequency in schedule]
+    yield from trials.check(specs, learner)
+    trials.follow(specs)
+    return Learning(trials, learner, specs, md)
 
 
 def learn_waveforms(

@@ -17,7 +17,7 @@ _FITS_TRIED = 12
 
 
 @dataclass(frozen=True)
-class Leg:
+class TrialSpec:
     """A trial without its tables: one walk of a ``run_up`` and then the ``steps`` that are fitted."""
 
     frequency: Frequency
@@ -26,7 +26,9 @@ class Leg:
     linger: float = 0.0
 
     @classmethod
-    def on(cls, actuator: Actuator, frequency: Frequency, steps: int, *, turning: bool = False) -> "Leg":
+    def on(
+        cls, actuator: Actuator, frequency: Frequency, steps: int, *, turning: bool = False
+    ) -> "TrialSpec":
         """Return the trial that this actuator needs. After a turn, a run-up also takes up the hysteresis."""
         run_up = max(actuator.run_up(frequency), int(turning))
         return cls(frequency, max(steps, actuator.fewest_steps), run_up, actuator.delay)
@@ -54,17 +56,17 @@ def read_schedule(frequencies: Any) -> list[Frequency]:
     return [first if first == last else (first, last) for first, last in ramps]
 
 
-def check_legs(
-    legs: Iterable[Leg], driver: PiezoDriver, sensor: PositionSensor, rate: float, gauge: Gauge
+def check_specs(
+    specs: Iterable[TrialSpec], driver: PiezoDriver, sensor: PositionSensor, rate: float, gauge: Gauge
 ) -> int:
-    """Raise ValueError unless every leg can be walked and fitted. Return the length to pad captures to."""
+    """Raise ValueError unless every trial can be walked and fitted. Return the length to pad captures to."""
     standard = standard_waveforms(gauge.actuator)
-    distinct = sorted(set(legs), key=lambda leg: -max(map(abs, ramp(leg.frequency))))
-    samples = max(_samples(leg, leg.walk(standard), driver, sensor, rate) for leg in distinct)
-    for leg in distinct[:_FITS_TRIED]:
-        walk = leg.walk(standard)
+    distinct = sorted(set(specs), key=lambda spec: -max(map(abs, ramp(spec.frequency))))
+    samples = max(_samples(spec, spec.walk(standard), driver, sensor, rate) for spec in distinct)
+    for spec in distinct[:_FITS_TRIED]:
+        walk = spec.walk(standard)
         try:
-            gauge.check_angles(sample_angles(walk, sample_times(walk, rate)), walk.ramp, run_up=leg.run_up)
+            gauge.check_angles(sample_angles(walk, sample_times(walk, rate)), walk.ramp, run_up=spec.run_up)
         except CaptureError as fault:
             raise ValueError(
                 f"frequency {walk.frequency} Hz is too high for a sample rate of {rate:g} Hz and this basis "
@@ -74,9 +76,11 @@ def check_legs(
     return math.ceil(1.05 * samples) + 16
 
 
-def _samples(leg: Leg, walk: Walk, driver: PiezoDriver, sensor: PositionSensor, rate: float) -> float:
+def _samples(spec: TrialSpec, walk: Walk, driver: PiezoDriver, sensor: PositionSensor, rate: float) -> float:
     """Return how many samples a trial gives, or raise ValueError if it is too long."""
-    what = f"{leg.steps} step(s){f' and a run-up of {leg.run_up}' * bool(leg.run_up)} at {leg.frequency} Hz"
+    what = (
+        f"{spec.steps} step(s){f' and a run-up of {spec.run_up}' * bool(spec.run_up)} at {spec.frequency} Hz"
+    )
     seconds = walk.duration + walk.linger
     if seconds * rate > MAX_SAMPLES:
         raise ValueError(
@@ -88,7 +92,7 @@ def _samples(leg: Leg, walk: Walk, driver: PiezoDriver, sensor: PositionSensor, 
             f"{what} take {seconds:.3g} s, but {sensor.name} captures at most {longest:.3g} s; "
             "raise the frequency, or lower steps or the sample rate"
         )
-    if leg.run_up and walk.duration > (longest := getattr(driver, "longest_walk", math.inf)):
+    if spec.run_up and walk.duration > (longest := getattr(driver, "longest_walk", math.inf)):
         raise ValueError(
             f"{what} take {walk.duration:.3g} s, but {driver.name} plays at most {longest:.3g} s without a "
             "pause (its longest_walk); raise that or the frequency, or lower steps"

@@ -10,7 +10,7 @@ from ..core import Actuator, TravelError, Walk, Waveforms, standard_waveforms
 from ..core.drive import matches, shift_to_meet, to_zero, unshifting, violation, within_range, wrap
 from ..core.measure import check_travel
 from ..motion import MARGIN, Axis, Capture, Setup, WatchError
-from .lane import Lane, check_inside, microns
+from .travel import TravelWindow, check_inside, microns
 
 # The least and the most travel, over the wanted, that a walk may have; and once h0 has been identified.
 _GAIN, _MEASURED_GAIN = (0.25, 4.0), (0.45, 1.7)
@@ -33,8 +33,8 @@ class Shuttle:
         The window's lowest and highest position, once the mover has been located.
     """
 
-    def __init__(self, setup: Setup, lane: Lane, *, known: bool = True) -> None:
-        self._lane, self._known, self._guess = lane, known, setup.actuator
+    def __init__(self, setup: Setup, window: TravelWindow, *, known: bool = True) -> None:
+        self._window, self._known, self._guess = window, known, setup.actuator
         self._standard = standard_waveforms(setup.actuator)
         self.ends: tuple[float, float] | None = None
         self._walks = -1  # the axis's count, when this plan last knew where the mover was
@@ -42,7 +42,7 @@ class Shuttle:
 
     def most_steps(self) -> float:
         """Return the longest trial that fits in the window."""
-        return self._lane.width(self.setup.actuator.step_length, self._stride) / self._stride - 1
+        return self._window.width(self.setup.actuator.step_length, self._stride) / self._stride - 1
 
     def trial(self, axis: Axis, walk: Walk, run_up: int, at_start: Callable[[], object]) -> Capture:
         """Go to angle 0, go back until the walk fits, and capture it."""
@@ -68,7 +68,7 @@ class Shuttle:
 
     def approach_centre(self, axis: Axis, frequency: float, before: float, needed: float) -> None:
         """Go to ``before`` steps short of the centre, if there is one, with ``needed`` steps free ahead."""
-        if (centre := self._lane.centre) is None:
+        if (centre := self._window.centre) is None:
             return
         actuator = self.setup.actuator
         ahead = math.copysign(1, frequency) * actuator.sensor_sign * (centre - axis.position)
@@ -80,9 +80,9 @@ class Shuttle:
     def locate(self, axis: Axis) -> None:
         """Find the mover. If someone has taken it out of the window, lay the window where it is now."""
         position, actuator = axis.locate(), self.setup.actuator
-        check_inside(self._lane.travel, position, actuator)
+        check_inside(self._window.travel, position, actuator)
         if not self.ends or not self.ends[0] - self._stride < position < self.ends[1] + self._stride:
-            self.ends = self._lane.ends(position, actuator, self._stride)
+            self.ends = self._window.ends(position, actuator, self._stride)
 
     def _run(self, axis: Axis, walk: Walk, at_start: Callable[[], object] | None = None) -> Capture:
         """Play a walk, with a capture if it is the trial itself, and note how long its steps were."""
@@ -130,9 +130,9 @@ class Shuttle:
 
         Within a travel it heads for the roomier side, and turns after a quarter step if the sign was wrong.
         """
-        guess, (low, high), start = self._guess, self._lane.travel, axis.locate()
+        guess, (low, high), start = self._guess, self._window.travel, axis.locate()
         steps, walked = 1.0, 0.0
-        if not self._lane.is_open:
+        if not self._window.is_open:
             inward = 1 if high - start > start - low else -1
             frequency = abs(frequency) * inward * guess.sensor_sign
             walked = self._run_unmonitored(axis, frequency, 0.25)
@@ -146,7 +146,7 @@ class Shuttle:
         slope = guess.slope * abs(step) / guess.step_length
         self._expect(self.setup, replace(guess, slope=slope, sensor_sign=1 if step > 0 else -1))
         axis.use(self.setup)
-        self._known, self.ends = True, self._lane.ends(start, self.setup.actuator, self._stride)
+        self._known, self.ends = True, self._window.ends(start, self.setup.actuator, self._stride)
 
     def _run_unmonitored(self, axis: Axis, frequency: float, steps: float) -> float:
         """Walk from any angle, too short a way for a monitor to matter. Return the steps, with their sign."""
@@ -157,7 +157,7 @@ class Shuttle:
 
     def _expect(self, setup: Setup, actuator: Actuator) -> None:
         gain = _MEASURED_GAIN if actuator.response else _GAIN
-        self.setup = replace(setup, actuator=actuator, limits=self._lane.travel, gain=gain)
+        self.setup = replace(setup, actuator=actuator, limits=self._window.travel, gain=gain)
         self._stride = MARGIN * actuator.step_length  # the furthest that a step may go
 
 

@@ -55,7 +55,7 @@ def read(signal: Any) -> MsgGenerator[Any]:
 
 
 def read_position(sensor: Any) -> MsgGenerator[float]:
-    """Return the middle one of three readings, so that a wild one does not count."""
+    """Return the middle one of three readings, so that an outlier does not count."""
     readings = []
     for _ in range(3):
         readings.append((yield from read(sensor.readback)))

@@ -36,12 +36,12 @@ from ..motion import (
     require_pair,
 )
 from ..runs import RawCapture, Trial, start_document, trial_record
-from ..values import Array, positive, ramp, whole
-from .lane import WIDEST, Lane, check_course, check_inside, check_width, microns, read_travel
-from .schedule import Leg, check_legs
+from ..values import Array, positive, whole
+from .schedule import TrialSpec, check_specs
 from .session import Session
 from .shuttle import Shuttle
 from .stubs import as_run, bundle, declare, lineage, read, read_position, save
+from .travel import WIDEST, TravelWindow, check_course, check_inside, check_width, microns, read_travel
 
 T = TypeVar("T")
 
@@ -97,9 +97,9 @@ class Trials:
         # A parent is read and triggered in its child's place, as in Bluesky's own plans.
         self._read = [d for d in self._devices if not any(up in self._devices for up in lineage(d)[1:])]
         self._triggered = [d for d in self._read if d in self._devices[2:] and isinstance(d, Triggerable)]
-        self._retries, self._lane = whole("retries", retries, 0, 100), Lane(read_travel(travel))
+        self._retries, self._window = whole("retries", retries, 0, 100), TravelWindow(read_travel(travel))
         self._setup = Setup(sensor, gauge.actuator, timeout=positive("timeout", timeout))
-        self._shuttle = Shuttle(self._setup, self._lane)
+        self._shuttle = Shuttle(self._setup, self._window)
         stoppable = [d for d in self._triggered if isinstance(d, Stoppable) and not isinstance(d, Movable)]
         self.session = Session(user, driver, stoppable)
         self._warnings: list[str] = []
@@ -109,38 +109,38 @@ class Trials:
         self.uid: str | None = None
         self.centre: float | None = None
 
-    def check(self, legs: Sequence[Leg], learner: Learner | None = None) -> MsgGenerator[None]:
-        """Check legs, and the learner whose tables they will play, against the devices. Nothing moves."""
+    def check(self, specs: Sequence[TrialSpec], learner: Learner | None = None) -> MsgGenerator[None]:
+        """Check trials, and the learner whose tables they will play, against the devices. Nothing moves."""
         driver, sensor = self.driver, self.sensor
         self.session.axis.require_free(self._user)
         self._rate = positive("the sensor's sample_rate", (yield from read(sensor.sample_rate)))
-        self._width = check_legs(legs, driver, sensor, self._rate, self._gauge) if legs else 0
-        if not self._lane.is_open:
+        self._width = check_specs(specs, driver, sensor, self._rate, self._gauge) if specs else 0
+        if not self._window.is_open:
             self._start = yield from read_position(sensor)
-            check_inside(self._lane.travel, self._start, self._gauge.actuator)
+            check_inside(self._window.travel, self._start, self._gauge.actuator)
         self.simulated, foreign = yield from in_thread(
             lambda: (is_simulated(driver), foreign_learner(learner, driver) if learner else "")
         )
         self.warn(foreign)
 
-    def follow(self, legs: Sequence[Leg]) -> None:
-        """Walk the legs one after the other. Raise ValueError unless they fit in the travel."""
-        if not self._lane.is_open:
-            check_course(self._user, self._lane.travel, self._start, legs, self._gauge.actuator)
+    def follow(self, specs: Sequence[TrialSpec]) -> None:
+        """Walk the trials one after the other. Raise ValueError unless they fit in the travel."""
+        if not self._window.is_open:
+            check_course(self._user, self._window.travel, self._start, specs, self._gauge.actuator)
 
     def shuttle(self, frequency: float, least: int, most: int, *, known: bool = True) -> str:
-        """Go back and forth, as `Lane` has it. Return words on the room, or raise ValueError without it."""
+        """Go back and forth, in a `TravelWindow`. Return words on its width, or raise ValueError."""
         actuator = self._gauge.actuator
-        widest = WIDEST * actuator.step_length if self._lane.is_open else math.inf
-        lane = Lane(self._lane.travel, frequency, least, most, widest, self.centre)
-        check_width(self._user, lane.travel, least, actuator)
-        self._shuttle = Shuttle(self._setup, lane, known=known)
+        widest = WIDEST * actuator.step_length if self._window.is_open else math.inf
+        window = TravelWindow(self._window.travel, frequency, least, most, widest, self.centre)
+        check_width(self._user, window.travel, least, actuator)
+        self._shuttle = Shuttle(self._setup, window, known=known)
         side = (
             "inside its travel"
-            if not lane.is_open
+            if not window.is_open
             else f"{'ahead of' if frequency > 0 else 'behind'} the mover"
         )
-        width = lane.width(actuator.step_length, MARGIN * actuator.step_length)
+        width = window.width(actuator.step_length, MARGIN * actuator.step_length)
         return f"{self._user} goes back and forth within {microns(width)}, {side}."
 
     @property
@@ -163,7 +163,7 @@ class Trials:
         """Return the run's metadata. ``arguments`` are the plan's own, ``frequencies`` among them."""
         driver, *detectors = (device.name for device in self._devices)
         plan_args = {"driver": driver, "sensor": detectors[0], "detectors": detectors[1:], **arguments}
-        travel = None if self._lane.is_open else self._lane.travel
+        travel = None if self._window.is_open else self._window.travel
         plan_args |= {"retries": self._retries, "timeout": self._setup.timeout, "travel": travel}
         return start_document(
             kind,
@@ -184,15 +184,15 @@ class Trials:
         self._own_run, self.uid = True, None
         return self.session.during(as_run(body, self._devices, md))
 
-    def take(self, leg: Leg, tables: Waveforms) -> MsgGenerator[Take]:
-        """Walk a leg, and capture it. The detectors are triggered as it starts."""
-        walk, session, shuttle = leg.walk(tables), self.session, self._shuttle
+    def take(self, spec: TrialSpec, tables: Waveforms) -> MsgGenerator[Take]:
+        """Walk a trial, and capture it. The detectors are triggered as it starts."""
+        walk, session, shuttle = spec.walk(tables), self.session, self._shuttle
 
         def work() -> MsgGenerator[Capture]:
             started: Future[None] = Future()
             capture = yield from session.perform(
                 shuttle.setup,
-                lambda axis: shuttle.trial(axis, walk, leg.run_up, lambda: started.set_result(None)),
+                lambda axis: shuttle.trial(axis, walk, spec.run_up, lambda: started.set_result(None)),
                 (started, session.send("trigger", self._triggered)) if self._triggered else None,
             )
             if not isinstance(capture.fault, CaptureError | None):
@@ -207,7 +207,7 @@ class Trials:
             capture = Capture(walk, math.nan, fault=CaptureError(str(error)))
         assert isinstance(capture.fault, CaptureError | None)
         return Take(
-            walk, leg.run_up, RawCapture(capture.times, capture.angles, capture.positions), capture.fault
+            walk, spec.run_up, RawCapture(capture.times, capture.angles, capture.positions), capture.fault
         )
 
     def perform(self, work: Callable[[Axis], T]) -> MsgGenerator[T]:
@@ -253,7 +253,7 @@ class Trials:
 
     def measure(
         self,
-        leg: Leg,
+        spec: TrialSpec,
         tables: Waveforms,
         applied: Array,
         *,
@@ -264,13 +264,13 @@ class Trials:
     ) -> MsgGenerator[Measurement]:
         """Take a trial that teaches nothing; see `Gauge.measure`. A raw RMS past ``ceiling`` ends the run."""
         while True:
-            take = yield from self.take(leg, tables)
+            take = yield from self.take(spec, tables)
             try:
                 found = (gauge or self._gauge).measure(
-                    *self.samples(take), leg.frequency, applied, known=known, run_up=leg.run_up
+                    *self.samples(take), spec.frequency, applied, known=known, run_up=spec.run_up
                 )
                 if found.result.rms_samples > ceiling:
-                    raise _shaken(leg, found.result, ceiling)
+                    raise _shaken(spec, found.result, ceiling)
             except (CaptureError, DivergenceError) as fault:
                 yield from self.store(take, fault, **keys)
             else:
@@ -298,9 +298,9 @@ class Trials:
         return angles[:width], positions[:width]
 
 
-def _shaken(leg: Leg, result: Update, ceiling: float) -> DivergenceError:
+def _shaken(spec: TrialSpec, result: Update, ceiling: float) -> DivergenceError:
     return DivergenceError(
-        f"these tables shake the stage at {sum(ramp(leg.frequency)) / 2:g} Hz, by {result.rms_samples:.3g} m "
+        f"these tables shake the stage at {np.mean(spec.frequency):g} Hz, by {result.rms_samples:.3g} m "
         f"RMS where {ceiling:.3g} m is the most allowed, and are not played again. They probably drive a "
         "resonance; identify the actuator again, and learn afresh",
         result,

@@ -8,7 +8,7 @@ from typing import Any
 from ..core import Actuator
 from ..motion import ANYWHERE, MARGIN
 from ..values import interval, ramp
-from .schedule import Leg
+from .schedule import TrialSpec
 
 #: With no travel, going back and forth takes at most this many steps of room, unless one trial needs more.
 WIDEST = 30
@@ -25,7 +25,7 @@ def read_travel(travel: Any) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Lane:
+class TravelWindow:
     """Where a plan may walk. Before each trial it goes back as far as it must to stay there.
 
     Attributes
@@ -91,18 +91,18 @@ def check_width(user: str, travel: tuple[float, float], steps: int, actuator: Ac
 
 
 def check_course(
-    user: str, travel: tuple[float, float], start: float, legs: Sequence[Leg], actuator: Actuator
+    user: str, travel: tuple[float, float], start: float, specs: Sequence[TrialSpec], actuator: Actuator
 ) -> None:
-    """Raise ValueError unless the legs can be walked one after the other.
+    """Raise ValueError unless the trials can be walked one after the other.
 
     A retake needs no more room, since the mover goes back for it.
     """
     step, here, lowest, highest = actuator.step_length, 0.0, 0.0, 0.0
-    for leg in legs:
-        distance = math.copysign(leg.length * step, ramp(leg.frequency)[0] * actuator.sensor_sign)
+    for spec in specs:
+        distance = math.copysign(spec.length * step, ramp(spec.frequency)[0] * actuator.sensor_sign)
         furthest = here + MARGIN * distance if here * distance >= 0 else here + distance
         lowest, highest, here = min(lowest, furthest), max(highest, furthest), here + distance
-    width = (max(leg.length + (not leg.run_up) for leg in legs) + 1) * MARGIN * step
+    width = (max(spec.length + (not spec.run_up) for spec in specs) + 1) * MARGIN * step
     low, high = travel[0] - start, travel[1] - start
     if lowest < low - _PARKED * step or highest > high + _PARKED * step or width > high - low:
         raise ValueError(

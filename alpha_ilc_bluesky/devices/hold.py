@@ -132,7 +132,7 @@ class Hold(Signal):
         jump = max(_JUMP * step, 4 * tolerance)
         axis.sleep(_PAUSE)
         axis.locate(strict=True)
-        axis.sync_position(reading := axis.readback.average(tolerance / 5, wild=step / 2))
+        axis.sync_position(reading := axis.readback.average(tolerance / 5, outlier=step / 2))
         regulator, setpoint, now = self._regulator, motor.to_sensor(motor.setpoint.get()), axis.clock.now()
         if not regulator or regulator.walks != axis.walks or abs(regulator.setpoint - setpoint) > 1e-12:
             # Far from the setpoint, a plan or a stop has left the mover here, and here it is to stay.

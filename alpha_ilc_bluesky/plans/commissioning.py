@@ -15,12 +15,12 @@ from ..motion import MARGIN, PiezoDriver, PositionSensor
 from ..values import MAX_SCHEDULE, finite, whole
 from .hysteresis import measure_hysteresis
 from .identify import identify
-from .lane import LEAST_STEPS, WIDEST, check_width, microns, read_travel
 from .learn import Learning
-from .schedule import Leg, read_schedule
+from .schedule import TrialSpec, read_schedule
 from .stubs import read_position
+from .travel import LEAST_STEPS, WIDEST, check_width, microns, read_travel
 from .trials import Trials
-from .verify import verify_legs
+from .verify import verify_specs
 
 # Two steps a trial measure the step length much better than one, and long moves add its error up.
 _STEPS = 2
@@ -81,7 +81,7 @@ def commission(
     guess, speeds = as_actuator(actuator), _speeds(frequencies)
     iterations = whole("iterations", iterations, 1, MAX_SCHEDULE // (2 * len(speeds)))
     whole_job = Trials("commission", driver, sensor, Gauge(guess), None, retries, timeout, travel)
-    yield from whole_job.check([Leg.on(guess, speed, _STEPS, turning=True) for speed in speeds])
+    yield from whole_job.check([TrialSpec.on(guess, speed, _STEPS, turning=True) for speed in speeds])
     check_width("commission", read_travel(travel), LEAST_STEPS, guess)
     start, room = (yield from read_position(sensor)), WIDEST * guess.step_length
     if travel is None:
@@ -157,20 +157,22 @@ def learn_and_verify(
         travel = min(here, far), max(here, far)
 
     learning = Trials("learn_waveforms", driver, sensor, gauge_of(learner), None, retries, timeout, travel)
-    legs = _legs(learning, learned, _AVERAGED, actuator, travel)
-    yield from learning.check(legs)
-    longest = max(leg.length for leg in legs)
+    specs = _specs(learning, learned, _AVERAGED, actuator, travel)
+    yield from learning.check(specs)
+    longest = max(spec.length for spec in specs)
     margin = min(
-        MARGIN * max(leg.run_up + leg.steps / 2 for leg in legs) * actuator.step_length,
+        MARGIN * max(spec.run_up + spec.steps / 2 for spec in specs) * actuator.step_length,
         (travel[1] - travel[0]) / 2,
     )
     learning.centre = min(max(here if near is None else near, travel[0] + margin), travel[1] - margin)
     learning.shuttle(speeds[0], longest, longest)
-    yield from Learning(learning, learner, legs, md).run()
+    yield from Learning(learning, learner, specs, md).run()
 
     checking = Trials("verify_waveforms", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
     checking.centre = learning.centre
-    yield from verify_legs(checking, learner, _legs(checking, verified, 0.0, actuator, travel), _REPEATS, md)
+    yield from verify_specs(
+        checking, learner, _specs(checking, verified, 0.0, actuator, travel), _REPEATS, md
+    )
     yield from checking.session.during(checking.return_to_centre(speeds[0]))
 
 
@@ -183,12 +185,14 @@ def _speeds(frequencies: Any) -> list[float]:
     return sorted({abs(finite("each of frequencies", entry)) for entry in read_schedule(frequencies)})
 
 
-def _legs(
+def _specs(
     trials: Trials, schedule: Sequence[float], seconds: float, actuator: Actuator, travel: tuple[float, float]
-) -> list[Leg]:
+) -> list[TrialSpec]:
     """Return the trials. The run-up was unknown when the room was promised, so it is cut to fit the room."""
-    wanted = {frequency: Leg.on(actuator, frequency, _STEPS, turning=True) for frequency in set(schedule)}
-    stride, longest = MARGIN * actuator.step_length, max(leg.length for leg in wanted.values())
+    wanted = {
+        frequency: TrialSpec.on(actuator, frequency, _STEPS, turning=True) for frequency in set(schedule)
+    }
+    stride, longest = MARGIN * actuator.step_length, max(spec.length for spec in wanted.values())
     most = math.floor((travel[1] - travel[0]) / stride) - 1
     if longest > most:
         trials.warn(
@@ -200,8 +204,8 @@ def _legs(
         getattr(trials.sensor, "longest_capture", math.inf),
     )
     fitted = {}
-    for f, leg in wanted.items():
-        spare = min(most - 2 * leg.run_up, abs(f) * (min(devices) - leg.linger) - leg.run_up)
-        steps = max(leg.steps, math.floor(min(seconds * abs(f), _MOST_STEPS, spare)))
-        fitted[f] = replace(leg, steps=steps, run_up=min(leg.run_up, most - steps))
+    for f, spec in wanted.items():
+        spare = min(most - 2 * spec.run_up, abs(f) * (min(devices) - spec.linger) - spec.run_up)
+        steps = max(spec.steps, math.floor(min(seconds * abs(f), _MOST_STEPS, spare)))
+        fitted[f] = replace(spec, steps=steps, run_up=min(spec.run_up, most - steps))
     return [fitted[frequency] for frequency in schedule]

@@ -13,7 +13,7 @@ from ..core.measure import Probing
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import identification_record
 from ..values import MAX_SAMPLES, finite, ramp, whole
-from .schedule import Leg
+from .schedule import TrialSpec
 from .stubs import emit, read
 from .trials import Trials
 
@@ -71,12 +71,12 @@ def identify_actuator(
 
 def identify(trials: Trials, probing: Probing, md: Any, *, say: bool = False) -> MsgGenerator[Identification]:
     driver, sensor, actuator, frequency = trials.driver, trials.sensor, probing.actuator, probing.frequency
-    yield from trials.check([Leg(frequency)])
+    yield from trials.check([TrialSpec(frequency)])
     rate = yield from read(sensor.sample_rate)
     # Whether the stage has mass is not known yet, so keep room for its longer trials, as far as devices go.
     limits = getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", math.inf)
     longest = math.floor(min(probing.longest, MAX_SAMPLES / rate, *limits) * abs(frequency))
-    yield from trials.check([Leg(frequency), Leg(frequency, 1, max(longest - 1, 0))])
+    yield from trials.check([TrialSpec(frequency), TrialSpec(frequency, 1, max(longest - 1, 0))])
     room = trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
     for strong in probing.strongest(rate):
         driver.drive_limits.check(strong.waveforms(actuator), frequency)
@@ -94,8 +94,8 @@ def identify(trials: Trials, probing: Probing, md: Any, *, say: bool = False) ->
 
     def body() -> MsgGenerator[Identification]:
         while probe := probing.next(rate, trials.most_steps):
-            leg, tables = Leg(probe.frequency, probe.steps, probe.run_up), probe.waveforms(actuator)
-            probing.add(probe, (yield from trials.measure(leg, tables, probe.applied, known=False)))
+            spec, tables = TrialSpec(probe.frequency, probe.steps, probe.run_up), probe.waveforms(actuator)
+            probing.add(probe, (yield from trials.measure(spec, tables, probe.applied, known=False)))
         found = probing.result()
         yield from emit(identification_record(found))
         return found

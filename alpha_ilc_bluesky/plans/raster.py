@@ -11,11 +11,11 @@ from ..motion import Flown, Line, in_thread, is_simulated
 from ..runs import FlyLine, headline, start_document
 from ..values import flag
 from .flyers import Detectors
-from .lane import check_inside, read_travel
 from .line_learning import LineLearning
 from .progress import Progress
 from .session import Session
 from .stubs import as_run, bundle, lineage, read, read_position, save
+from .travel import check_inside, read_travel
 
 
 class Motor(Protocol):

@@ -13,9 +13,9 @@ from ..core.measure import Gauge, assess
 from ..motion import MARGIN, PiezoDriver, PositionSensor
 from ..values import finite, positive, ramp
 from .commissioning import commission, learn_and_verify
-from .lane import WIDEST, microns, read_travel
-from .schedule import Leg, read_schedule
+from .schedule import TrialSpec, read_schedule
 from .stubs import read_position
+from .travel import WIDEST, microns, read_travel
 from .trials import Trials
 from .verify import compare_tables
 
@@ -81,19 +81,20 @@ def verify_stage(
     limits = {"max_step_error": positive("max_step_error", max_step_error)}
     limits |= {} if max_ripple is None else {"max_ripple": positive("max_ripple", max_ripple)}
     schedule = read_schedule(_fastest(judged) if frequencies is None else frequencies)
-    legs = [
-        Leg.on(actuator, finite("each of frequencies", entry), _STEPS, turning=True) for entry in schedule
+    specs = [
+        TrialSpec.on(actuator, finite("each of frequencies", entry), _STEPS, turning=True)
+        for entry in schedule
     ]
     trials = Trials("verify_stage", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
 
     (low, high), start = read_travel(travel), (yield from read_position(sensor))
     near = abs(service.position - start) < WIDEST * actuator.step_length and low < service.position < high
     trials.centre = service.position if near else start
-    reach = abs(trials.centre - start) + MARGIN * max(leg.length for leg in legs) * actuator.step_length
+    reach = abs(trials.centre - start) + MARGIN * max(spec.length for spec in specs) * actuator.step_length
     print(f"verify_stage goes back and forth within {microns(reach)} of the mover, and then returns.")
     extra = {"ilc_limits": limits}
-    found = yield from compare_tables(trials, judged, legs, _REPEATS, md, probe=True, extra=extra)
-    trials.centre, speed = start, ramp(legs[0].frequency)[0]
+    found = yield from compare_tables(trials, judged, specs, _REPEATS, md, probe=True, extra=extra)
+    trials.centre, speed = start, ramp(specs[0].frequency)[0]
     trials.shuttle(speed, 1, 1)
     yield from trials.session.during(trials.return_to_centre(speed))
     health = assess(found.ripples, actuator, service, **limits)

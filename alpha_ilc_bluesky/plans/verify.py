@@ -25,7 +25,7 @@ from ..core.measure import (
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import ripple_record
 from ..values import ramp, whole
-from .schedule import Leg, read_schedule
+from .schedule import TrialSpec, read_schedule
 from .stubs import emit, read
 from .trials import Trials
 
@@ -93,16 +93,18 @@ def verify_waveforms(
     judged, schedule = as_learner(learner), read_schedule(frequencies)
     gauge = Gauge(judged.actuator)
     trials = Trials("verify_waveforms", driver, sensor, gauge, detectors, retries, timeout, travel)
-    legs = [Leg.on(judged.actuator, frequency, 1, turning=True) for frequency in schedule]
-    return (yield from compare_tables(trials, judged, legs, whole("repeats", repeats, 2, 1000), md, say=True))
+    specs = [TrialSpec.on(judged.actuator, frequency, 1, turning=True) for frequency in schedule]
+    return (
+        yield from compare_tables(trials, judged, specs, whole("repeats", repeats, 2, 1000), md, say=True)
+    )
 
 
-def verify_legs(
-    trials: Trials, learner: Learner, legs: Sequence[Leg], repeats: int, md: Any
+def verify_specs(
+    trials: Trials, learner: Learner, specs: Sequence[TrialSpec], repeats: int, md: Any
 ) -> MsgGenerator[Verification]:
     """End a commissioning: verify, and leave the results on the learner for later verifications to meet."""
     learner.service = ServiceRecord()
-    found = yield from compare_tables(trials, learner, legs, repeats, md, extra={"ilc_commissioning": True})
+    found = yield from compare_tables(trials, learner, specs, repeats, md, extra={"ilc_commissioning": True})
     learner.service = learner.service.after(found.ripples, learner.actuator, time.time(), commissioning=True)
     return found
 
@@ -110,7 +112,7 @@ def verify_legs(
 def compare_tables(
     trials: Trials,
     learner: Learner,
-    legs: Sequence[Leg],
+    specs: Sequence[TrialSpec],
     repeats: int,
     md: Any,
     *,
@@ -123,42 +125,47 @@ def compare_tables(
     With ``probe``, each frequency begins with a pair of trials that measure the response. Learned tables
     hardly excite a resonance, so without them one that has moved may not show.
     """
-    judged, actuator, longest = copy.copy(learner), learner.actuator, max(leg.length for leg in legs)
-    yield from trials.check(legs, judged)
-    room = trials.shuttle(ramp(legs[0].frequency)[0], longest, longest)
+    judged, actuator, longest = copy.copy(learner), learner.actuator, max(spec.length for spec in specs)
+    yield from trials.check(specs, judged)
+    room = trials.shuttle(ramp(specs[0].frequency)[0], longest, longest)
     judged.limits, gauge = trials.driver.drive_limits, Gauge(actuator)
     rate = yield from read(trials.sensor.sample_rate)
-    probes = {leg: response_probes(actuator, ramp(leg.frequency)[0], rate) if probe else [] for leg in legs}
+    probes = {
+        spec: response_probes(actuator, ramp(spec.frequency)[0], rate) if probe else [] for spec in specs
+    }
     for each in chain(*probes.values()):
         judged.limits.check(each.waveforms(actuator), each.frequency)
     if say:
         print(room)
-    schedule, points = [leg.frequency for leg in legs], sum(2 * repeats + len(probes[leg]) for leg in legs)
-    start = trials.start(
-        "verify", judged, points, md, frequencies=schedule, steps=legs[0].steps, repeats=repeats
+    schedule, points = (
+        [spec.frequency for spec in specs],
+        sum(2 * repeats + len(probes[spec]) for spec in specs),
     )
-    start |= {"ilc_probes": len(probes[legs[0]]), **(extra or {})}
+    start = trials.start(
+        "verify", judged, points, md, frequencies=schedule, steps=specs[0].steps, repeats=repeats
+    )
+    start |= {"ilc_probes": len(probes[specs[0]]), **(extra or {})}
 
-    def measure(leg: Leg, learned: bool, ceiling: float) -> MsgGenerator[list[Measurement]]:
-        tables = judged.waveforms(leg.frequency) if learned else standard_waveforms(actuator)
-        applied = judged.correction(RESULT_ANGLES, leg.frequency) if learned else 0 * RESULT_ANGLES
+    def measure(spec: TrialSpec, learned: bool, ceiling: float) -> MsgGenerator[list[Measurement]]:
+        tables = judged.waveforms(spec.frequency) if learned else standard_waveforms(actuator)
+        applied = judged.correction(RESULT_ANGLES, spec.frequency) if learned else 0 * RESULT_ANGLES
         found = []
         for _ in range(repeats):
-            found.append((yield from trials.measure(leg, tables, applied, ceiling=ceiling, learned=learned)))
+            found.append((yield from trials.measure(spec, tables, applied, ceiling=ceiling, learned=learned)))
         return found
 
     def body() -> MsgGenerator[tuple[Ripple, ...]]:
         ripples: list[Ripple] = []
-        for leg in legs:
+        for spec in specs:
             pair, ceiling = [], math.inf
-            for each in probes[leg]:
+            for each in probes[spec]:
                 tables = each.waveforms(actuator)
-                pair.append((yield from trials.measure(leg, tables, each.applied, learned=False)))
+                pair.append((yield from trials.measure(spec, tables, each.applied, learned=False)))
             for learned in (False, True):
-                found = yield from measure(leg, learned, ceiling)
-                ripple = summarise(gauge, sum(ramp(leg.frequency)) / 2, learned, found)
+                found = yield from measure(spec, learned, ceiling)
+                ripple = summarise(gauge, sum(ramp(spec.frequency)) / 2, learned, found)
                 if learned and pair:
-                    error, hertz = response_error(gauge, probes[leg][0], pair, found)
+                    error, hertz = response_error(gauge, probes[spec][0], pair, found)
                     ripple = replace(ripple, response_error=error, response_error_at=hertz)
                 ripples.append(ripple if trials.centre is None else replace(ripple, centre=trials.centre))
                 yield from emit(ripple_record(ripples[-1]))

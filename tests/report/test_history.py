@@ -1,5 +1,7 @@
 """A stage's history. A list of runs stands in for the catalog; tests/cli/test_report.py uses a real one."""
 
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
@@ -7,7 +9,7 @@ from rigs import ACTUATOR
 from runs.known import fly, line
 
 from alpha_ilc_bluesky import plots
-from alpha_ilc_bluesky.core import AdaptiveILC
+from alpha_ilc_bluesky.core import AdaptiveILC, Response
 from alpha_ilc_bluesky.core.measure import ServiceRecord
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms, verify_waveforms
@@ -16,8 +18,10 @@ from alpha_ilc_bluesky.runs import outcome
 
 
 def test_the_history_follows_a_falling_gain_and_names_the_verification_that_fails(ran, tmp_path, monkeypatch):
-    rig, learner = simulated_rig("ideal"), AdaptiveILC(ACTUATOR)
-    runs = [ran(learn_waveforms(*rig, [30] * 12, learner, steps=2)), ran(fly([line(ripple=7e-9)]))]
+    modes = [(1500, 0.05, 1)]
+    actuator = replace(ACTUATOR, response=Response.from_modes(modes))
+    rig, learner = simulated_rig("ideal", modes=modes), AdaptiveILC(actuator)
+    runs = [ran(learn_waveforms(*rig, [30] * 8, learner)), ran(fly([line(ripple=7e-9)]))]
     for gain in (1, 0.995, 0.97):
         rig[0].stepper.adjust(gain=gain)
         runs.append(ran(verify_waveforms(*rig, [30], learner, repeats=2)))

@@ -136,12 +136,16 @@ def test_an_identification_states_what_it_found(ran):
 
 @pytest.mark.parametrize(("gain", "words"), [(0.97, "short"), (1.02, "long")])
 def test_a_change_of_gain_is_a_step_length_and_not_a_ripple(RE, ran, gain, words):
-    rig, learner, rows = simulated_rig("paper"), AdaptiveILC(ACTUATOR), []
-    RE(learn_waveforms(*rig, [30] * 12, learner, steps=2))
+    modes, rows = [(1500, 0.05, 1)], []
+    rig, learner = (
+        simulated_rig(modes=modes),
+        AdaptiveILC(replace(ACTUATOR, response=Response.from_modes(modes))),
+    )
+    RE(learn_waveforms(*rig, [30] * 8, learner))
     rig[0].stepper.adjust(gain=gain * rig[0].stepper.model.gain)
     run = ran(verify_waveforms(*rig, [30], learner))
     verdict, table = judge(run), LiveTrials(rows.append)
-    assert verdict.limit == "step length" and verdict.health.gain == pytest.approx(gain, abs=0.005)
+    assert verdict.limit == "step length" and verdict.health.gain == pytest.approx(gain, abs=0.002)
     assert float(re.search(r"to ([\d.]+) nm RMS", verdict.summary)[1]) < verdict.after * 1e9 / 3
     assert f"% too {words}" in verdict.summary and "iterations" not in verdict.advice
     for named in run.documents():

@@ -1,13 +1,21 @@
-"""True ripple against iteration, for each method and preset: ``python learning.py [FIGURE]``."""
+"""Both laws on stages without mass. It also draws docs/learning.png."""
 
-import sys
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from common import ACTUATOR, MASSLESS, SAMPLE_RATE, SCHEDULE, SEEDS, capture, spread, table, train
+from common import ACTUATOR, MASSLESS, SAMPLE_RATE, SCHEDULE, SEEDS, capture, spread, train
 from matplotlib.figure import Figure
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Learner, Walk, standard_waveforms
+from alpha_ilc_bluesky.core import (
+    Actuator,
+    AdaptiveILC,
+    AlphaILC,
+    DriveLimits,
+    Learner,
+    Walk,
+    standard_waveforms,
+)
 from alpha_ilc_bluesky.core.drive.walk import sample_times
 from alpha_ilc_bluesky.core.drive.waveforms import enhanced_waveforms, table_angles
 from alpha_ilc_bluesky.plots import style
@@ -73,19 +81,56 @@ def draw(ripples: dict[tuple[str, str], Array], path: str) -> None:
     figure.savefig(path, dpi=100)
 
 
-def fits() -> None:
-    """The paper's check of its basis: a fit to 1000 samples, and a fit to 50 of them."""
-    rows = []
-    for preset in MASSLESS:
-        left, apart = [], []
-        for seed in SEEDS:
-            alpha, position = capture(SimulatedStepper(preset, seed), AlphaILC(ACTUATOR), 10)
-            few = AlphaILC(ACTUATOR).update(alpha[9::20], position[9::20], 10)
-            full = AlphaILC(ACTUATOR).update(alpha, position, 10)
-            left.append(np.std(ACTUATOR.slope * alpha - position - np.interp(alpha, full.angles, full.error)))
-            apart.append(np.std(full.error - few.error))
-        rows.append((f"`{preset}`", spread(np.array(left) * 1e9), spread(np.array(apart) * 1e9)))
-    table("The paper's fit, nm RMS", ["preset", "left by 1000 samples", "50 samples differ by"], rows)
+def nm(stepper, learner, *frequencies):
+    slope = learner.actuator.slope
+    return max(stepper.true_ripple(learner.waveforms(f), f, slope) for f in frequencies) * 1e9
+
+
+def cases(seed):
+    """Yield a description and one seed's figure for each case."""
+
+    def taught(preset, schedule, learner=None, **effects):
+        pair = SimulatedStepper(preset, seed, **effects), learner or AdaptiveILC(ACTUATOR)
+        train(*pair, schedule)
+        return pair
+
+    results = train(SimulatedStepper("paper", seed), AlphaILC(ACTUATOR), SCHEDULE[:16])
+    yield (
+        "paper's law: fitted RMS at iteration 15, in % of the first (the paper: 2.9)",
+        100 * results[15].rms / results[0].rms,
+    )
+    for law in (AlphaILC, AdaptiveILC):
+        pair = taught("harsh", SCHEDULE, law(ACTUATOR))
+        yield f"`harsh` at untrained speeds, `{law.__name__}`", nm(*pair, 21, 26.5, 33)
+    for factor in (0.5, 1.8):
+        pair = taught("paper", [30] * 24, AdaptiveILC(replace(ACTUATOR, h0=factor * ACTUATOR.h0)))
+        yield f"h0 wrong by × {factor}", nm(*pair, 30)
+    for name, change in (
+        ("an abrupt change", lambda stage: stage.realign()),
+        ("gain × 0.8", lambda stage: stage.adjust(gain=0.8)),
+    ):
+        pair = taught("paper", SCHEDULE[:8])
+        change(pair[0])
+        train(*pair, SCHEDULE[8:])
+        yield f"{name} at a change of speed: untrained speeds at the end", nm(*pair, 21, 24, 27)
+    pair = taught("ideal", [30] * 24)
+    pair[0].realign()
+    yield (
+        "`ideal`: trials back to 0.5 nm after an abrupt change",
+        next(n for n in range(1, 99) if train(*pair, [30]) and nm(*pair, 30) < 0.5),
+    )
+    pair, speeds = taught("paper", [], drift=0), (20, 45, 100, 200, 8, 3, 1.2, 0.5)
+    for frequency in np.repeat(speeds, 5):
+        pair[1].update(*capture(*pair, frequency, rate=400 * frequency), frequency)
+    yield "eight speeds from 0.5 to 200 Hz, 400 samples a step: the worst of them", nm(*pair, *speeds)
+    yield (
+        "the same: the worst halfway between",
+        nm(*pair, *np.sqrt(np.sort(speeds)[1:] * np.sort(speeds)[:-1])),
+    )
+    bimorph, limits = Actuator(8e-8, 3e-7, clamp_on=34, clamp_off=4), DriveLimits.four_phase((-10, 45), 5e4)
+    for preset in ("paper", "harsh"):
+        pair = taught(preset, [30] * 12, AdaptiveILC(bimorph, limits=limits), h0=8e-8, touch=7, grip=31)
+        yield f"`{preset}` on four phases, with little voltage to spare", nm(*pair, 30)
 
 
 if __name__ == "__main__":
@@ -94,12 +139,17 @@ if __name__ == "__main__":
         for preset in MASSLESS
         for name, (method, *_) in METHODS.items()
     }
-    for title, figure in (
-        ("at iteration 23", lambda values: values[:, -1]),
-        ("as the mean of iterations 8 to 23", lambda values: values[:, 8:].mean(axis=1)),
-    ):
-        rows = [(name, *(spread(figure(ripples[preset, name])) for preset in MASSLESS)) for name in METHODS]
-        table(f"True ripple in nm {title}", ["method", *(f"`{preset}`" for preset in MASSLESS)], rows)
-    fits()
-    if sys.argv[1:]:
-        draw(ripples, sys.argv[1])
+    draw(ripples, "docs/learning.png")
+    print(
+        "## Learning\n\nSimulated, without mass or identification, on the paper's schedule: four one-step "
+        "trials at each of 30, 35, 25, 28, 22 and 20 Hz. Time-domain ILC works sample by sample. The noise "
+        "limit spends all samples so far on 29 numbers.\n\n![True ripple against iteration](learning.png)\n\n"
+        "True ripple in nm, averaged over iterations 8 to 23: the median of ten seeds, and the worst in "
+        "brackets.\n\n| method | `ideal` | `paper` | `harsh` |\n|---|---|---|---|"
+    )
+    for name in METHODS:
+        print(f"| {name} |", " | ".join(spread(ripples[p, name][:, 8:].mean(axis=1)) for p in MASSLESS), "|")
+    print("\nUnless a row says otherwise, this is the adaptive law's true ripple in nm on `paper`.\n")
+    print("| case | median (worst) |\n|---|---|")
+    for figures in zip(*map(cases, SEEDS), strict=True):
+        print(f"| {figures[0][0]} | {spread([value for _, value in figures])} |")

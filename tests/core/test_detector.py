@@ -44,6 +44,7 @@ def test_a_small_lasting_offset_is_found_as_drift():
 
 def test_a_change_of_gain_is_told_from_a_change_of_ripple_and_from_noise():
     standard, estimate = 500.0 * (np.arange(SIZE) == 0), 20 * SHAPE
-    assert gain_change(0.1 * (estimate + standard), ONE, estimate, standard) == pytest.approx(0.1)
-    assert not gain_change(0.1 * standard - estimate, ONE, estimate, standard)
-    assert not gain_change(0.003 * (estimate + standard), ONE, estimate, standard)
+    assert gain_change(0.1 * (estimate + standard), ONE, estimate, standard, False) == pytest.approx(0.1)
+    assert not gain_change(0.1 * standard - estimate, ONE, estimate, standard, False)
+    assert not gain_change(0.003 * (estimate + standard), ONE, estimate, standard, False)
+    assert gain_change(0.1 * standard - estimate, ONE, estimate, standard, True) > 0.04

@@ -257,7 +257,10 @@ class AdaptiveILC(Learner):
         rate = RATE**2 * np.maximum(pool(estimate**2), envelope) + (STEP_RATE * standard) ** 2
         innovation, predicted = ideal - estimate, estimator.prediction_variance(speed, rate) + unknown
 
-        if share := gain_change(innovation, predicted + noise + detector.scatter, estimate, standard):
+        # While other speeds rest on a rescaling, further trials at a learned speed refine its size.
+        refines = bool(estimator.rescaled.any()) and estimator.row(speed) < estimator.count
+        variance = noise + detector.scatter + (unknown if refines else predicted)
+        if share := gain_change(innovation, variance, estimate, standard, alone=refines):
             rows = np.arange(SPEEDS) == estimator.row(speed)
             if share * (estimator.rescaled @ rows) >= 0:  # else it undoes a change that held only elsewhere
                 other = law.directions[not backward].estimator.scaled(np.full(SPEEDS, share), standard)

@@ -51,13 +51,17 @@ class Detector(NamedTuple):
         return Detector(score, trend, scatter), change, np.where((now > rare) & ~sudden, power, 0.0)
 
 
-def gain_change(innovation: Array, variance: Array, estimate: Array, standard: Array) -> float:
-    """Return the share by which the whole drive must grow, if the step length shows that and little else."""
+def gain_change(innovation: Array, variance: Array, estimate: Array, standard: Array, alone: bool) -> float:
+    """Return the share by which the whole drive must grow, if the step length shows that.
+
+    Unless the step length ``alone`` is to decide, the share must explain the rest of the innovation too.
+    """
     drive, variance = estimate + standard, np.nan_to_num(variance, posinf=0.0)
     share = float(innovation @ standard / (drive @ standard))
     chance = POOLED_SIGMAS * np.sqrt(variance @ standard**2) / (drive @ standard)
     rest = np.linalg.norm((innovation - share * drive) * (variance > 0))
-    return share if abs(share) > chance and rest < GAIN_TOLERANCE * np.linalg.norm(share * drive) else 0.0
+    explains = alone or rest < GAIN_TOLERANCE * np.linalg.norm(share * drive)
+    return share if abs(share) > chance and explains else 0.0
 
 
 @lru_cache(maxsize=8)

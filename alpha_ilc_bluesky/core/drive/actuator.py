@@ -36,7 +36,7 @@ class Actuator:
         The largest real jump between two samples, in m. Set it if the mover's own stick-slip is
         rejected as a fringe jump. By default it follows from the noise and the speed.
     response
-        How the stage's mass and its amplifier answer the drive, as `identify_actuator` measures it.
+        How the stage's mass and its amplifier respond to the drive, as `identify_actuator` measures it.
         Learners make up for it, and trials and moves wait for its ringing to die.
     base
         Your own four tables (clamp 1, clamp 2, shear 1, shear 2) of ``table_size`` points each, in V, to

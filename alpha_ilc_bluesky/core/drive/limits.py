@@ -127,7 +127,7 @@ def table_steps(tables: Array) -> Array:
 
 
 def top_frequency(limits: DriveLimits, waveforms: Waveforms) -> float:
-    """Return the most steps a second at which tables keep within the slew limit, a hair below it."""
+    """Return the most steps a second at which tables keep within the slew limit, rounding included."""
     steepest = np.abs(table_steps(limits.to_terminals(waveforms.tables))).max()
     return float(limits.slew / (len(waveforms.clamp1) * steepest) * (1 - 1e-9))
 

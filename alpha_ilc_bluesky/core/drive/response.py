@@ -1,4 +1,4 @@
-"""How a stage with mass answers a vibration of its drive."""
+"""The frequency response of a stage with mass."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""One order to the driver: tables, speed and distance."""
+"""One continuous motion for the driver to play: tables, speed and distance."""
 
 import math
 from dataclasses import KW_ONLY, dataclass, field, fields, replace

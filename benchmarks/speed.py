@@ -82,7 +82,7 @@ def main():
     print("## The software's own time\n")
     print(
         "Medians on the simulated `paper` rig, whose walks take no time. The bare loop only prepares, "
-        "triggers and reads. Lines are 20 µm at 30 steps a second, snaking, timed without the simulator.\n"
+        "triggers and reads. Lines are 20 µm at 30 steps a second, snaking, less the simulated walk.\n"
     )
     iterations(engine)
     print("\n| from line to line, ms | plain (target 20) | learning (target 35) |\n|---|---|---|")

@@ -37,7 +37,7 @@ from ..motion import (
     must_not_wait,
     require_pair,
 )
-from ..runs import line_data_keys, line_records
+from ..runs import FlyLine, line_data_keys, line_records
 from ..values import positive
 from .health import HealthSignals
 from .hold import Hold
@@ -247,7 +247,7 @@ class PiezoStepperMotor(Readout):
             passed.append(in_background(under_way.set_finished))
 
         def work(axis: Axis) -> None:
-            self.flown, self._collected = flight.fly(axis, frequency, vibrates, at_start), False
+            self._collected, self.flown = False, flight.fly(axis, frequency, vibrates, at_start)
             self.health.after_line(self.flown)
 
         self._completed = self._start_line(work, flight.last_position, None)
@@ -265,15 +265,15 @@ class PiezoStepperMotor(Readout):
         return line_data_keys()
 
     def collect(self) -> Iterator[dict[str, Any]]:
-        """Yield the events of the last whole line, once.
+        """Return the events of the last whole line, once. They are made only as they are taken.
 
         A RunEngine that has not asked for `describe_collect` has declared a stream of what ``read`` gives, as
         ``bp.fly(stream_name=...)`` does. That stream gets the position at up to 1,000 times along the line.
         """
-        if self.flown is None or self._collected:
-            return
-        self._collected = True
-        line = self.flown.stored
+        collected, self._collected = self._collected, self._collected or self.flown is not None
+        return iter(()) if self.flown is None or collected else self._events(self.flown.stored)
+
+    def _events(self, line: FlyLine) -> Iterator[dict[str, Any]]:
         if engine_task() not in (None, self._described_in):
             resting = {key: reading["value"] for key, reading in self.read().items()}
             for when, wanted, measured in line.track(1000):

@@ -125,7 +125,7 @@ class Raster:
             flown = yield from self.session.repeat(
                 lambda: self._attempt(planned, detectors), detectors.abandon
             )
-            next(self.motor.collect(), None)  # it is stored here, so a halt must not collect it again
+            self.motor.collect()  # it is stored here, so a halt must not collect it again
             row = -1 if planned.rehearsal else planned.row
             line = replace(flown.stored if flown else FlyLine(), row=row, rehearsal=planned.rehearsal)
             yield from self._turn(line, following)

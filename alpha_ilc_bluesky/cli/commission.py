@@ -23,9 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--frequencies",
         nargs="+",
         type=float,
-        default=[20.0, 28.0, 40.0],
         metavar="HZ",
-        help="steps a second to learn at; span the speeds that you will use (default: 20 28 40)",
+        help="steps a second to learn at; span those that you will use (default: 20 28 40, or the learner's)",
     )
     add("--if-needed", action="store_true", help="verify first, and redo only what fails")
     add_limit_options(parser)
@@ -35,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     """Do all that can fail without motion, ask, commission, and report however that ends."""
     from ..values import positive
 
-    frequencies = [positive("--frequencies", frequency) for frequency in args.frequencies]
+    frequencies = [positive("--frequencies", frequency) for frequency in args.frequencies or (20, 28, 40)]
     if (limits := read_limits(args)) and not args.if_needed:
         raise ValueError("--max-step-error and --max-ripple are the limits for --if-needed; give that too")
     stage = Stage(args)
@@ -46,7 +45,7 @@ def run(args: argparse.Namespace) -> int:
 
     check_page(args.output or "alpha-ilc-report.html", overwrite=not args.output)
     rig, engine = stage.rig, stage.engine
-    devices = rig.driver, rig.sensor, rig.actuator
+    devices: tuple[Any, ...] = rig.driver, rig.sensor, rig.actuator
     options: dict[str, Any] = {"travel": rig.travel, "md": stage.md}
     checks = partial(check_devices, *devices, move=True, identified=False, **options)
     job: Any = partial(commission, *devices, frequencies=frequencies, **options)
@@ -57,8 +56,11 @@ def run(args: argparse.Namespace) -> int:
     learner = stage.learner(catalog) if args.if_needed else None
     behind, ahead = commission_reach(rig.actuator, frequencies)
     if learner:  # a verification and a second learning may come before the commissioning
-        job = partial(commission_if_needed, *devices, learner, frequencies=frequencies, **options | limits)
+        options |= limits | {"frequencies": args.frequencies}
+        job = partial(commission_if_needed, rig.driver, rig.sensor, rig.actuator, learner, **options)
         behind, ahead = behind + ahead, 4 * ahead
+    elif args.if_needed:
+        say(printable(f"The stage {stage.name!r} has no stored learner, so it needs a whole commissioning."))
     margin = CHECK_STEPS * rig.actuator.step_length
     if not stage.may_move(behind + margin, ahead + margin):
         return 1

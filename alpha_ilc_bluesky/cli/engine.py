@@ -56,11 +56,13 @@ class Engine:
         return outcome.plan_result
 
     def runs(self) -> dict[str, "Run"]:
-        """Return the newest run of each kind, in the order in which the kinds were first run."""
+        """Return the newest run of each kind, oldest first."""
         from ..runs import from_documents
 
         ours = (documents for documents in self._documents if "ilc_format" in documents[0][1])
-        return {run.kind: run for run in map(from_documents, ours)}
+        newest = {documents[0][1]["ilc_kind"]: documents for documents in ours}
+        runs = sorted(map(from_documents, newest.values()), key=lambda run: run.start["time"])
+        return {run.kind: run for run in runs}
 
     def _keep(self, name: str, doc: Any) -> None:
         if name == "start":

@@ -1,10 +1,12 @@
 """Check a stage that is in service, and commission it again only as far as it needs."""
 
 import copy
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from bluesky.utils import MsgGenerator
 
 from ..core import Actuator, AdaptiveILC, DivergenceError, Health, Learner
@@ -21,8 +23,8 @@ from .verify import compare_tables
 
 # One step a trial cannot tell the step length from the ripple well enough.
 _STEPS, _REPEATS = 2, 3
-# Trials at each speed and in each direction, to make up for each cause. A new gain shows in the first.
-_ITERATIONS = {"step length": 3, "ripple": 6}
+# Trials at each speed and in each direction, to make up for each cause.
+_ITERATIONS = {"step length": 4, "ripple": 6}
 
 
 def verify_stage(
@@ -80,7 +82,9 @@ def verify_stage(
         )
     limits = {"max_step_error": positive("max_step_error", max_step_error)}
     limits |= {} if max_ripple is None else {"max_ripple": positive("max_ripple", max_ripple)}
-    schedule = read_schedule(_fastest(judged) if frequencies is None else frequencies)
+    if frequencies is None and not (frequencies := _fastest(judged)):
+        raise ValueError("the learner has never been verified, so give the frequencies to verify it at")
+    schedule = read_schedule(frequencies)
     specs = [
         TrialSpec.on(actuator, finite("each of frequencies", entry), _STEPS, turning=True)
         for entry in schedule
@@ -109,7 +113,7 @@ def commission_if_needed(
     actuator: Actuator | Mapping[str, Any],
     learner: Learner | Mapping[str, Any] | str | None,
     *,
-    frequencies: Sequence[float] = (20, 28, 40),
+    frequencies: Sequence[float] | None = None,
     max_step_error: float = 0.01,
     max_ripple: float | None = None,
     retries: int = 2,
@@ -130,6 +134,8 @@ def commission_if_needed(
         Your best guess, for a whole commissioning.
     learner
         The stage's present learner, if any. What it has learned is not changed.
+    frequencies
+        Speeds to learn at, in Hz. By default they span the learner's, or else are 20, 28 and 40.
 
     Returns
     -------
@@ -143,11 +149,12 @@ def commission_if_needed(
     """
     shared: dict[str, Any] = {"retries": retries, "timeout": timeout, "travel": travel, "md": md}
     limits: dict[str, Any] = {"max_step_error": max_step_error, "max_ripple": max_ripple}
-    read_schedule(frequencies)
     present = None if learner is None else as_learner(learner)
+    frequencies = _speeds_of(present) if frequencies is None else frequencies
+    read_schedule(frequencies)
     try:
-        if present is None or not present.updates:
-            print("The stage has no learned tables.")
+        if present is None or not present.updates or not _fastest(present):
+            print("The stage has no learned tables to verify.")
         elif (health := (yield from verify_stage(driver, sensor, present, **limits, **shared))).passed:
             print("The stage needs no commissioning.")
             return present
@@ -168,11 +175,22 @@ def commission_if_needed(
     return (yield from commission(driver, sensor, actuator, frequencies=frequencies, **shared))
 
 
+def _learned_range(learner: Learner | None) -> list[float]:
+    """Return the lowest and the highest frequency learned in each direction, if the learner keeps them."""
+    if not isinstance(learner, AdaptiveILC):
+        return []
+    return [f for f in map(learner.nearest_learned, (1e-6, 1e6, -1e-6, -1e6)) if learner.covers(f)]
+
+
 def _fastest(learner: Learner) -> list[float]:
     """Return the highest speed each way at which the learner was verified, or else has learned."""
-    known = [ripple.frequency for ripple in learner.service.ripples]
-    if not known and isinstance(learner, AdaptiveILC):
-        known = [f for f in map(learner.nearest_learned, (1e6, -1e6)) if learner.covers(f)]
-    if not known:
-        raise ValueError("the learner has never been verified, so give the frequencies to verify it at")
-    return [sign * speed for sign in (1, -1) if (speed := max(sign * f for f in known)) > 0]
+    known = [ripple.frequency for ripple in learner.service.ripples] or _learned_range(learner)
+    return [sign * speed for sign in (1, -1) if (speed := max((sign * f for f in known), default=0)) > 0]
+
+
+def _speeds_of(learner: Learner | None) -> list[float]:
+    """Return up to six speeds that span the learner's, a factor of about 1.5 apart."""
+    speeds = np.abs(_learned_range(learner) or [20, 40])
+    count = min(math.ceil(math.log(speeds.max() / speeds.min(), 1.5)) + 1, 6)
+    between = [float(f"{speed:.2g}") for speed in np.geomspace(speeds.min(), speeds.max(), count)[1:-1]]
+    return sorted({float(speeds.min()), *between, float(speeds.max())})

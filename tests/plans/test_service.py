@@ -83,12 +83,12 @@ def test_an_untaught_learner_is_refused(RE):
 )
 def test_only_what_is_needed_is_done(RE, fault, kinds):
     documents, (driver, sensor, learner) = Documents(), stage(fault)
-    state, plan = learner.state, commission_if_needed(driver, sensor, ACTUATOR, learner, frequencies=[30])
+    state, plan = learner.state, commission_if_needed(driver, sensor, ACTUATOR, learner)
     result = RE(plan, documents).plan_result
     done = [doc.get("ilc_kind") for name, doc in documents if name == "start"]
     assert [kind for kind in done if kind in ("verify", "identify", "learn")][: len(kinds) + 1] == kinds
     assert learner.state is state and (result is learner) == (not fault)
-    assert ripple(driver.stepper, result, 30) < 3e-9
+    assert ripple(driver.stepper, result, 30) < 3e-9 and result.nearest_learned(50) == 30
 
 
 def test_vibration_is_not_commissioned_away(RE):

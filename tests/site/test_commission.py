@@ -79,6 +79,7 @@ def test_it_keeps_to_the_distance_that_it_states(commission, kept, capsys, monke
     back, forward = map(float, re.search(r"up to (\d+) µm backward and (\d+) µm forward", err).groups())
     assert 2.5e-3 - 1e-6 * back < stepper.extent[0] and stepper.extent[1] < 2.5e-3 + 1e-6 * forward
     assert kept.plans() == ["check_devices", "identify_actuator", "learn_waveforms", "verify_waveforms"]
+    assert "The report is ['verify', 'learn']" in capsys.readouterr().out
     assert {doc["stage"] for name, doc in kept if name == "start"} == {"rig"}
     assert "27.5 Hz, learned tables" in out
 
@@ -151,7 +152,9 @@ def test_a_stage_is_verified_and_mended_with_its_stored_learner(commission, kept
         return main(["verify", "rig.py", *line.split()]), "".join(capsys.readouterr())
 
     monkeypatch.setattr("alpha_ilc_bluesky.catalog.latest_learner", latest_learner)
-    monkeypatch.setattr("alpha_ilc_bluesky.report.write_report", lambda runs, path: path)
+    monkeypatch.setattr(
+        "alpha_ilc_bluesky.report.write_report", lambda runs, path: [run.kind for run in runs]
+    )
     plan = plans.commission(*simulated_rig(), Actuator(1e-8, 3e-7), frequencies=[30])
     stored.append(Engine()(plan).to_dict())
     status, said = verify()
@@ -164,6 +167,7 @@ def test_a_stage_is_verified_and_mended_with_its_stored_learner(commission, kept
     assert verify("--max-step-error 0.03 --max-ripple 5e-9", "gain=0.98")[0] == 0
 
     kept.clear()
-    assert commission("--frequencies 30 --if-needed")[0] == 0 and kept.plans() == ["verify_stage"]
-    assert commission("--frequencies 30 --if-needed", "gain=0.98")[0] == 0
+    assert commission("--if-needed")[0] == 0 and kept.plans() == ["verify_stage"]
+    assert commission("--if-needed", "gain=0.98")[0] == 0
     assert kept.plans()[1:] == ["verify_stage", "learn_waveforms", "verify_waveforms"]
+    assert "The report is ['verify', 'learn']" in capsys.readouterr().out

@@ -193,7 +193,9 @@ def assess(
         f"At {rough.frequency:g} Hz the ripple about a straight line is {rough.straight_ripple * 1e9:.3g} nm "
         f"RMS ({was}limit {limit * 1e9:.3g} nm).",
     ]
-    if probed:
+    if moved.response_error == 0:
+        sentences.append("The response is the identified one, within the uncertainty.")
+    elif probed:
         sentences.append(
             f"The response differs from the identified one by {moved.response_error:.0%} at most, near "
             f"{moved.response_error_at:.0f} Hz (limit {MAX_RESPONSE_ERROR:.0%})."

@@ -101,7 +101,7 @@ def verify_stage(
 
 
 def commission_if_needed(
-    *, axis: str = "motor", frequencies: Sequence[float] = (20, 28, 40), md: dict[str, Any] | None = None
+    *, axis: str = "motor", frequencies: Sequence[float] | None = None, md: dict[str, Any] | None = None
 ) -> MsgGenerator[None]:
     """Verify a motor's present learner, and do only as much of a commissioning as that calls for."""
     moved, rig = _axis(axis)

@@ -186,7 +186,7 @@ def test_the_walks_between_trials_are_watched_too(RE):
             turns.append(driver.stepper.fail("freeze", after=0))
 
     homemade.before(driver, "prepare", freeze_at_the_turn)
-    with pytest.raises(TravelError, match="frozen"):
+    with pytest.raises(TravelError, match="barely moved"):
         RE(verify_waveforms(driver, sensor, [30], AlphaILC(ACTUATOR)), documents)
     assert documents.column("ilc_accepted").all()
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...values import Array, Complex, Frequency, Mask, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
-from ..measure import ORDERS, ROOM, Basis, Coordinates, Measurement, Room, gains
+from ..measure import ORDERS, VIBRATION_BAND, Background, Basis, Coordinates, Measurement, gains
 from .changes import Detector, gain_change
 from .estimator import Estimator, pool
 from .gains import Gains, Harmonics
@@ -62,7 +62,7 @@ class Law(NamedTuple):
 
     shear_gain: float  # in m/V, as the last step's length showed it
     directions: tuple[Direction, ...]  # forward, backward
-    room: Room
+    background: Background
     resonance: float = 0.0  # the lowest Hz at which a stage with no measured modes has contradicted G = 1
 
     def allowed(self, ends: tuple[float, float]) -> Mask:
@@ -123,11 +123,11 @@ class AdaptiveILC(Learner):
     def _settings(self) -> dict[str, Any]:
         return {"basis": self.basis}
 
-    def _room(self, law: Law) -> Room:
-        return law.room
+    def _background(self, law: Law) -> Background:
+        return law.background
 
     def _fresh_law(self) -> Law:
-        return Law(self._actuator.h0, (Direction.unwalked(self._space.size),) * 2, Room.unseen())
+        return Law(self._actuator.h0, (Direction.unwalked(self._space.size),) * 2, Background.unseen())
 
     def _old_law(self, version: int, numbers: Array) -> Law | None:
         return old_adaptive_law(version, numbers, self._fresh_law(), self._standard)
@@ -165,39 +165,33 @@ class AdaptiveILC(Learner):
         h = float(self._actuator.step_length - seen.values[0].real) / volts
         modelled, model_error = gains(self._actuator.response, ends)
         usable = (np.abs(modelled) > np.maximum(FAINT, SIGMAS * model_error)) & np.isfinite(seen.variance)
-        model, slow = h * np.where(usable, modelled, 1.0), speed * ORDERS <= ROOM
+        model, slow = h * np.where(usable, modelled, 1.0), speed * ORDERS <= VIBRATION_BAND
         variance, white = np.where(usable, [seen.variance, seen.least], np.inf) / np.abs(model) ** 2
         # Without a run-up each walk rings alike, so the ringing is no noise to the difference of two trials.
-        now = Harmonics(
-            inputs, seen.values / model, np.where(slow | bool(self._actuator.dynamics), variance, white)
-        )
+        differing = np.where(slow | bool(self._actuator.dynamics), variance, white)
+        now = Harmonics(inputs, seen.values / model, differing)
         found = before.gains.after(speed, now, coordinates.in_harmonics(before.detector.scatter))
-        law = law._replace(shear_gain=h, room=seen.room or law.room)
+        law = law._replace(shear_gain=h, background=seen.background or law.background)
         law, trouble = self._check_model(law, before.gains, found, np.abs(modelled), ripple / h)
         g, allowed = np.where(np.abs(found.gain) > FAINT, found.gain, FAINT), law.allowed(ends)
         change = now.error / g
 
         # 2. A harmonic enters the estimate if that whole change is safe. If not, the safe part is a probe.
         tried = self._actuator.response is not None or before.estimator.row(speed) > 0
-        step = np.where(
-            (ORDERS == 0) | slow & tried & (g == 1),
-            change,
-            found.step(change, np.where(usable, white, 0), ripple / h),
-        )
+        safe = found.step(change, np.where(usable, white, 0), ripple / h)
+        step = np.where((ORDERS == 0) | slow & tried & (g == 1), change, safe)
         probed = usable & allowed & ((step != change) | (found.pending > 0))
         learned = usable & allowed & ~probed & (np.abs(found.gain) > FAINT)
         skipped = ~learned & np.isfinite(seen.variance)  # these enter as the estimate, with next to no weight
         taken = np.where(skipped, coordinates.to_harmonics @ before.estimator.mean(speed) - inputs, change)
         taken = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / h, taken))
-        ideal, unknown = (
-            coordinates.of(played) + taken,
-            coordinates.spread(_VAGUE * probed * abs(change) ** 2),
-        )
+        ideal = coordinates.of(played) + taken
+        unknown = coordinates.spread(_VAGUE * probed * np.abs(change) ** 2)
         noise = np.where(learned, variance / np.abs(g) ** 2, np.inf)
         noise = coordinates.noise(measured, h, noise, _VAGUE * seen.least / h**2)
 
         # 3. The change detector tests that measure of the ideal correction, and the estimator takes it in.
-        law, outlier = self._detect(law, backward, speed, ideal, noise, unknown, ripple / h)
+        law, outlier = self._detect(law, sum(ends) / 2, ideal, noise, unknown, ripple / h)
         estimator, _, detector, _ = law.directions[backward]
         nonlinear = GAIN_TOLERANCE**2 * np.maximum(pool(taken**2 - np.where(np.isinf(noise), 0, noise)), 0)
         ramped = estimator.prior[1] * math.log(ends[1] / ends[0]) ** 2 / 12
@@ -221,7 +215,7 @@ class AdaptiveILC(Learner):
     ) -> tuple[Law, Trouble | None]:
         """Stop for a gain that contradicts a measured response; with none, mark it as a resonance."""
         hertz, size, at = found.speed * ORDERS, np.abs(found.gain) * modelled, f"at {found.speed:g} Hz"
-        far = (np.abs(found.gain - 1) * np.minimum(modelled, 1) > WRONG_GAIN) & (hertz > ROOM)
+        far = (np.abs(found.gain - 1) * np.minimum(modelled, 1) > WRONG_GAIN) & (hertz > VIBRATION_BAND)
         wrong = far & (found.pending == 0)
         if self._actuator.dynamics:
             what = f"{at} the stage no longer answers as it did when it was identified"
@@ -239,17 +233,11 @@ class AdaptiveILC(Learner):
         return law, None
 
     def _detect(
-        self,
-        law: Law,
-        backward: bool,
-        speed: float,
-        ideal: Array,
-        noise: Array,
-        unknown: Array,
-        ripple: float,
+        self, law: Law, frequency: float, ideal: Array, noise: Array, unknown: Array, ripple: float
     ) -> tuple[Law, Array]:
         """Test a measurement, and allow in the estimators for any change. Return its outliers' variance."""
-        (estimator, _, detector, _), standard = law.directions[backward], self._standard
+        backward, speed, standard = frequency < 0, abs(frequency), self._standard
+        estimator, _, detector, _ = law.directions[backward]
         if not estimator.count:
             return law, np.zeros(len(noise))
         estimate = estimator.mean(speed)
@@ -272,9 +260,8 @@ class AdaptiveILC(Learner):
         if change.sum() > (ABRUPT * ripple) ** 2:
             estimator, detector = Estimator.empty(len(noise)), Detector.fresh(len(noise))
         else:  # the earlier trials at this speed had the scatter that is known by now
-            estimator = estimator.aged(
-                speed, change, 1 + (scatter - detector.scatter) / (noise + detector.scatter)
-            )
+            factor = 1 + (scatter - detector.scatter) / (noise + detector.scatter)
+            estimator = estimator.aged(speed, change, factor)
         return law.with_direction(backward, estimator=estimator, detector=detector), outlier
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:
@@ -309,9 +296,7 @@ def seeded_learner(
     for backward in (False, True):
         frequencies = sorted(f for f in corrections if (f < 0) == backward)
         if len(frequencies) > SPEEDS:
-            raise ValueError(
-                f"there are {len(frequencies)} speeds in one direction; a learner keeps {SPEEDS}"
-            )
+            raise ValueError(f"there are {len(frequencies)} speeds one way; a learner keeps {SPEEDS}")
         means, weights = [], []
         for harmonics, variance in map(corrections.__getitem__, frequencies):
             missing, known = (0, len(ORDERS) - len(harmonics)), np.isfinite(variance)

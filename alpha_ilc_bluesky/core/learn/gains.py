@@ -98,8 +98,6 @@ class Gains(NamedTuple):
         most = np.maximum.reduce([risked, probe, SIGMAS * np.sqrt(white), TRIM * np.abs(now.input)])
         # A pending gain is tested by turning the error a quarter turn. A disturbance would vanish by itself.
         change = np.where(pending, (1 - 1j) * change, change)
-        least, size = (
-            pending * 2 * probe / np.maximum(np.abs(self.gain), 1),
-            np.maximum(np.abs(change), 1e-30),
-        )
+        least = pending * 2 * probe / np.maximum(np.abs(self.gain), 1)
+        size = np.maximum(np.abs(change), 1e-30)
         return change * (np.clip(size, least, np.maximum(least, most)) / size)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...values import Array, Complex, Mask, frozen
 from ..drive import Actuator
-from ..measure import ORDERS, ROOM, Measurement, gains
+from ..measure import ORDERS, VIBRATION_BAND, Measurement, gains
 from .gains import disturbance
 from .tuning import (
     ABRUPT,
@@ -48,14 +48,14 @@ class Observation(NamedTuple):
         weight = np.isfinite(seen.variance) * np.exp(-1j * np.angle(gain)) / np.maximum(np.abs(gain), 1)
         rms = max(measured.result.rms_samples, _ROUNDING * actuator.step_length)
         # Above the band of floor vibration, what does not repeat is ringing, and must not hide a resonance.
-        variance = np.where(abs(ends[0]) * ORDERS > ROOM, seen.least, seen.variance)
+        variance = np.where(abs(ends[0]) * ORDERS > VIBRATION_BAND, seen.least, seen.variance)
         noise = np.sqrt(np.where(weight, variance, 0.0)) * np.abs(weight)
         return cls(sum(ends) / 2, rms, actuator.h0 * played, seen.values * weight, noise)
 
     @property
     def slow(self) -> Mask:
         """Mark the harmonics that are too slow to resonate."""
-        return abs(self.frequency) * ORDERS <= ROOM
+        return abs(self.frequency) * ORDERS <= VIBRATION_BAND
 
 
 class Trouble(NamedTuple):
@@ -181,4 +181,6 @@ class Guard(NamedTuple):
         alike = np.linalg.norm(fall - gain.real * rise) < GAIN_TOLERANCE * np.linalg.norm(fall)
         if alike and 1 < gain.real < 2 * SHAKING:
             return Trouble(what, hertz, "gain")
-        return Trouble(what, hertz, "resonance" if abs(gain) > WRONG_GAIN and hertz > ROOM else "delay")
+        return Trouble(
+            what, hertz, "resonance" if abs(gain) > WRONG_GAIN and hertz > VIBRATION_BAND else "delay"
+        )

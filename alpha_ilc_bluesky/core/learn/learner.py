@@ -17,7 +17,7 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Basis, Gauge, Measurement, Room, ServiceRecord, Update, storable
+from ..measure import Background, Basis, Gauge, Measurement, ServiceRecord, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .guard import Guard, Observation, Trouble
@@ -165,7 +165,12 @@ class Learner(ABC):
         if played is not None and not (isinstance(played, Waveforms) and played == tables):
             theta, constrained = coefficients_of(played, self._actuator, space), False
         measured = self._gauge.measure(
-            alpha, position, ends, space.at_result_angles @ theta, run_up=run_up, room=self._room(state.law)
+            alpha,
+            position,
+            ends,
+            space.at_result_angles @ theta,
+            run_up=run_up,
+            background=self._background(state.law),
         )
         now = Observation.of(measured, space.to_harmonics @ theta, self._actuator)
         guard, trouble = state.guard.after(now, constrained=constrained)
@@ -237,7 +242,7 @@ class Learner(ABC):
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
 
-    def _room(self, law: Any) -> Room | None:
+    def _background(self, law: Any) -> Background | None:
         """Return the vibration spectrum that earlier trials have shown, if the law wants it taken out."""
         return None
 

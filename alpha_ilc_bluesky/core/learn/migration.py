@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...values import Array
-from ..measure import Room
+from ..measure import Background
 from .estimator import Estimator
 from .guard import Guard, Observation
 from .state import unpack
 
-_ORDERS, _ROOM, _STREAKS = 129, 600, 224
+_ORDERS, _BANDS, _STREAKS = 129, 600, 224
 _TRIAL, _GAINS = 3 + 5 * _ORDERS, 1 + 10 * _ORDERS
 _REST = _GAINS + 4 * _ORDERS + 7  # after a direction's regression: its gains, its probe, and the ripple left
 
@@ -37,14 +37,16 @@ def migrated(state: Array, old_law: Callable[[int, Array], Any]) -> tuple[Any, .
 def old_adaptive_law(version: int, numbers: Array, law: Any, standard: Array) -> Any:
     """Fill a fresh ``law`` with an old one's numbers. ``standard`` is the standard input's coordinates."""
     size = len(standard)
-    if len(numbers) != (10 + 40 * size if version == 1 else 12 + 36 * size + 2 * _REST + _ROOM):
+    if len(numbers) != (10 + 40 * size if version == 1 else 12 + 36 * size + 2 * _REST + _BANDS):
         return None
     if version == 1:  # it kept the gain as a quotient, and each direction's last frequency after its range
         gain = law.shear_gain * np.clip(numbers[0] / numbers[1] if numbers[1] else 1, 0.4, 2.5)
         directions, scale = [np.delete(old, 3) for old in np.split(numbers[2:], 2)], 0.0
     else:  # it scaled the drive apart from the estimate
-        gain, scale, directions = numbers[0], numbers[-5], np.split(numbers[1 : -5 - _ROOM], 2)
-        law = law._replace(room=unpack(Room.unseen(), numbers[-5 - _ROOM :]), resonance=numbers[-4])
+        gain, scale, directions = numbers[0], numbers[-5], np.split(numbers[1 : -5 - _BANDS], 2)
+        law = law._replace(
+            background=unpack(Background.unseen(), numbers[-5 - _BANDS :]), resonance=numbers[-4]
+        )
     for backward, old in enumerate(directions):
         (first, lowest, highest), rows = old[:3], old[3 : 3 + 18 * size].reshape(18, size)
         if not first:

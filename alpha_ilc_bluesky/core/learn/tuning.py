@@ -1,4 +1,4 @@
-"""Every tuning constant of the adaptive law and the guard. docs/tuning.md gives the reason for each."""
+"""The tuning constants of the adaptive law and the guard. docs/tuning.md gives the reason for each."""
 
 # What is assumed of a stage.
 PEAK_GAIN = 50.0  # the most that a resonance amplifies: 1/(2ζ) at 1% damping

@@ -21,4 +21,4 @@ from .probe import Pair, Probe
 from .ripple import Ripple, summarise
 from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
 from .spectrum import Spectrum, gains
-from .vibration import ROOM, Room
+from .vibration import VIBRATION_BAND, Background

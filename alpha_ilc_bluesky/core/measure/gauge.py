@@ -14,7 +14,7 @@ from .capture import Capture, check_travel, clean
 from .fit import Fit, Fitter
 from .space import space_of
 from .spectrum import Spectrum, spectrum
-from .vibration import Room
+from .vibration import Background
 
 MOST_HARMONICS = 96
 FEWEST_HARMONICS = 8
@@ -73,13 +73,13 @@ class Gauge:
         *,
         known: bool = True,
         run_up: float = 0,
-        room: Room | None = None,
+        background: Background | None = None,
     ) -> Measurement:
         """Check and fit one capture.
 
         ``applied`` is the correction that was played, at `RESULT_ANGLES`. Unless the actuator is ``known``,
         either sign will do and the travel may be further off. The first ``run_up`` steps are left out.
-        Given a ``room``, its vibration is taken out of the spectrum.
+        Given a ``background``, its vibration is taken out of the spectrum.
         """
         actuator, space = self.actuator, self.space
         capture, error = sampled_error(
@@ -94,7 +94,9 @@ class Gauge:
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
-        harmonics = spectrum(space, fit, capture.alpha, capture.ramp, finest, room, complete=self._automatic)
+        harmonics = spectrum(
+            space, fit, capture.alpha, capture.ramp, finest, background, complete=self._automatic
+        )
         raw = float(np.sqrt(error @ error / len(error)))
         result = Update(
             rms=min(float(np.sqrt(fit.explained[: len(np.trim_zeros(shown, "b"))].sum())), raw),

@@ -11,7 +11,7 @@ from ..drive import Actuator
 from .gauge import Gauge, Measurement
 from .modal import Lines, Model, fit_response
 from .probe import Pair, Probe, fit_lag
-from .vibration import ROOM
+from .vibration import VIBRATION_BAND
 
 _LONGEST_LAG = 0.25  # of a step
 # A multisine has every harmonic up to about 40, then one each 2.5% up to this, if the samples resolve it.
@@ -222,4 +222,4 @@ class Probing:
 def _stands_out(lines: Lines, model: Model) -> bool:
     """Tell whether there may be a weak, narrow mode. It reaches too few lines of one pair to be fitted."""
     miss = np.abs(lines.gain - model.gain * np.exp(-1j * TWO_PI * lines.hertz * model.delay))
-    return bool((miss > np.maximum(_STANDS_OUT * lines.error, _MISSES))[lines.hertz > ROOM].any())
+    return bool((miss > np.maximum(_STANDS_OUT * lines.error, _MISSES))[lines.hertz > VIBRATION_BAND].any())

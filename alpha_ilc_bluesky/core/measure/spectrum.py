@@ -10,7 +10,7 @@ from ...values import TWO_PI, Array, Complex, Mask, frozen
 from ..drive import Response, frequency_along
 from .fit import Fit
 from .space import ORDERS, Space
-from .vibration import STEPS, Room, find_vibration
+from .vibration import STEPS, Background, find_vibration
 
 _BINS = 1024  # a step
 # Noise beside a harmonic counts as its own once its power is this many times that of the wider neighbourhood.
@@ -32,8 +32,8 @@ class Spectrum(NamedTuple):
         The noise that is spread over all frequencies, in m RMS.
     steps
         The whole steps that it was measured over.
-    room
-        What is known of the room with this capture, or None if no vibration was taken out.
+    background
+        The vibration spectrum with this capture, or None if no vibration was taken out.
     """
 
     values: Complex
@@ -41,7 +41,7 @@ class Spectrum(NamedTuple):
     least: Array
     white: float
     steps: int
-    room: Room | None
+    background: Background | None
 
     @property
     def ripple(self) -> float:
@@ -63,7 +63,7 @@ def spectrum(
     alpha: Array,
     ramp: tuple[float, float],
     finest: float,
-    room: Room | None,
+    background: Background | None,
     *,
     complete: bool,
 ) -> Spectrum:
@@ -71,7 +71,7 @@ def spectrum(
 
     What repeats from step to step falls on the harmonics. What lies between them does not repeat, so two
     steps or more show how much vibration each harmonic has caught. No noise is taken as below ``finest``.
-    At a constant frequency, and given a ``room``, the lines of that vibration are taken out.
+    At a constant frequency, and given a ``background``, the lines of that vibration are taken out.
     """
     turns = np.abs(alpha - alpha[0]) / TWO_PI
     steps = max(int(turns.max() + 0.1), 1)
@@ -96,10 +96,10 @@ def spectrum(
         caught[0] = np.sum(np.abs(left[1:steps]) ** 2) * 3 / steps**2  # slow motion tilts the line
     least = white**2 * np.maximum(fit.harmonic_variance, 4 / count * (ORDERS > 0))
     known = None
-    if room and ramp[0] == ramp[1] and steps in STEPS:
-        lines = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], room)
+    if background and ramp[0] == ramp[1] and steps in STEPS:
+        lines = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], background)
         values, caught = values - lines.caught, caught * ~lines.covered + lines.variance
-        known = lines.room
+        known = lines.background
     return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps, known)
 
 

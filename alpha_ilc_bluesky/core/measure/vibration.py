@@ -17,8 +17,8 @@ from .space import ORDERS
 
 #: Fewer steps cannot tell several lines apart, and with more they hardly reach the harmonics.
 STEPS = range(4, 13)
-#: The vibration of a room reaches this many Hz. Resonances are looked for above it.
-ROOM = 145.0
+#: Floor vibration reaches this many Hz. Resonances are looked for above it.
+VIBRATION_BAND = 145.0
 
 # The spectrum's bands. Without those above the room's, huge slow lines would be made up for a fast one.
 _HERTZ = np.concatenate([np.arange(160.0), np.geomspace(160, 1000, 140)])
@@ -32,25 +32,22 @@ _MEMORY = 0.85
 _GUESS = 1e-3
 
 
-class Room(NamedTuple):
-    """Fading sums over trials, for each band. Their quotient is the power there, in m².
+class Background(NamedTuple):
+    """The vibration spectrum, as fading sums over trials for each band.
 
-    Lines are taken to be a band wide, so a pure tone shows with little over half of its mean square.
+    Their quotient is the power there, in m². Lines are taken to be a band wide, so a pure tone shows with
+    little over half of its mean square.
     """
 
     found: Array
     seen: Array
 
     @classmethod
-    def unseen(cls) -> "Room":
+    def unseen(cls) -> "Background":
         return cls(*np.zeros((2, len(_HERTZ))))
 
     def power(self, guess: float = 0.0) -> Array:
         return (self.found + _GUESS * guess) / (self.seen + _GUESS)
-
-    def on_harmonics(self, frequency: float) -> Array:
-        """Return the squared amplitude of the lines that lie right on each harmonic."""
-        return 2 * np.interp(abs(frequency) * ORDERS, _HERTZ, self.power(), right=0.0)
 
 
 class Vibration(NamedTuple):
@@ -59,7 +56,7 @@ class Vibration(NamedTuple):
     caught: Complex  # what it has added to each harmonic, in m
     variance: Array  # of that
     covered: Mask  # the harmonics for which that is all the doubt about vibration
-    room: Room  # with this capture in it
+    background: Background  # with this capture in it
 
 
 class _Grid(NamedTuple):
@@ -69,7 +66,7 @@ class _Grid(NamedTuple):
 
 
 def find_vibration(
-    alpha: Array, left: Array, steps: int, noise: float, frequency: float, room: Room
+    alpha: Array, left: Array, steps: int, noise: float, frequency: float, background: Background
 ) -> Vibration:
     """Find the vibration in what a fit has ``left`` of the samples, whose white ``noise`` is known."""
     size, (repeating, harmonics, lags) = steps * _CELLS, _grid(steps)
@@ -82,9 +79,9 @@ def find_vibration(
     guess = max(signal @ signal / (size - repeating.shape[1]) - white, _GUESS * white) / len(_HERTZ)
 
     # MacKay's iteration for the likeliest spectrum. It gathers the power into the few lines that there are.
-    past = room = Room(_MEMORY * room.found, _MEMORY * room.seen)
+    past = background = Background(_MEMORY * background.found, _MEMORY * background.seen)
     for _ in range(_ROUNDS if past.seen.any() else _FIRST_ROUNDS):
-        power = room.power(guess)
+        power = background.power(guess)
         covariance = toeplitz(power @ kernels)
         inverse = inv(covariance + white * np.eye(size), overwrite_a=True, check_finite=False)
         ripple = inverse @ repeating
@@ -94,7 +91,7 @@ def find_vibration(
         seen = kernels @ np.bincount(lags, inverse.ravel())
         # What fits no band counts as white noise.
         white = max(white * (weights @ weights) / np.trace(inverse), least)
-        room = Room(past.found + power**2 * found, past.seen + power * seen)
+        background = Background(past.found + power**2 * found, past.seen + power * seen)
 
     share, count = harmonics @ covariance, len(harmonics)
     caught, variance = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS))
@@ -102,8 +99,8 @@ def find_vibration(
     variance[:count] = np.sum((harmonics - share @ inverse) * share.conj(), axis=1).real
     if frequency < 0:  # the cells run in time, against the angle
         caught = caught.conj() * np.where(ORDERS, 1, -1)
-    covered = (count > ORDERS) & (abs(frequency) * ORDERS < ROOM)
-    return Vibration(caught * np.exp(-1j * ORDERS * alpha[0]), np.maximum(variance, 0.0), covered, room)
+    covered = (count > ORDERS) & (abs(frequency) * ORDERS < VIBRATION_BAND)
+    return Vibration(caught * np.exp(-1j * ORDERS * alpha[0]), np.maximum(variance, 0.0), covered, background)
 
 
 @lru_cache(maxsize=8)

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.measure import ROOM
+from ..core.measure import VIBRATION_BAND
 from ..runs import Run, SampledError, Trial
 from ..values import TWO_PI, Array, Complex
 
@@ -114,7 +114,7 @@ class Symptoms:
         gains = np.sum(moved * asked.conj(), axis=0) / np.maximum(effort, 1e-15) ** 2
         floor = 2 * self._noise * math.sqrt(2 * len(moved) / len(self.last.alpha))
         coherent = (np.abs(gains) * effort > 0.9 * motion) & (effort > floor) & (motion > 6 * floor)
-        wrong = coherent & (hertz > ROOM) & ((np.abs(gains) > 2.2) | (gains.real < 0))
+        wrong = coherent & (hertz > VIBRATION_BAND) & ((np.abs(gains) > 2.2) | (gains.real < 0))
         if np.sum(remains[wrong] ** 2) / 2 < 0.2 * self.excess or not wrong.any():
             return 0.0
         return float(hertz[np.argmax(np.abs(gains) * wrong)])
@@ -132,7 +132,9 @@ class Symptoms:
                 (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86),
                 np.abs(share - 1) < 0.25,
             )
-            above_vibration = hertz[index] - hertz[0] / 2 > ROOM  # a line leaks into the nearest harmonic
+            above_vibration = (
+                hertz[index] - hertz[0] / 2 > VIBRATION_BAND
+            )  # a line leaks into the nearest harmonic
             if above_vibration and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
                 return float(hertz[index]) if np.sum(remains[near] ** 2) / 2 > 0.25 * self.excess else 0.0
         return 0.0

@@ -18,12 +18,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Each benchmark prints one section of docs/figures.md.
+BENCHMARKS = heading commissioning learning fly image hold_and_park recorded_rounds verification verdicts \
+	monitor boards simulator speed live storage
+
 bench: $(VENV)/.dev
-	$(BIN)/python benchmarks/learning.py docs/learning.png
-	$(BIN)/python benchmarks/grating.py docs/grating.png
-	for name in mass fly watch nidaq meascomp accuracy limits update speed live runs simulator; do \
-		$(BIN)/python benchmarks/$$name.py || exit 1; done
-	release=$$(mktemp -d) && git archive 4e4c5aa | tar -x -C $$release && $(BIN)/python benchmarks/storage.py $$release
+	mkdir -p build
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done > build/figures.md
+	mv build/figures.md docs/figures.md
 
 # Older pips cannot reconcile the extras of Tiled that we and databroker ask for.
 $(VENV)/.pip:

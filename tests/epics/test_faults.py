@@ -255,6 +255,8 @@ def test_learning_carries_on_after_the_ioc_is_killed_in_mid_walk(RE, documents, 
             RE(learn(rig, [30, 30, 30, 0.5]))
         assert ended[0] - killed[0] < 15  # sooner than the time-out: the loss itself was noticed
         ioc.restart()
+        for device in rig:  # the longer an IOC was away, the more seldom Channel Access searches for it
+            device.wait_for_connection(all_signals=True, timeout=120)
         run = load_run(documents)
         assert documents[-1][1]["exit_status"] == "fail"
         assert list(run.history["ilc_accepted"]) == [True] * 3

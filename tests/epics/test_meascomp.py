@@ -209,6 +209,7 @@ def test_a_sampled_walk_is_played_as_given_and_ends_late(make_rig, play, truth, 
 def test_a_slow_line_flies_once_the_burst_holds_it(RE, documents, make_rig, truth):
     driver, sensor = make_rig(new=True, burst=1.5, rate=5e3)
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(ACTUATOR), name="x")
+    motor.move(motor.position + 1e-6)  # a new driver first ramps its outputs to angle 0
     RE(fly_scan([], motor, motor.position, motor.position + 1e-7, 1e-7))
     (line,) = load_run(documents).lines
     assert line.speed == pytest.approx(1e-7, rel=0.02) and line.position_error < 2e-9

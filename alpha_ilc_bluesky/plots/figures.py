@@ -157,16 +157,15 @@ def plot_response(run: Run, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_hysteresis(run: Run, *, ax: Axes | None = None) -> Axes:
-    """Plot each shear's modelled loop at 1 Hz, less its straight line, in a band as wide as the misfit."""
+    """Plot each shear's modelled loop at 1 Hz, less a straight line."""
     ax = _labelled(ax, [run], "Hysteresis model", "shear voltage (V)", "distance from a straight line (nm)")
     if not ((model := hysteresis_of(run)) and model.shears):
         return _absent(ax, "not measured: commission on a driver that plays samples")
     for number, (shear, colour) in enumerate(zip(model.shears, (BLUE, ORANGE), strict=True), 1):
         volts, metres = shear.loop()
-        loop, misfit = (metres - np.polyval(np.polyfit(volts, metres, 1), volts)) * NM, shear.misfit * NM
+        loop = (metres - np.polyval(np.polyfit(volts, metres, 1), volts)) * NM
         label = f"shear {number}: {shear.loop_width:.1%} wide, misfit {nanometres(shear.misfit)} nm RMS"
-        ax.plot(volts, loop, color=colour, linewidth=1.2, label=label)
-        ax.fill_between(volts, loop - misfit, loop + misfit, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(volts, loop, "-" if number == 1 else "--", color=colour, linewidth=1.4, label=label)
     return _with_legend(ax)
 
 

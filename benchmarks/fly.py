@@ -151,12 +151,14 @@ def main() -> None:
         "Simulated `walker` after the default commissioning, with the shears' state unknown; median "
         "(worst) of ten seeds. A wrong model has its gain, loop and creep 20% high or low; the worse counts."
     )
-    rows = [(model, name, *map(spread, over_seeds((model, name)).T)) for model in MODELS for name in LINES]
-    table(
-        "Snaking lines: nm RMS between the true position and the wanted one",
-        ["hysteresis model", "line", "worse of lines 1, 2", "lines 11 to 20", "worst of those"],
-        rows,
-    )
+    figures = "worse of 1, 2", "11 to 20", "worst of 11 to 20"
+    rows: list[Any] = [
+        (model, figure, *(spread(over_seeds((model, name))[:, column]) for name in LINES))
+        for model in MODELS
+        for column, figure in enumerate(figures)
+        if column or model == "measured"
+    ]
+    table("Snaking lines, nm RMS from the wanted position", ["hysteresis model", "lines", *LINES], rows)
     rows = [
         ("the model's misfit", spread(over_seeds("misfit"))),
         ("ripple at 1 Hz: first two lines of six steps, inner four", spread(over_seeds("1 Hz"))),
@@ -165,6 +167,7 @@ def main() -> None:
     ]
     table("The model, and slow lines", ["figure", "nm RMS"], rows)
     stage = seeds[0]["stage"]
+    fly(motor_for(*stage), 1e-6, 1e-5, 1)  # the simulator compiles on its first walk
     rows = [
         (name, f"{inside_lines(stage, *line):.1%}", f"{computing(load_learner(stage[1]), *line):.1%}")
         for name, line in LINES.items()

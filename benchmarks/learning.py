@@ -69,7 +69,7 @@ METHODS = {
 def draw(ripples: dict[tuple[str, str], Array], path: str) -> None:
     figure = Figure(figsize=(11.5, 4.3), layout="constrained")
     for ax, preset in zip(figure.subplots(1, 3, sharey=True), MASSLESS, strict=True):
-        style.dress(ax, preset, "iteration", "true ripple (nm RMS)" * (preset == "ideal"))
+        style.label_axes(ax, preset, "iteration", "true ripple (nm RMS)" * (preset == "ideal"))
         style.log_axis(ax)
         ax.set_title("simulated", loc="right", fontsize=9, style="italic", color="#666d75")
         ax.set_xticks(range(0, 24, 4), [f"{k}\n{SCHEDULE[k]} Hz" for k in range(0, 24, 4)])

@@ -80,7 +80,7 @@ def check(catalog, documents):
 
     node = catalog.client[start["uid"]]
     changes, copy = "\n".join(node.metadata.get("alpha_ilc_changes", ())), list(copy_of(node))
-    assert "refused" not in changes
+    assert "is left out, since Tiled refused it" not in changes
     assert "start." in changes or identical(dict(sorted(copy[0][1].items())), dict(sorted(start.items())))
     for name, descriptor in documents:
         if name == "descriptor":

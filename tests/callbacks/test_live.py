@@ -18,6 +18,7 @@ from alpha_ilc_bluesky.plans import learn_waveforms
 
 @pytest.fixture(autouse=True)
 def close_figures():
+    plt.close("all")  # those that tests in other files left open
     yield
     plt.close("all")
 

@@ -40,4 +40,6 @@ def step_error(result: Ripple, actuator: Actuator) -> float:
 
 
 def too_long_or_short(share: float) -> str:
+    if abs(share) < 1e-4:
+        return "right to within 0.01%"
     return f"{abs(share):.2%} too {'long' if share > 0 else 'short'}"

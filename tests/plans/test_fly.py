@@ -340,7 +340,7 @@ def test_a_pause_before_any_message_leaves_each_line_once(RE):
                     return bpp.pchain([Msg("pause")], bpp.single_gen(message)), None
             return None, None
 
-        plan = fly_scan([Counter(motor)], motor, 2.503e-3, 2.506e-3, SPEED, learn=True)
+        plan = fly_scan([Counter(motor)], motor, 2.503e-3, 2.508e-3, SPEED, learn=True)
         try:
             RE(bpp.plan_mutator(plan, pause), documents)
         except RunEngineInterrupted:

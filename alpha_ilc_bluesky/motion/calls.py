@@ -22,9 +22,8 @@ T = TypeVar("T")
 
 def is_async(device: Any, method: str = "read") -> bool:
     """Tell whether a method needs the loop. One that is no coroutine may, if the device's ``read`` is one."""
-    return any(
-        inspect.iscoroutinefunction(inspect.unwrap(getattr(device, name))) for name in {method, "read"}
-    )
+    methods = [getattr(device, name) for name in (method, "read") if hasattr(device, name)]
+    return any(inspect.iscoroutinefunction(inspect.unwrap(each)) for each in methods)
 
 
 def must_not_wait(*devices: Any, method: str = "read") -> bool:

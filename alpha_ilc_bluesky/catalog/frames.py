@@ -25,8 +25,8 @@ def external_files(replay: Replay) -> list[Record]:
         for record in (*replay.references, ("stop", replay.stop)):
             normalizer(*record)
     except Exception as error:
-        for column in external:
-            column.trouble = f"the run's references to files are not valid ({cause(error)})"
+        for each in external:
+            each.trouble = f"the run's references to files are not valid ({cause(error)})"
         return []
     known = {doc["uid"]: doc for name, doc in records if name == "stream_resource"}
     channels: dict[tuple[str, str], list[Document]] = defaultdict(list)

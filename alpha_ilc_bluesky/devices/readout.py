@@ -11,6 +11,7 @@ from typing import Any
 
 from ophyd import Component as Cpt
 from ophyd import Device, DeviceStatus, PositionerBase
+from ophyd.status import MoveStatus
 from ophyd.utils import LimitError
 
 from ..motion import Axis, PiezoDriver, PositionSensor, in_background, is_async, must_not_wait, read_now
@@ -168,7 +169,8 @@ class Readout(Device, PositionerBase):
         return status
 
     def subscribe(self, callback: Callable[..., None], event_type: Any = None, run: bool = True) -> int:
-        if event_type in (None, self.SUB_READBACK) and not self.moving:
+        by_status = isinstance(getattr(callback, "__self__", None), MoveStatus)  # it has just read the sensor
+        if event_type in (None, self.SUB_READBACK) and not self.moving and not by_status:
             self.refresh()
         return super().subscribe(callback, event_type, run)
 

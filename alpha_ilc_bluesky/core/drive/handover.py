@@ -103,11 +103,12 @@ def next_walk(
     choices = [replace(wanted, waveforms=shifted(tables, shift))]
     if np.abs(shift).max() > room / 2:
         choices[:0] = islice(unshifting(actuator, tables, shift, angle, frequency), 1)
-    # With no room for a shift, stay on the old tables as far as angle 0, or else cut the shifted ones short.
-    if last and matches(last.waveforms.at(0), tables.at(0)):
-        choices += to_zero(last.waveforms, angle, frequency)
-    choices.append(within_range(limits, choices[0]))
-    if last:
-        choices.append(replace(wanted, waveforms=last.waveforms))
-    walk = next((walk for walk in choices if not violation(limits, walk.waveforms, frequency)), choices[0])
+    if violation(limits, (walk := choices[0]).waveforms, frequency):
+        # With no room for a shift, stay on the old tables as far as angle 0, or cut the shifted ones short.
+        if last and matches(last.waveforms.at(0), tables.at(0)):
+            choices += to_zero(last.waveforms, angle, frequency)
+        choices.append(within_range(limits, walk))
+        if last:
+            choices.append(replace(wanted, waveforms=last.waveforms))
+        walk = next((each for each in choices[1:] if not violation(limits, each.waveforms, frequency)), walk)
     return replace(walk, steps=min(walk.steps, wanted.steps), start=angle)

@@ -44,6 +44,9 @@ class Waveforms:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Waveforms) and np.array_equal(self.tables, other.tables)
 
+    def __hash__(self) -> int:
+        return hash((*self.tables.shape, *self.tables[:, 1]))
+
     def __repr__(self) -> str:
         return f"Waveforms(<4 tables of {len(self.clamp1)} points>)"
 

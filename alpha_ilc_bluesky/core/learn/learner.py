@@ -58,7 +58,7 @@ class Learner(ABC):
 
     # The last input, after the state, the frequency and the limits that it is for. Another thread may ask for
     # tables while the state changes, so the state is part of the key.
-    _solved: tuple[_State, tuple[Any, ...], _Input] | None = None
+    _solved: tuple[tuple[_State, tuple[Any, ...], _Input], ...] = ()  # the last two, since lines snake
 
     def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
         if not isinstance(actuator, Actuator):
@@ -183,7 +183,7 @@ class Learner(ABC):
         if trouble:
             self._go_back(state, trouble, measured.result)
         self._become(state := state._replace(updates=state.updates + 1, law=law))
-        self._solved = state, (ends, self.limits), following
+        self._solved = ((state, (ends, self.limits), following),)
         if impasse:
             message = impasse.message(self._actuator, "keeps what it has learned")
             raise DivergenceError(message, measured.result, impasse.cause)
@@ -223,10 +223,13 @@ class Learner(ABC):
         self._state, self._vector = state, vector
 
     def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
-        state, key, solved = self._state, (ramp(frequency), limits or self.limits), self._solved
-        if solved is None or solved[0] is not state or solved[1] != key:
-            self._solved = solved = state, key, self._solve(state.law, *key)
-        return solved[2]
+        state, key = self._state, (ramp(frequency), limits or self.limits)
+        for solved_state, solved_key, solution in self._solved:
+            if solved_state is state and solved_key == key:
+                return solution
+        solution = self._solve(state.law, *key)
+        self._solved = (*self._solved[-1:], (state, key, solution))
+        return solution
 
     def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
         actuator, theta = self._actuator, self._wanted(law, ends)

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -151,12 +152,7 @@ class Feedforward:
             states = tuple(model.relaxed(volts) for model, volts in zip(models, outputs[2:], strict=True))
         else:
             states = self._caught_up(models, outputs)
-        steady = [m.periodic(table, reference) for m, table in zip(models, tables.tables[2:], strict=True)]
-        wanted = Waveforms(tables.clamp1, tables.clamp2, *steady)
-        # The tables are learned more often than the model is measured, so their gain is the newer.
-        if _STALE_GAIN < abs((ratio := step_length(actuator, wanted) / actuator.step_length) - 1) < 0.5:
-            models = tuple(replace(model, stroke=model.stroke / ratio) for model in models)
-            wanted = Waveforms(tables.clamp1, tables.clamp2, *np.divide(steady, ratio))
+        models, wanted = _steady(actuator, models, tables, reference)
         return Shears(actuator, models, states, outputs, wanted)
 
     def _caught_up(self, models: tuple[ShearModel, ...], outputs: Array) -> tuple[ShearState, ...]:
@@ -175,6 +171,20 @@ class Feedforward:
         return tuple(
             model.rested(state, rest) for model, state in zip(self._models, self._states, strict=True)
         )
+
+
+@lru_cache(maxsize=4)
+def _steady(
+    actuator: Actuator, models: tuple[ShearModel, ...], tables: Waveforms, reference: float
+) -> tuple[tuple[ShearModel, ...], Waveforms]:
+    """Return the models to invert, and what the tables want of the shears. Each line asks for the same."""
+    steady = [m.periodic(table, reference) for m, table in zip(models, tables.tables[2:], strict=True)]
+    wanted = Waveforms(tables.clamp1, tables.clamp2, *steady)
+    # The tables are learned more often than the model is measured, so their gain is the newer.
+    if _STALE_GAIN < abs((ratio := step_length(actuator, wanted) / actuator.step_length) - 1) < 0.5:
+        models = tuple(replace(model, stroke=model.stroke / ratio) for model in models)
+        wanted = Waveforms(tables.clamp1, tables.clamp2, *np.divide(steady, ratio))
+    return models, wanted
 
 
 def usable_models(learner: Learner) -> tuple[ShearModel, ...]:

@@ -83,24 +83,44 @@ def find_vibration(
     for _ in range(_ROUNDS if past.seen.any() else _FIRST_ROUNDS):
         power = background.power(guess)
         covariance = toeplitz(power @ kernels)
-        inverse = inv(covariance + white * np.eye(size), overwrite_a=True, check_finite=False)
+        inverse = _inverse(covariance, white)
         ripple = inverse @ repeating
         inverse -= ripple @ np.linalg.solve(repeating.T @ ripple, ripple.T)  # ripple may be of any size
         weights = inverse @ signal
-        found = kernels @ np.bincount(lags, np.outer(weights, weights).ravel())
+        found = kernels @ np.bincount(
+            np.abs(np.arange(1 - size, size)), np.correlate(weights, weights, "full")
+        )
         seen = kernels @ np.bincount(lags, inverse.ravel())
         # What fits no band counts as white noise.
         white = max(white * (weights @ weights) / np.trace(inverse), least)
         background = Background(past.found + power**2 * found, past.seen + power * seen)
 
-    share, count = harmonics @ covariance, len(harmonics)
+    share, count = _times_real(harmonics, covariance), len(harmonics)
     caught, variance = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS))
     caught[:count] = share @ weights
-    variance[:count] = np.sum((harmonics - share @ inverse) * share.conj(), axis=1).real
+    variance[:count] = np.sum((harmonics - _times_real(share, inverse)) * share.conj(), axis=1).real
     if frequency < 0:  # the cells run in time, against the angle
         caught = caught.conj() * np.where(ORDERS, 1, -1)
     covered = (count > ORDERS) & (abs(frequency) * ORDERS < VIBRATION_BAND)
     return Vibration(caught * np.exp(-1j * ORDERS * alpha[0]), np.maximum(variance, 0.0), covered, background)
+
+
+def _inverse(covariance: Array, white: float) -> Array:
+    """Invert a symmetric Toeplitz matrix of even size, with ``white`` added to its diagonal.
+
+    It keeps even and odd vectors apart, so two inverses of half the size do, at a quarter of the cost.
+    """
+    half = len(covariance) // 2
+    near, far = covariance[:half, :half] + white * np.eye(half), covariance[:half, : half - 1 : -1]
+    even, odd = (inv(part, overwrite_a=True, check_finite=False) / 2 for part in (near + far, near - far))
+    top = np.hstack([even + odd, (even - odd)[:, ::-1]])
+    return np.vstack([top, top[::-1, ::-1]])
+
+
+def _times_real(rows: Complex, matrix: Array) -> Complex:
+    """Multiply without making a complex copy of the matrix."""
+    real, imaginary = np.split(np.vstack([rows.real, rows.imag]) @ matrix, 2)
+    return real + 1j * imaginary
 
 
 @lru_cache(maxsize=8)

@@ -15,7 +15,7 @@ from matplotlib.backends import backend_registry
 from matplotlib.figure import Figure
 
 from ..plots import Panel
-from ..runs import Document, Follower, Run
+from ..runs import Document, Run, RunFollower
 from .screen import Screen
 
 logger = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class LiveFigure(QtAwareCallback):
         super().__init__(use_teleporter=self._qt)
         self._axes, self._owned = list(axes if axes is not None else ()), axes is None
         self._label = f"alpha-ILC {uuid.uuid4()}"  # pyplot reuses the number of a closed figure
-        self._follow = Follower()
+        self._follow = RunFollower()
         self._shown: Run | None = None
         self._panels: list[Panel] = []
         self._screens: list[Screen] = []

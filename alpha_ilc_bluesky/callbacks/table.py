@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from bluesky.callbacks.core import CallbackBase, make_class_safe
 
 from ..plots import probing_trials, ripple_parts, step_error, too_long_or_short
-from ..runs import Document, FlyLine, Follower, Run, Trial, hertz, nanometres, one_line, single_events
+from ..runs import Document, FlyLine, Run, RunFollower, Trial, hertz, nanometres, one_line, single_events
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class LiveTrials(CallbackBase):
     def __init__(self, out: Callable[[str], object] | None = None) -> None:
         super().__init__()
         self._out = out or (lambda line: print(line, flush=True))
-        self._follow = Follower()
+        self._follow = RunFollower()
         self._shown = 0
 
     def __call__(self, name: str, doc: Document, validate: bool = False) -> None:  # type: ignore[override]

@@ -120,7 +120,7 @@ class Folder(Store):
         return self._path / ARRAYS / quote_plus(uid)
 
     def _version(self) -> str:
-        """Return text that changes with Tiled's database. To open the file would free SQLite's locks."""
+        """Return text that changes with Tiled's database. Opening the file would drop SQLite's locks."""
         status = (self._path / DATABASE).stat()
         return f"{status.st_size} {status.st_mtime_ns}"
 

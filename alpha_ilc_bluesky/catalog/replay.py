@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ..runs import Follower, outcome
+from ..runs import RunFollower, outcome
 from .columns import Column, channel_names, encodable
 from .journal import Document, Record
 from .reader import ORIGINAL
@@ -74,7 +74,7 @@ class Replay:
 
     def outcome(self) -> dict[str, Any] | None:
         """Return how the run went; None for another plan's run, and for one that this release cannot read."""
-        follower = Follower()
+        follower = RunFollower()
         with suppress(Exception):  # the run is stored all the same, and a listing says what is wrong with it
             for record in self._journal if "ilc_format" in self.start else ():
                 follower(*record)

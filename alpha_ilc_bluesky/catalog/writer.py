@@ -113,7 +113,7 @@ def _attempts(replay: Replay) -> Iterable[frozenset[str]]:
 
 
 def _is_outage(error: BaseException | None) -> bool:
-    """Whether a failure is surely none of the run's making."""
+    """Whether a failure certainly lies with the catalog, and not with the run."""
     while error is not None:
         if isinstance(error, httpx2.HTTPStatusError):
             return error.response.status_code in (401, 408, 429, 502, 503, 504, 507)

@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     job: Any = partial(commission, *devices, frequencies=frequencies, **options)
     with redirect_stdout(io.StringIO()):  # the same checks are printed, and stored, with those that move
         engine(check_devices(*devices))
-    stage.rehearse(job(), checks())
+    stage.check_plans(job(), checks())
     catalog = stage.open_catalog()
     learner = stage.learner(catalog) if args.if_needed else None
     behind, ahead = commission_reach(rig.actuator, frequencies)

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
             print(printable(str(path)))
         notes = [str(warning.message) for warning in caught]
         if paths[0].suffix.lower() != NEXUS:
-            notes += _doubts(stored, args.frequency)
+            notes += _cautions(stored, args.frequency)
     if stored.status != "success":
         notes.append(f"run {stored.uid[:8]} ended early; this is what it had by then")
     for note in dict.fromkeys(notes):
@@ -84,7 +84,7 @@ def _default_paths(args: argparse.Namespace, stored: "Run", codes: bool) -> list
     return paths
 
 
-def _doubts(stored: "Run", frequency: float | None) -> Iterator[str]:
+def _cautions(stored: "Run", frequency: float | None) -> Iterator[str]:
     from ..report import last_frequency
 
     if (learner := stored.learner).simulated:

@@ -71,7 +71,7 @@ class Stage:
         rig = load_rig(args.rig)
         self.rig, self.md = replace(rig, travel=travel or rig.travel), {"stage": self.name}
 
-    def rehearse(self, *plans: Plan) -> None:
+    def check_plans(self, *plans: Plan) -> None:
         """Let each plan check its arguments against the devices, and drop it before it acts."""
         with redirect_stdout(io.StringIO()):
             for plan in plans:

@@ -37,9 +37,9 @@ def run(args: argparse.Namespace) -> int:
         )
     options = {"frequencies": args.frequencies, "travel": rig.travel, "md": stage.md, **limits}
     job = partial(verify_stage, rig.driver, rig.sensor, learner, **options)
-    stage.rehearse(job())
-    room = commission_reach(learner.actuator)[1]
-    if not stage.may_move(2 * room, 2 * room):
+    stage.check_plans(job())
+    reach = commission_reach(learner.actuator)[1]
+    if not stage.may_move(2 * reach, 2 * reach):
         return 1
     try:
         health = stage.engine(job(), [catalog])

@@ -53,7 +53,7 @@ class Regulator:
         if abs(error) > jump * max(now - self.checked, 1.0) + 4 * noise:
             raise RuntimeError(
                 f"the reading is {abs(error):.3g} m from the target, too far for drift; check the sensor, "
-                "and whether the stage was knocked or is at an end stop"
+                "and whether the stage was pushed or is at an end stop"
             )
         self.checked, self.reading = now, reading
         if abs(error) <= max(tolerance / 2, 4 * noise):
@@ -135,7 +135,7 @@ class Hold(Signal):
         axis.sync_position(reading := axis.readback.average(tolerance / 5, outlier=step / 2))
         regulator, setpoint, now = self._regulator, motor.to_sensor(motor.setpoint.get()), axis.clock.now()
         if not regulator or regulator.walks != axis.walks or abs(regulator.setpoint - setpoint) > 1e-12:
-            # Far from the setpoint, a plan or a stop has left the mover here, and here it is to stay.
+            # If a plan or a stop has left the mover far from the setpoint, hold it where it is.
             target = setpoint if abs(setpoint - reading.position) < jump else reading.position
             regulator = self._regulator = Regulator(target, setpoint, axis.walks, now)
         distance = regulator.correction(reading.position, reading.error, now, tolerance, jump)

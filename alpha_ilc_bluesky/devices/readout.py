@@ -214,7 +214,7 @@ class Readout(Device, PositionerBase):
             if not math.isnan(latest := self.axis.latest):
                 self._report(latest)
             return _MOVING
-        with suppress(Exception):  # the readback tells whoever reads it
+        with suppress(Exception):  # whoever reads the readback gets the error
             if not abs((position := self.position) - self._told) <= self.tolerance.get():
                 self._tell(position)
         return _RESTING

@@ -3,7 +3,7 @@
 For each harmonic of the step, round j has the input uⱼ and the error eⱼ = G·(u* − uⱼ) + vⱼ. The gain G has a
 normal prior about 1, and vⱼ is noise. Weighted regression gives the mean input ū, the mean error ē, and the
 posterior of G. The input with the least expected error is then ū + Ḡ·ē / (|G|² + var G), so a harmonic whose
-gain is in doubt moves little, and that little measures its gain in the next round.
+gain is uncertain moves little, and that little measures its gain in the next round.
 """
 
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ _SPEEDS = np.append(2 / TWO_PI, _ORDERS[1:])  # what a unit of each harmonic add
 class Estimate(NamedTuple):
     """The correction's harmonics in V and their variances; and the response, where the rounds measure it.
 
-    ``held_back`` is the RMS in m of the best round's error that is left alone, as its gain is in doubt.
+    ``held_back`` is the RMS in m of the best round's error that is left alone, as its gain is uncertain.
     """
 
     correction: Complex
@@ -64,18 +64,18 @@ def estimate(rounds: Sequence[Round], actuator: Actuator) -> Estimate:
         total = weights.sum(axis=0)
         mean_input, mean_error = ((weights * values).sum(axis=0) / total for values in (inputs, errors))
         spread = (weights * np.abs(inputs - mean_input) ** 2).sum(axis=0)
-        pull = -(weights * (inputs - mean_input).conj() * (errors - mean_error)).sum(axis=0)
-        doubt = 1 / (1 / prior + spread)
-        response = doubt * (1 / prior + pull)
+        covariance = -(weights * (inputs - mean_input).conj() * (errors - mean_error)).sum(axis=0)
+        gain_variance = 1 / (1 / prior + spread)
+        response = gain_variance * (1 / prior + covariance)
 
-    power = np.abs(response) ** 2 + doubt
+    power = np.abs(response) ** 2 + gain_variance
     # An error that does not stand out of the noise, among its neighbours, is not corrected.
     real = 1 - 1.5 / np.maximum(gaussian_filter1d(np.abs(mean_error) ** 2 * total, 1.5), 1.5)
     wanted = mean_input + real * response.conj() * mean_error / power
-    left = np.abs(real * mean_error * doubt / power)
+    left = np.abs(real * mean_error * gain_variance / power)
     variance = (left**2 + np.minimum(1 / total, actuator.step_length**2)) / power / best.gain**2
     measured = (_ORDERS > 0) & (spread * np.maximum(np.abs(response), 1) ** 2 > _MEASURED**-2)
-    gains = pull[measured] / spread[measured]
+    gains = covariance[measured] / spread[measured]
     return Estimate(
         _harmonics(_curve(wanted, actuator.table_size), 1 / gain),
         variance,
@@ -88,7 +88,7 @@ def _prior(hertz: Array, errors: Complex) -> Array:
     """Return the variance of each harmonic's gain, before any change of the tables has measured it.
 
     A stepper's own speed ripple is largest in its first few harmonics. A high one that rivals those has
-    probably been amplified, so its gain is doubted more.
+    probably been amplified, so its gain gets a wider prior.
     """
     speeds = np.abs(errors).max(axis=0) * _ORDERS
     amplified = 2 * speeds / max(speeds[1:4].max(), 1e-30)

@@ -72,7 +72,7 @@ def spans(waveforms: Waveforms, limits: DriveLimits | None) -> str:
 def next_recording(rounds: Sequence[Round], frequency: float, constrained: bool) -> str:
     best = min(rounds, key=lambda each: each.rms)
     if constrained:
-        lower = "The drive limits hold the correction back; a lower slope or frequency would give it room. "
+        lower = "The drive limits hold the correction back; try a lower slope or frequency. "
     else:
         lower = ""
     if best.rms < best.not_repeating / 2:

@@ -38,7 +38,7 @@ class Frame(NamedTuple):
                 f"{strokes[1]:.3g} V, so they do not drive the same way; are the columns in the right order?"
             )
         holding, free = (
-            np.abs([*steps[2, way * lead > 0.5], *steps[3, way * lead < -0.5]]) for way in (1, -1)
+            np.abs([*steps[2, sign * lead > 0.5], *steps[3, sign * lead < -0.5]]) for sign in (1, -1)
         )
         if holding.mean() > 1.2 * free.mean():  # a shear has no more time to reset than to drive
             raise ValueError(
@@ -72,8 +72,8 @@ def resampled(tables: Waveforms, angles: Array) -> Waveforms:
 def angle_from_voltages(time: Array, volts: Array, actuator: Actuator) -> Array:
     """Return the unwrapped angle; NaN near the ends and the turns.
 
-    Once a step, group 1 holds the mover alone. The middle of that time marks one angle, and the way that
-    shear 1 goes meanwhile is the direction. Between two marks the speed is taken to be constant.
+    Once a step, group 1 holds the mover alone. The middle of that time marks one angle, and the sign of
+    shear 1's change gives the direction. Between two marks the speed is taken to be constant.
     """
     if (repeated := np.flatnonzero(time[1:] == time[:-1])).size:
         raise ValueError(
@@ -84,19 +84,19 @@ def angle_from_voltages(time: Array, volts: Array, actuator: Actuator) -> Array:
     weight = np.sin(np.clip((_lead(volts, actuator) - 0.1) / 0.8, 0, 1) * (math.pi / 2)) ** 2
     edges = np.flatnonzero(np.diff(weight > 0, prepend=True, append=True))
     spans = [(first, last) for first, last in zip(edges[1::2], edges[2::2], strict=False)]
-    marks, ways = [], []
+    marks, signs = [], []
     for first, last in spans:
         if weight[first:last].max() > 0.9:  # the others are noise, or a turn before the clamp had closed
             around = slice(first - 1, last + 1)
             shares = weight[around] * np.gradient(time[around])
             marks.append(shares @ time[around] / shares.sum())
             held = volts[2, first:last][weight[first:last] > 0.5]
-            ways.append(np.sign(held[-1] - held[0]) * (abs(held[-1] - held[0]) > np.ptp(held) / 2))
+            signs.append(np.sign(held[-1] - held[0]) * (abs(held[-1] - held[0]) > np.ptp(held) / 2))
     if len(marks) < 2:
         return np.full(len(time), np.nan)
-    way = np.array(ways)
-    steady = np.append((way[1:] == way[:-1]) & (way[1:] != 0), False)
-    angle = np.interp(time, marks, math.pi / 2 + TWO_PI * np.cumsum(way))
+    direction = np.array(signs)
+    steady = np.append((direction[1:] == direction[:-1]) & (direction[1:] != 0), False)
+    angle = np.interp(time, marks, math.pi / 2 + TWO_PI * np.cumsum(direction))
     angle[~steady[np.searchsorted(marks, time) - 1]] = np.nan
     return angle
 

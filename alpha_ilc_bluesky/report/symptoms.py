@@ -143,9 +143,9 @@ class Symptoms:
 def _changes(pair: Pair, delay: float) -> Array:
     """Return how the position changed from one trial to another, and how the correction asked it to."""
     earlier, later = pair
-    way = np.sign(later.trial.frequency)
+    sign = np.sign(later.trial.frequency)
     error, corrected = (
-        np.interp(way * later.alpha, way * earlier.alpha, values)
+        np.interp(sign * later.alpha, sign * earlier.alpha, values)
         for values in (earlier.error, earlier.corrected(delay))
     )
     return np.array([error - later.error, later.corrected(delay) - corrected])

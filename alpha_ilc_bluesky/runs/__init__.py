@@ -4,7 +4,7 @@ from .documents import Document
 from .errors import CatalogError, cause, explained
 from .image import COLUMN, PIXELS, ROW, ROWS, TIME, Image, ImageAxis, PixelPages, frame_key, wanted_key
 from .line import CAUSES, FLYERS, LEARNING, FlyLine, headline, line_data_keys, line_records
-from .reading import Follower, from_documents, outcome, require_run, single_events
+from .reading import RunFollower, from_documents, outcome, require_run, single_events
 from .record import Record
 from .run import EARLY, KINDS, STOPPED_SHORT, Run
 from .samples import SampledError, before_and_after, harmonics_of

@@ -10,7 +10,7 @@ from .run import Run
 from .start import check_format
 
 
-class Follower:
+class RunFollower:
     """A subscriber whose ``run`` is the newest alpha-ILC run so far, without its captures."""
 
     run: Run | None = None

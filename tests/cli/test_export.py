@@ -128,7 +128,7 @@ def test_a_file_is_replaced_only_on_request(export, run):
         ("twin-aborted -f 30 -o a.json", ["learned nothing", "ended early"]),
     ],
 )
-def test_doubtful_tables_come_with_a_warning(export, capsys, line, warnings):
+def test_unsuitable_tables_come_with_a_warning(export, capsys, line, warnings):
     assert export(line) == 0
     lines = [line for line in capsys.readouterr().err.splitlines() if "simulator" not in line]
     assert all(warning in line for warning, line in zip(warnings, lines, strict=True))

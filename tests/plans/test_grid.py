@@ -27,7 +27,7 @@ from scanspec.specs import Ellipse, Fly, Linspace, Spiral
 from alpha_ilc_bluesky.core import load_learner
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, SimulatedDetector, simulated_rig
 from alpha_ilc_bluesky.plans import fly_grid, fly_spec, learn_waveforms
-from alpha_ilc_bluesky.runs import CatalogError, Follower, from_documents, single_events
+from alpha_ilc_bluesky.runs import CatalogError, RunFollower, from_documents, single_events
 
 pytestmark = pytest.mark.filterwarnings("ignore::alpha_ilc_bluesky.core.LearningWarning")
 
@@ -73,7 +73,7 @@ def camera_on(RE, x, tmp_path):
 
 @pytest.mark.parametrize("snake", [True, False])
 def test_each_pixel_is_exposed_where_it_was_asked_for_and_stored_where_it_was(RE, snake):
-    x, y, follower, pulses = stage(), stage("y"), Follower(), []
+    x, y, follower, pulses = stage(), stage("y"), RunFollower(), []
     x.driver.pulse_listeners.append(lambda _, times: pulses.extend(times))
     RE.subscribe(follower)
     detectors = [SimulatedDetector(x, y), SynSignal(lambda: 7, name="ring")]

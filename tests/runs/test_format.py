@@ -19,8 +19,8 @@ from alpha_ilc_bluesky.plans import learn_waveforms
 from alpha_ilc_bluesky.report import judge
 from alpha_ilc_bluesky.runs import (
     STOPPED_SHORT,
-    Follower,
     RawCapture,
+    RunFollower,
     Trial,
     from_documents,
     identification_record,
@@ -67,7 +67,7 @@ def test_the_serialisers_that_sites_use_keep_every_trial(documents, trip):
 
 
 def test_a_follower_sees_the_same_trials_and_keeps_the_arrays_of_four(documents):
-    follower, whole = Follower(), from_documents(documents)
+    follower, whole = RunFollower(), from_documents(documents)
     for named in documents:
         follower(*named)
     run = follower.run

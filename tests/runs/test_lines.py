@@ -12,7 +12,7 @@ from alpha_ilc_bluesky import report
 from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.catalog import load_run
 from alpha_ilc_bluesky.core import AlphaILC
-from alpha_ilc_bluesky.runs import FlyLine, Follower, RawCapture, line_data_keys, line_records, outcome
+from alpha_ilc_bluesky.runs import FlyLine, RawCapture, RunFollower, line_data_keys, line_records, outcome
 from alpha_ilc_bluesky.sim import SimulatedStepper
 
 
@@ -89,7 +89,7 @@ def test_a_faulty_capture_is_not_the_runs_result_and_is_said_to_have_stopped_the
 
 
 def test_a_follower_keeps_the_captures_of_two_lines_only(RE):
-    RE(fly([line(n, learned=n > 1, seconds=0.1) for n in range(6)]), follower := Follower())
+    RE(fly([line(n, learned=n > 1, seconds=0.1) for n in range(6)]), follower := RunFollower())
     assert [len(each.time) for each in follower.run.lines] == [0] * 6 and not follower.run._blocks
     assert [(each.began - BEGAN, len(each.time)) for each in follower.run.last_lines] == [
         (1, 2000),

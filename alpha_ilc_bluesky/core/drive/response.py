@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ...values import TWO_PI, Array, Complex, finite, pair, positive, settle
 
 MOST_TERMS = 32
-_MOST_DOUBTS = 2000
+_MOST_ERRORS = 2000
 
 # A term with more damping than this does not ring: it is a lag, such as an amplifier's.
 _RINGS = 0.3
@@ -50,9 +50,11 @@ class Response:
     doubts: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.terms) > MOST_TERMS or len(self.doubts) > _MOST_DOUBTS:
-            raise ValueError(f"a response holds at most {MOST_TERMS} terms and {_MOST_DOUBTS} doubts")
-        doubts = sorted(pair("a response's doubt", doubt) for doubt in self.doubts)
+        if len(self.terms) > MOST_TERMS or len(self.doubts) > _MOST_ERRORS:
+            raise ValueError(
+                f"a response holds at most {MOST_TERMS} terms and {_MOST_ERRORS} standard errors"
+            )
+        doubts = sorted(pair("each of doubts", entry) for entry in self.doubts)
         terms = sorted(map(_checked, self.terms))
         settle(self, terms=tuple(terms), band=positive("band", self.band), doubts=tuple(doubts))
 

@@ -21,10 +21,10 @@ def in_step_near_ends(actuator: Actuator, wanted: Waveforms, angles: Array) -> A
     """Return what each shear must add to its ``wanted`` displacement along the angles, in m and from 0."""
     steps, (free, alone) = table_steps(wanted.tables[2:]), _roles(actuator, wanted)
     both = ~alone.any(axis=0)
-    # Held by both, the mover went somewhere between them, as near to a steady speed as it could.
+    # While both grip, the mover's motion lies between the two shears'. Take that nearest to a steady speed.
     even = np.clip(actuator.step_length / steps.shape[1], steps.min(axis=0), steps.max(axis=0))
     common = np.where(both, even, (steps * alone).sum(axis=0))
-    # What the tables add to a step made up for the wind-up, which is gone.
+    # The tables lengthen a step to make up for slip. Shears that move alike do not slip, so take that off.
     if (apart := np.ptp(steps, axis=0) * both).any():
         common -= apart * np.clip((common.sum() - actuator.step_length) / apart.sum(), -0.5, 0.5)
     always = np.array([_summed_along(changes, angles) for changes in np.where(free, 0.0, common - steps)])

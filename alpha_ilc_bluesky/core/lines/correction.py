@@ -67,7 +67,7 @@ class _Learned:
         if error > _OUTLIER * last > 0:
             self.last_error, self.gain = math.inf, 1.0
             return 0.0
-        # The first line follows a move and the later ones a turn, so it is no measure for them.
+        # The first line follows a move and the later ones a turn, so their errors are not compared.
         self.last_error = error if self.lines > 1 else math.inf
         self.gain = max(self.gain * (1 if error < _CONVERGING * last else _DECAY), _LEAST_GAIN)
         return self.gain
@@ -140,7 +140,7 @@ class LineCorrector:
         most = _MOST_SHARE * abs(path.end - path.start) + _MOST_STEPS * path.actuator.step_length
         if error > most:
             return f"it is {error:.3g} m off, which no correction could mend"
-        if learned.taught_from is not None:  # were both to correct one error, they would overshoot
+        if learned.taught_from is not None:  # leave the ripple to the learner, or it is corrected twice
             errors = _of_the_turn(grid, errors, learned.taught_from, 1 / abs(path.frequency))
         if path.sampled:
             _check_ringing(learned, grid, errors, path.actuator.step_length)

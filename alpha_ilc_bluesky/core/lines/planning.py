@@ -108,8 +108,8 @@ def take_up(
 ) -> Walk | None:
     """Return the first part of a run-up of whole steps, or None if the limits leave no room for it.
 
-    What a turn loses depends on its angle, which drifts. So the position is read after this walk. It also
-    gives back the shift between the two directions' tables, which would add up and change the step length.
+    The travel lost in a turn depends on its angle, which drifts. So the position is read after this walk.
+    It also removes the shift between the two directions' tables, which would add up and change the step.
     """
     speed = max(abs(path.frequency), min(_TAKE_UP_SPEED, top_frequency(limits, tables) / 2))
     walk = Walk(tables, math.copysign(speed, path.frequency), _TAKE_UP, angle)

@@ -1,4 +1,4 @@
-"""The shape of a line in time: its ramps, or its run-up, and the room that they take."""
+"""The shape of a line in time: its ramps, or its run-up, and the travel that they take."""
 
 import math
 from dataclasses import KW_ONLY, dataclass

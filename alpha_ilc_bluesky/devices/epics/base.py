@@ -110,7 +110,7 @@ class EpicsDevice(Device):
         return super().stage()
 
     def unstage(self) -> list[object]:
-        """Stop: this is all that a device which was only triggered hears of an abort."""
+        """Stop. After an abort, the RunEngine only unstages a device that it has triggered but not set."""
         try:
             if self._used:
                 self.stop(success=True)

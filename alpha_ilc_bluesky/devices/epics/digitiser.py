@@ -62,7 +62,7 @@ class Digitiser(EpicsDevice):
     def _read_position(self) -> float:
         return float(self._read_raw() * self.scale.get() * self.sign.get())
 
-    def _make_room(self, points: Setpoint, walk: Walk, rate: float) -> None:
+    def _request_samples(self, points: Setpoint, walk: Walk, rate: float) -> None:
         """Ask for the samples that cover the walk, and prove that so many can be fetched."""
         seconds = walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()
         self._points = math.ceil(seconds * rate) + 1

@@ -104,7 +104,7 @@ class EpicsPiezoDriver(Generator):
         command({self.load: 1})
 
         def answered(error: Reply, *now: Reply) -> bool:
-            # A cache hears nothing of a readback that keeps its value.
+            # A gateway's cache gets no update from a readback that keeps its value.
             return not error.value and all(
                 new.timestamp != old.timestamp or wanted in (last, new.value)
                 for new, old, wanted, last in zip(now, before, walk.ramp, asked, strict=True)

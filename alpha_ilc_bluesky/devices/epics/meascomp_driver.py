@@ -94,7 +94,7 @@ class MeasCompDriver(Generator):
     def reset(self) -> None:
         """Stop both generators, and set the outputs to 0 V. **They jump: switch the amplifiers off first.**
 
-        It is the way on after an underrun, a missing clock, or any other walk that never ended.
+        Call it to recover from an underrun, a missing clock, or any other walk that never ended.
         """
         self.stop()
         self._connect()
@@ -179,7 +179,7 @@ class MeasCompDriver(Generator):
         except EpicsError:
             for board, first in zip(self._boards, start.tolist(), strict=True):
                 with contextlib.suppress(EpicsError):
-                    # Armed and unclocked it holds still. Stopped, it would jump to the preset.
+                    # Leave it armed: with no clock it holds still, but a stop would jump to the preset.
                     if not (moves and board.jumps_back and board.generator.running()):
                         board.generator.switch(0)
                         board.hold(first)

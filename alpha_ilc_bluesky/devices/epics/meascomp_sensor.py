@@ -109,7 +109,7 @@ class MeasCompSensor(Digitiser):
             if ask(scan.run)[0].value:
                 write({scan.auto_restart: 0})
                 scan.switch(0)
-            self._make_room(scan.points, walk, rate)
+            self._request_samples(scan.points, walk, rate)
             # The states of both enums are named "1" to "8", so they are written by index.
             write(
                 scan.modes()

@@ -74,7 +74,7 @@ class EpicsPositionSensor(Digitiser):
             self._halt()
         if not 0 < self._rate < math.inf:
             raise EpicsError(f"{self.sample_rate.pvname} reports {self._rate:g} Hz; set {self.rate.pvname}")
-        self._make_room(self.points, walk, self._rate)
+        self._request_samples(self.points, walk, self._rate)
         # Nothing is posted while disarmed, so the next count will belong to this walk.
         (self._captures,) = read(self.count)
         self.arm.send(1)

@@ -90,7 +90,7 @@ class NISensor(BoardDevice):
             task.timing.cfg_samp_clk_timing(
                 self._driver.rate, self.board.terminal(CLOCK), samps_per_chan=count
             )
-            # Unfed, the outputs stop after one buffer, so a few of those hold all that can go unread.
+            # If Python stalls, the outputs stop after one buffer. So a few buffers hold all unread samples.
             if count > (buffer := 4 * self._driver.buffered_samples):
                 task.in_stream.input_buf_size = buffer
 

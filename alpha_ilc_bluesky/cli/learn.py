@@ -79,8 +79,10 @@ def _limits(args: argparse.Namespace) -> "DriveLimits | None":
         raise ValueError("give --phase-range for a four-phase motor, or --shear-range and --clamp-range")
     if args.phase_range:
         return DriveLimits.four_phase(args.phase_range, slew)
-    if args.shear_range or args.clamp_range or args.slew is not None:
-        return DriveLimits(args.shear_range or _ANY_VOLTS, args.clamp_range or _ANY_VOLTS, slew)
+    if args.shear_range:
+        return DriveLimits(args.shear_range, args.clamp_range or _ANY_VOLTS, slew)
+    if args.clamp_range or args.slew is not None:
+        raise ValueError("these limits leave the shears' voltage unbounded; give --shear-range too")
     return None
 
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..core import Actuator, DriveLimits, Waveforms, standard_waveforms
 from ..core.drive import CHANNELS
 from ..core.learn import as_actuator
@@ -21,6 +23,8 @@ from .rounds import Round, rounds_in
 File = str | os.PathLike[str]
 
 MAX_FILES = 100
+# With no drive limits, the shears' swing may be at most this many times the widest that was played.
+_MOST_GROWTH = 2.0
 
 
 def learn_from_files(
@@ -54,7 +58,7 @@ def learn_from_files(
         The tables that were played, as files like ``output``: one for all recordings, or one for each. The
         word ``"standard"`` stands for the standard tables, which are assumed if there are no voltages.
     limits
-        What the tables must keep to.
+        What the tables must keep to. Without them, tables with over twice the played swing are refused.
     columns, units
         Where a header does not say: a column's name or its number from 1, and its unit or the size of one
         count in SI units. The keys are ``time``, ``position``, ``angle``, and ``clamp1`` to ``shear2`` or
@@ -102,6 +106,7 @@ def learn_from_files(
 
     learned = combine(rounds, actuator, frequency, limits or (FOUR_PHASES if four_phase else None))
     if not limits:
+        _check_swing(learned.waveforms, rounds, actuator)
         volts = spans(learned.waveforms, learned.learner.limits)
         notes.append(f"No drive limits were given. The tables span: {volts}.")
     if any(each.origin == "standard" for each in rounds):
@@ -112,6 +117,19 @@ def learn_from_files(
     if targets:
         write(learned, frequency, dac, overwrite)
     return learned
+
+
+def _check_swing(tables: Waveforms, rounds: Sequence[Round], actuator: Actuator) -> None:
+    """With no limits given, the recorded voltages are all that shows what the actuator can take."""
+    wanted = np.ptp(tables.tables[2:])
+    widest = max(rounds, key=lambda each: np.ptp(each.tables.tables[2:]))
+    if wanted > _MOST_GROWTH * (played := np.ptp(widest.tables.tables[2:])):
+        raise ValueError(
+            f"the tables would swing the shears by {wanted:.0f} V, where {played:.0f} V was played: the "
+            f"slope asks for steps of {actuator.step_length * 1e6:.3g} µm, and {widest.name} has "
+            f"{widest.step_length * 1e6:.3g} µm. The slope is the step over 2π; if it is right, give the "
+            "drive's limits"
+        )
 
 
 def _paths(files: File | Sequence[File]) -> list[Path]:

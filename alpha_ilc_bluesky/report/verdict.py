@@ -92,7 +92,8 @@ def judge(run: Run) -> Verdict:
         ]
     elif is_learner_alone(run):
         limit = Limit("")
-        sentences = [f"This {run.settings['kind']} has learned from {run.learner.updates} captures."]
+        count = run.learner.updates
+        sentences = [f"This {run.settings['kind']} has learned from {count} capture{'s' * (count != 1)}."]
     if run.trials and run.trials[-1].cause in CAUSES and limit.name in ("failure", "nothing measured"):
         limit = Limit("divergence", run.trials[-1].cause)  # in a verification, or at the first trial
     elif run.accepted and limit.name == "nothing measured":

@@ -57,7 +57,7 @@ def test_it_converges_with_h0_wrong(factor):
 
 
 @pytest.mark.parametrize("preset", ["ideal", "harsh"])
-def test_it_recovers_from_a_knock_within_ten_steps(preset):
+def test_it_recovers_from_an_abrupt_change_within_ten_steps(preset):
     for stepper, learner in trained(preset, [30] * 16, seeds=5):
         before = ripple(stepper, learner, 30)
         stepper.realign()

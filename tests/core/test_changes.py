@@ -17,7 +17,7 @@ def walks(stepper, learner, schedule):
 
 
 @pytest.mark.parametrize("when", [2, 4, 6, 7, 8, 12])
-def test_a_knock_is_not_taken_for_a_trend_with_speed(when):
+def test_an_abrupt_change_is_not_taken_for_a_trend_with_speed(when):
     stepper, learner = SimulatedStepper("paper", when - 2), AdaptiveILC(ACTUATOR)
     train(stepper, learner, SCHEDULE[:when])
     stepper.realign()
@@ -51,7 +51,7 @@ def test_a_bump_in_one_trial_is_not_learned():
     assert walks(stepper, learner, [35, 35, 30]).max() < 0.6e-9 and learner.covers(30)
 
 
-def test_after_a_knock_it_claims_nothing_that_it_has_not_learned_again():
+def test_after_an_abrupt_change_it_claims_nothing_that_it_has_not_learned_again():
     stepper, learner = SimulatedStepper("paper"), AdaptiveILC(ACTUATOR)
     train(stepper, learner, SCHEDULE[:8])
     stepper.realign()
@@ -63,7 +63,7 @@ def test_after_a_knock_it_claims_nothing_that_it_has_not_learned_again():
         learner.waveforms(30)
 
 
-def test_the_guard_does_not_go_back_to_tables_from_before_a_knock():
+def test_the_guard_does_not_go_back_to_tables_from_before_an_abrupt_change():
     stepper, learner = SimulatedStepper("paper"), AdaptiveILC(ACTUATOR)
     train(stepper, learner, [30] * 8)
     stepper.realign()

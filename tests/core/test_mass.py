@@ -139,7 +139,7 @@ def test_a_stage_that_has_hardly_changed_is_learned_and_the_uncertainty_is_hones
         assert true < 2e-9 and 1 / 3 < learner.uncertainty(frequency) / true < 3
 
 
-def test_a_knock_is_not_taken_for_a_new_resonance():
+def test_an_abrupt_change_is_not_taken_for_a_new_resonance():
     stepper, learner = stage(MODES), AdaptiveILC(knowing(MODES))
     train(stepper, learner, [30] * 6)
     stepper.realign()

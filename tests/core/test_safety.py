@@ -35,7 +35,7 @@ def test_the_constrained_update_is_the_constrained_optimum(limits):
         x = np.clip((grid[:-1] - np.array([[4], [1]]) * np.pi / 3) / (np.pi / 3), 0, 1)
         return standard_waveforms(ACTUATOR).tables[2:] + u[:-1] - u[-1] * (10 * x**3 - 15 * x**4 + 6 * x**5)
 
-    def room(theta):
+    def headroom(theta):
         volts = shears(theta)
         steps, most = np.roll(volts, -1, axis=1) - volts, limits.slew / (30 * 1024)
         return np.concatenate(
@@ -47,12 +47,12 @@ def test_the_constrained_update_is_the_constrained_optimum(limits):
         lambda theta: np.trapezoid((functions(grid) @ (theta - ideal)) ** 2, grid) / 1e3,
         np.zeros(5),
         method="SLSQP",
-        constraints={"type": "ineq", "fun": room},
+        constraints={"type": "ineq", "fun": headroom},
         options={"ftol": 1e-13, "maxiter": 300},
     ).x
     learner = AlphaILC(ACTUATOR, FourierBasis(2), Weights.from_gain(1, 1e-8), limits=limits)
     assert learner.update(alpha, 3e-7 * alpha - 1e-8 * functions(alpha) @ ideal, 30).constrained
-    assert room(ideal).min() < 0
+    assert headroom(ideal).min() < 0
     np.testing.assert_allclose(learner.waveforms(30).tables[2:], shears(best), atol=0.05)
 
 
@@ -103,7 +103,7 @@ def test_ripple_that_buys_a_truer_speed_at_the_limits_does_not_trip_it(law):
 
 
 @pytest.mark.parametrize("law", LAWS)
-def test_knocks_and_a_long_stay_at_the_noise_floor_do_not_trip_it(law):
+def test_abrupt_changes_and_a_long_stay_at_the_noise_floor_do_not_trip_it(law):
     stepper, learner = SimulatedStepper("harsh", wander=2e-9), law(ACTUATOR)
     for _ in range(10):
         train(stepper, learner, [30] * 25 + [-30, 30, 20, 40] * 3)

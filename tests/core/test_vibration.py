@@ -1,4 +1,4 @@
-"""Room vibration is told from ripple, and what cannot be told is owned up to."""
+"""Room vibration is told from ripple, and what cannot be told apart counts as uncertainty."""
 
 import numpy as np
 import pytest
@@ -33,7 +33,7 @@ def test_a_line_beside_a_harmonic_is_not_taken_for_ripple(hertz, frequency):
     assert abs(cleaned.values[0]) < max(abs(plain.values[0]) / 3, 0.1e-9)
 
 
-def test_the_rooms_spectrum_has_the_lines_in_their_places_and_proportions():
+def test_the_vibration_spectrum_has_the_lines_in_their_places_and_proportions():
     background = Background.unseen()
     for seed, frequency in enumerate([20, 28, -40] * 3):
         background = seen([(47, 6e-9), (92, 3e-9)], frequency, background, seed=seed).background
@@ -42,7 +42,7 @@ def test_the_rooms_spectrum_has_the_lines_in_their_places_and_proportions():
     assert np.delete(power, [47, 92]).sum() < 0.1e-18
 
 
-def test_a_line_that_was_seen_at_another_speed_is_doubted_where_it_hides_on_a_harmonic():
+def test_a_line_that_was_seen_at_another_speed_adds_variance_where_it_hides_on_a_harmonic():
     background = Background.unseen()
     assert seen([(90, 5e-9)], 30, background).variance[3] < 0.3e-9**2  # one speed cannot tell
     for seed in range(3):
@@ -66,7 +66,7 @@ def test_the_stated_variance_covers_the_errors_and_is_mostly_far_below_that_with
 
 @pytest.mark.parametrize("hertz", [0.3, 3, 170, 250, 610, 1340])
 @pytest.mark.parametrize("frequency", [5, 40, 100])
-def test_strong_motion_outside_the_rooms_band_is_not_blown_up(hertz, frequency):
+def test_strong_motion_outside_the_vibration_band_is_not_blown_up(hertz, frequency):
     background = Background.unseen()
     for seed in range(4):
         found = seen([(hertz, 50e-9), (47, 5e-9)], frequency, background, seed=seed)

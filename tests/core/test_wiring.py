@@ -93,7 +93,7 @@ def test_the_update_is_the_best_that_the_phases_allow(limits):
         x = np.clip((grid[:-1] - np.array([[4], [1]]) * np.pi / 3) / (np.pi / 3), 0, 1)
         return phases([*standard[:2], *standard[2:] + u[:-1] - u[-1] * (10 * x**3 - 15 * x**4 + 6 * x**5)])
 
-    def room(theta):
+    def headroom(theta):
         volts, (low, high) = outputs(theta), np.transpose(limits.phases)[..., None]
         steps, most = np.roll(volts, -1, axis=1) - volts, limits.slew / (30 * 256)
         return np.concatenate([high - volts, volts - low, most - steps, most + steps]).ravel()
@@ -103,7 +103,7 @@ def test_the_update_is_the_best_that_the_phases_allow(limits):
         lambda theta: np.trapezoid((functions(grid) @ (theta - ideal)) ** 2, grid) / 10,
         np.zeros(5),
         method="SLSQP",
-        constraints={"type": "ineq", "fun": room},
+        constraints={"type": "ineq", "fun": headroom},
         options={"ftol": 1e-13, "maxiter": 300},
     ).x
     learner = AlphaILC(actuator, FourierBasis(2), Weights.from_gain(1, 8e-8), limits=limits)

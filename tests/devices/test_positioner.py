@@ -105,7 +105,7 @@ def test_the_readback_follows_a_plan_that_walks_the_driver(RE):
     assert stepper.position - start == pytest.approx(1e-6, abs=1e-8)
 
 
-def test_a_watched_motor_can_be_dropped():
+def test_a_monitored_motor_can_be_dropped():
     motor, _ = make()
     motor.readback.subscribe(lambda **_: None)
     motor.move(HOME + 1e-6)

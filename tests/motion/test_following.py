@@ -29,10 +29,10 @@ def draw(rng):
     return speed, position
 
 
-def follow(speed, read, seconds, room=np.inf, lead=0.0):
+def follow(speed, read, seconds, free=np.inf, lead=0.0):
     """Poll as the follower does. Return the verdict, and its time."""
     walk = Walk(TABLES, speed, speed * seconds)
-    check = FollowingError(walk, 0, 1, gain=(0.45, 1.7), period=0.1, free=room, stopping=0.05, lead=lead)
+    check = FollowingError(walk, 0, 1, gain=(0.45, 1.7), period=0.1, free=free, stopping=0.05, lead=lead)
     poll = min(max(0.1 / speed, 0.004), 0.02)
     for time in np.arange(poll, seconds, poll):
         if verdict := check.take_reading(read(time), time, time):
@@ -83,9 +83,9 @@ def test_one_wild_reading_stops_nothing(wild):
 @pytest.mark.parametrize("gain", [1.06, 1.3])
 @pytest.mark.parametrize("frozen_at", [np.inf, 0.3])
 def test_long_steps_are_stopped_a_stopping_time_before_the_limit_even_if_the_reading_freezes(frozen_at, gain):
-    verdict, time = follow(100, lambda time: 100 * gain * min(time, frozen_at), 0.48, room=50)
+    verdict, time = follow(100, lambda time: 100 * gain * min(time, frozen_at), 0.48, free=50)
     assert verdict == "limit" and 100 * gain * (time + 0.05) == pytest.approx(50, abs=0.7)
 
 
 def test_a_walk_that_will_end_at_the_limit_is_not_stopped():
-    assert follow(100, lambda time: 100 * time, 0.5, room=50.04)[0] == ""
+    assert follow(100, lambda time: 100 * time, 0.5, free=50.04)[0] == ""

@@ -177,7 +177,7 @@ def test_a_long_trial_is_stopped_when_its_sensor_fails(RE, fault, message):
     assert not event["ilc_accepted"] and re.search(message, event["ilc_reason"])
 
 
-def test_the_walks_between_trials_are_watched_too(RE):
+def test_the_walks_between_trials_are_monitored_too(RE):
     documents, (driver, sensor) = Documents(), simulated_rig("ideal")
     turns = []
 

@@ -44,6 +44,9 @@ def known(frequencies, seconds=0.5, rate=1e4, noise=2e-9):
     return pd.DataFrame({"time": np.arange(len(angle)) / rate, "position": position, "angle": angle})
 
 
+VOLTS = pd.DataFrame(STANDARD.at(known([30]).angle.to_numpy()).T, columns=VOLTAGES)
+
+
 @pytest.mark.parametrize(("seed", "frequency"), [(0, 30), (1, -30)])
 def test_one_round_leaves_a_third_and_three_leave_a_nanometre(seed, frequency):
     ripples = rounds(SimulatedStepper("walker", seed, mass=None), 3, frequency=frequency)[0]
@@ -152,6 +155,8 @@ def test_the_command_takes_two_rounds_without_voltages(capsys):
         (known([-30]), "", "walk at -30 Hz"),
         (known([30], 0.1), "", "no steady walking"),
         (known([30], rate=400), "", "13.3 samples a step"),
+        (known([30]).join(VOLTS), "--slope 1.885e-6", r"steps of 11\.8 µm, and a\.npz has 1\.85 µm"),
+        (known([30]), "--slew 1e6", "give --shear-range too"),
         (known([30]), "--played a b", "2 played tables for 1 recordings"),
         (known([30]), "--column speed=2", "columns names 'speed'"),
         (known([30]), "--unit um", "WHAT=VALUE"),

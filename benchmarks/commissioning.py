@@ -68,7 +68,7 @@ def trial(stepper, learner, frequency, steps=2):
 
 def commissioned(stage, seed):
     """Return the figures of one commissioning, which raises if it does not finish."""
-    (driver, sensor), kinds = simulated_rig(seed=seed, plays_samples=False, **stage), []
+    (driver, sensor), kinds = simulated_rig(seed=seed, plays_samples=stage["preset"] == "walker", **stage), []
     stepper, start = driver.stepper, driver.stepper.position
     plan = commission(driver, sensor, ACTUATOR, travel=(start - 40e-6, start + 40e-6))
     learner = run(plan, {"start": lambda _, document: kinds.append(document["ilc_kind"])})
@@ -160,7 +160,7 @@ def main():
             f"{honest}. The walker's guide is wavy, so its ripple changes along the travel. The paper's law "
             "had the same identification and the paper's schedule, which walks only forward; it is judged at "
             f"its last speed and place, and the guard stopped {stopped} of its runs. Then stages whose "
-            "ripple depends only on the angle:\n"
+            "ripple depends only on the angle, on a driver that plays tables:\n"
         )
         commissionings(pool, OTHERS, shared)
         print(

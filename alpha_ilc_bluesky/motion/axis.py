@@ -73,11 +73,6 @@ class Axis(JobQueue):
         axis = vars(device).get(_KEY)
         return axis is not None and axis._newest is not None
 
-    @property
-    def last(self) -> Walk | None:
-        """The walk that was last loaded."""
-        return self.played.last
-
     def _on_angle(self, value: Any, old_value: Any = None, **_: Any) -> None:
         """Notice whole steps that someone has walked on the bare driver; the angle does not show them."""
         with self._lock:

@@ -70,10 +70,8 @@ def check_devices(
     """
     require_pair(driver, sensor)
     actuator, move, limits = as_actuator(actuator), flag("move", move), read_travel(travel)
-    session, setup = (
-        Session("check_devices", driver),
-        Setup(sensor, actuator, timeout=positive("timeout", timeout)),
-    )
+    session = Session("check_devices", driver)
+    setup = Setup(sensor, actuator, timeout=positive("timeout", timeout))
     if not isinstance(pulse_counter, Readable | None):
         raise TypeError(f"pulse_counter is {pulse_counter!r}; give a readable signal")
     checks = Checks(

@@ -65,17 +65,17 @@ class Learning:
         trials, learner = self._trials, self.learner
         while True:
             tables = quiet_waveforms(learner, spec.frequency)
-            take = yield from trials.take(spec, tables)
+            capture = yield from trials.take(spec, tables)
             with self._undone_unless_stored():
                 try:
-                    alpha, position = trials.samples(take)
+                    alpha, position = trials.samples(capture)
                     result = learner.update(
                         alpha, position, spec.frequency, run_up=spec.run_up, played=tables
                     )
                 except (CaptureError, DivergenceError) as fault:
-                    yield from trials.store(take, fault, state=learner.state)  # raises, or retakes
+                    yield from trials.store(spec, capture, fault, state=learner.state)  # raises, or retakes
                 else:
-                    yield from trials.store(take, result, state=learner.state)
+                    yield from trials.store(spec, capture, result, state=learner.state)
                     return result
 
     @contextmanager

@@ -29,14 +29,12 @@ class Shuttle:
     ----------
     setup
         What to run the jobs with.
-    ends
-        The window's lowest and highest position, once the mover has been located.
     """
 
     def __init__(self, setup: Setup, window: TravelWindow, *, known: bool = True) -> None:
         self._window, self._known, self._guess = window, known, setup.actuator
         self._standard = standard_waveforms(setup.actuator)
-        self.ends: tuple[float, float] | None = None
+        self._ends: tuple[float, float] | None = None  # the window's, once the mover has been located
         self._walks = -1  # the axis's count, when this plan last knew where the mover was
         self._expect(setup, setup.actuator)
 
@@ -81,8 +79,8 @@ class Shuttle:
         """Find the mover. If someone has taken it out of the window, lay the window where it is now."""
         position, actuator = axis.locate(), self.setup.actuator
         check_inside(self._window.travel, position, actuator)
-        if not self.ends or not self.ends[0] - self._stride < position < self.ends[1] + self._stride:
-            self.ends = self._window.ends(position, actuator, self._stride)
+        if not self._ends or not self._ends[0] - self._stride < position < self._ends[1] + self._stride:
+            self._ends = self._window.ends(position, actuator, self._stride)
 
     def _run(self, axis: Axis, walk: Walk, at_start: Callable[[], object] | None = None) -> Capture:
         """Play a walk, with a capture if it is the trial itself, and note how long its steps were."""
@@ -121,8 +119,8 @@ class Shuttle:
 
     def _free_steps(self, axis: Axis, frequency: float) -> float:
         """Return the most steps that the window has room for in this direction."""
-        assert self.ends is not None
-        (low, high), rising = self.ends, frequency * self.setup.actuator.sensor_sign > 0
+        assert self._ends is not None
+        (low, high), rising = self._ends, frequency * self.setup.actuator.sensor_sign > 0
         return (high - axis.position if rising else axis.position - low) / self._stride + 0.01
 
     def _measure_step(self, axis: Axis, frequency: float) -> None:
@@ -146,7 +144,7 @@ class Shuttle:
         slope = guess.slope * abs(step) / guess.step_length
         self._expect(self.setup, replace(guess, slope=slope, sensor_sign=1 if step > 0 else -1))
         axis.use(self.setup)
-        self._known, self.ends = True, self._window.ends(start, self.setup.actuator, self._stride)
+        self._known, self._ends = True, self._window.ends(start, self.setup.actuator, self._stride)
 
     def _run_unmonitored(self, axis: Axis, frequency: float, steps: float) -> float:
         """Walk from any angle, too short a way for a monitor to matter. Return the steps, with their sign."""
@@ -166,13 +164,14 @@ def walks_to_zero(axis: Axis, actuator: Actuator, tables: Waveforms, frequency: 
 
     The last walk's tables may have shaken the stage, so they are played on only if there is no other way.
     """
-    last, first = axis.last, tables.tables[:, 0]
-    if not axis.angle() and (not last or (not last.needs_samples and matches(last.waveforms.at(0), first))):
+    loaded, first = axis.played.last, tables.tables[:, 0]
+    on_tables = not loaded or (not loaded.needs_samples and matches(loaded.waveforms.at(0), first))
+    if not axis.angle() and on_tables:
         return []
     angle, outputs, last = axis.played.at_rest()
     parts = list(unshifting(actuator, tables, shift_to_meet(tables, angle, outputs), angle, frequency))
     if any(violation(axis.driver.drive_limits, part.waveforms, frequency) for part in parts):
-        if axis.last and axis.last.needs_samples:  # a line has left the shears off these very tables
+        if loaded and loaded.needs_samples:  # a line has left the shears off these very tables
             parts = [within_range(axis.driver.drive_limits, part) for part in parts]
         elif not angle:
             return []  # another actuator's tables, too far off to meet; at angle 0 both clamps hold

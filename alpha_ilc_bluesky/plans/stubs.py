@@ -71,13 +71,9 @@ def bundle(stream: str, readables: Sequence[Any]) -> MsgGenerator[None]:
     """Read into a new event, which `save` then emits."""
     for _ in range(TRIES):
         yield Msg("create", name=stream)
-        if (yield Msg("read", *readables)) is not None:
+        if (yield Msg("read", *readables)) is not None or not (yield from has_engine()):
             return
         yield Msg("drop")
-        if not (yield from has_engine()):
-            yield Msg("create", name=stream)
-            yield Msg("read", *readables)
-            return
     raise RuntimeError(NO_ENGINE)
 
 

@@ -4,23 +4,13 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 from bluesky.protocols import Movable, Readable, Stoppable, Triggerable
 from bluesky.utils import MsgGenerator, RunEngineControlException
 
-from ..core import (
-    CaptureError,
-    DivergenceError,
-    Learner,
-    LearningWarning,
-    TravelError,
-    Update,
-    Walk,
-    Waveforms,
-)
+from ..core import CaptureError, DivergenceError, Learner, LearningWarning, TravelError, Update, Waveforms
 from ..core.measure import Gauge, Measurement
 from ..motion import (
     MARGIN,
@@ -47,16 +37,6 @@ T = TypeVar("T")
 
 # How often one trial is taken again for a late reading. The monitor allows twice as long each time.
 _MOST_LATE = 6
-
-
-@dataclass(frozen=True)
-class Take:
-    """A trial's walk and its capture. ``fault`` is what the axis found, if anything."""
-
-    walk: Walk
-    run_up: int
-    capture: RawCapture
-    fault: CaptureError | None = None
 
 
 class Trials:
@@ -143,11 +123,6 @@ class Trials:
         width = window.width(actuator.step_length, MARGIN * actuator.step_length)
         return f"{self._user} goes back and forth within {microns(width)}, {side}."
 
-    @property
-    def window(self) -> tuple[float, float] | None:
-        """The sensor positions that the trials stay between, once there has been one."""
-        return self._shuttle.ends
-
     def most_steps(self, frequency: float) -> int:
         """Return the longest trial, run-up included, that the window, the storage and the driver allow."""
         seconds = min((self._width - 16) / 1.05 / self._rate, getattr(self.driver, "longest_walk", math.inf))
@@ -184,7 +159,7 @@ class Trials:
         self._own_run, self.uid = True, None
         return self.session.during(as_run(body, self._devices, md))
 
-    def take(self, spec: TrialSpec, tables: Waveforms) -> MsgGenerator[Take]:
+    def take(self, spec: TrialSpec, tables: Waveforms) -> MsgGenerator[Capture]:
         """Walk a trial, and capture it. The detectors are triggered as it starts."""
         walk, session, shuttle = spec.walk(tables), self.session, self._shuttle
 
@@ -202,13 +177,9 @@ class Trials:
             return capture
 
         try:
-            capture = yield from session.repeat(work, late=_MOST_LATE)
+            return (yield from session.repeat(work, late=_MOST_LATE))
         except WalkCutError as error:
-            capture = Capture(walk, math.nan, fault=CaptureError(str(error)))
-        assert isinstance(capture.fault, CaptureError | None)
-        return Take(
-            walk, spec.run_up, RawCapture(capture.times, capture.angles, capture.positions), capture.fault
-        )
+            return Capture(walk, math.nan, fault=CaptureError(str(error)))
 
     def perform(self, work: Callable[[Axis], T]) -> MsgGenerator[T]:
         """Locate the mover, and return ``work(axis)``. After a pause it is run again from its start."""
@@ -225,10 +196,13 @@ class Trials:
         """Walk to within half a step of the centre."""
         yield from self.perform(lambda axis: self._shuttle.approach_centre(axis, frequency, 0, 0))
 
-    def store(self, take: Take, outcome: Update | Exception, **keys: Any) -> MsgGenerator[None]:
+    def store(
+        self, spec: TrialSpec, capture: Capture, outcome: Update | Exception, **keys: Any
+    ) -> MsgGenerator[None]:
         """Store a trial with the ``keys`` of `Trial.of`. Raise after a fault, unless it may be retaken."""
         result, fault = (outcome, None) if isinstance(outcome, Update) else (None, outcome)
-        trial = Trial.of(self.iteration, take.walk, take.capture, result, fault, run_up=take.run_up, **keys)
+        raw = RawCapture(capture.times, capture.angles, capture.positions)
+        trial = Trial.of(self.iteration, capture.walk, raw, result, fault, run_up=spec.run_up, **keys)
         record = trial_record(trial, self._width)
         if not (self._own_run and self.uid):  # a stub's trial may be the first of a new run
             self.uid = (yield from declare(record.stream, [*self._read, record])) or self.uid
@@ -245,7 +219,7 @@ class Trials:
             raise fault
         elif tries > self._retries:
             raise CaptureError(
-                f"iteration {self.iteration} at {take.walk.frequency} Hz was rejected "
+                f"iteration {self.iteration} at {capture.walk.frequency} Hz was rejected "
                 f"{tries} time(s): {fault}"
             )
         else:
@@ -258,35 +232,34 @@ class Trials:
         applied: Array,
         *,
         known: bool = True,
-        gauge: Gauge | None = None,
         ceiling: float = math.inf,
         **keys: Any,
     ) -> MsgGenerator[Measurement]:
         """Take a trial that teaches nothing; see `Gauge.measure`. A raw RMS past ``ceiling`` ends the run."""
         while True:
-            take = yield from self.take(spec, tables)
+            capture = yield from self.take(spec, tables)
             try:
-                found = (gauge or self._gauge).measure(
-                    *self.samples(take), spec.frequency, applied, known=known, run_up=spec.run_up
+                found = self._gauge.measure(
+                    *self.samples(capture), spec.frequency, applied, known=known, run_up=spec.run_up
                 )
                 if found.result.rms_samples > ceiling:
                     raise _shaken(spec, found.result, ceiling)
             except (CaptureError, DivergenceError) as fault:
-                yield from self.store(take, fault, **keys)
+                yield from self.store(spec, capture, fault, **keys)
             else:
-                yield from self.store(take, found.result, **keys)
+                yield from self.store(spec, capture, found.result, **keys)
                 return found
 
-    def samples(self, take: Take) -> tuple[Array, Array]:
+    def samples(self, capture: Capture) -> tuple[Array, Array]:
         """Return the angles and positions that are stored, which are therefore the ones to learn from."""
-        if take.fault:
-            raise take.fault
-        walk, (times, angles, positions) = take.walk, take.capture
+        if capture.fault:
+            raise capture.fault
+        times, angles, positions = capture.times, capture.angles, capture.positions
         if len(angles) != len(positions):
             raise CaptureError(
                 f"the sensor gave {len(positions)} positions but {len(angles)} times or angles"
             )
-        width, end = self._width, walk.duration + walk.linger
+        width, end = self._width, capture.walk.duration + capture.walk.linger
         if len(times) and np.nanmin(np.append(times, np.inf)) > end:
             raise CaptureError(
                 "every sample is later than the walk's end; times must be s since the walk began"

@@ -146,7 +146,7 @@ def test_velocity_progress_and_stop():
     motor.stop()
     with pytest.raises(RuntimeError, match="x was stopped"):
         status.wait(20)
-    assert motor.axis.last.frequency == pytest.approx(10)
+    assert motor.axis.played.last.frequency == pytest.approx(10)
     assert updates[0]["initial"] < updates[3]["current"] < updates[3]["target"]
     rest = driver.stepper.position
     time.sleep(0.1)

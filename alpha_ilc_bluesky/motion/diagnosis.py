@@ -62,7 +62,7 @@ def jumped_at_rest(sensor: str, reading: float, left_at: float) -> WatchError:
     )
 
 
-def no_room(bounds: tuple[float, float], distance: float, limit: float) -> WatchError:
+def no_free_travel(bounds: tuple[float, float], distance: float, limit: float) -> WatchError:
     low, high = bounds
     risk = f"a walk of up to {distance:.3g} m could pass its limit of {limit:.9g} m"
     if low == high:
@@ -84,7 +84,7 @@ def stopped_at_limit(position: float, limits: tuple[float, float]) -> WatchError
     )
 
 
-def strayed(sensor: str, origin: float, within: float) -> WatchError:
+def moved_too_far(sensor: str, origin: float, within: float) -> WatchError:
     return WatchError(
         f"{sensor} went more than {within:.3g} m from {origin:.9g} m although no step was walked: the "
         "reading jumped, or the mover slipped; check the sensor's signal, the clamps and h0",
@@ -142,7 +142,7 @@ def _cause(reading: float, most: float, found: Mismatch) -> tuple[str, str]:
         )
     if seen < -0.2 * max(steps, 0.5):
         return "reversed", (
-            "the reading strayed the wrong way; the sensor is reversed (change its sign, or "
+            "the reading went the wrong way; the sensor is reversed (change its sign, or "
             "Actuator.sensor_sign), or it jumped"
         )
     return "end stop", (

@@ -79,7 +79,7 @@ class FollowingError:
         return max(float(self.walk.travel(time)) / self._turn, 0.0)
 
     def take_reading(self, position: float, asked: float, answered: float) -> str:
-        """Judge a reading in m. Return "astray", "limit" or "stalled" if the walk must stop, else ""."""
+        """Judge a reading in m. Return "mismatch", "limit" or "stalled" if the walk must stop, else ""."""
         reading = (position - self.origin) / self.step
         earliest, self._asked = self._asked, asked
         fresh, self.latest = reading != self.latest, reading
@@ -93,13 +93,13 @@ class FollowingError:
         outlier = backward or (jump and fresh) or (self._outliers and not fresh)
         self._outliers = self._outliers + 1 if outlier else 0
         if self._outliers > 1 and backward:  # one outlier is no fault
-            return "astray"
+            return "mismatch"
         if self._outliers > 1 and self._jumped_to is None:
             self._jumped_to = reading
         if self._jumped_to is not None:
             # A simulated driver may arrive ahead of the clock, but then the reading rests.
             if abs(reading - self._jumped_to) > SLACK:
-                return "astray"
+                return "mismatch"
         elif fresh and not self._outliers:
             self._recent.append((earliest, reading))
             while len(self._recent) > 2 and earliest - self._recent[0][0] > _MEMORY:
@@ -135,7 +135,7 @@ class Excursion:
 
     def take_reading(self, position: float, asked: float, answered: float) -> str:
         self._outliers = 0 if abs(position - self.origin) <= self.within else self._outliers + 1
-        return "astray" if self._outliers > 1 else ""
+        return "mismatch" if self._outliers > 1 else ""
 
     def overdue(self, time: float) -> str:
         """A late reading is no danger, since the shears' stroke bounds the motion."""

@@ -174,7 +174,7 @@ class Monitor:
         steps = within / step if within else net_steps(walk)
         for rising in (False, True) if within else (self._step(walk) > 0,):
             if steps > reckoning.free_steps(rising, step) + 0.02:
-                raise diagnosis.no_room(reckoning.bounds, steps * step, reckoning.limits[rising])
+                raise diagnosis.no_free_travel(reckoning.bounds, steps * step, reckoning.limits[rising])
 
     def begin(self, follower: Follower, *, exact: bool, within: float | None) -> None:
         """Give a walk that has just been triggered its check."""
@@ -213,7 +213,7 @@ class Monitor:
         choices = [Segment(check.step, steps, check, len(counts) == 1) for steps in counts]
         reading, segment, mismatch = self._judge(choices, follower.instant)
         self._follower, self.reading, self._history.quick = None, reading, self.readback.quick
-        if mismatch is not None or verdict == "astray":
+        if mismatch is not None or verdict == "mismatch":
             timed = min(choices, key=lambda choice: abs(choice.steps - check.walked(follower.elapsed)))
             error = self._diagnose(timed, reading, mismatch)
             jumped = mismatch is not None and error.cause == "jump"
@@ -246,7 +246,7 @@ class Monitor:
         if math.isnan(reading.position):
             raise diagnosis.unreadable(self._sensor.name, self.readback.failure)
         if follower.verdict or abs(reading.position - check.origin) > check.within:
-            raise diagnosis.strayed(self._sensor.name, check.origin, check.within)
+            raise diagnosis.moved_too_far(self._sensor.name, check.origin, check.within)
         self._follower = None
         self._reckoning.shift(reading.position)
         self._reckoning.restart(reading.position, self._reckoning.bounds)

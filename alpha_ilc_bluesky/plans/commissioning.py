@@ -83,9 +83,9 @@ def commission(
     whole_job = Trials("commission", driver, sensor, Gauge(guess), None, retries, timeout, travel)
     yield from whole_job.check([TrialSpec.on(guess, speed, _STEPS, turning=True) for speed in speeds])
     check_width("commission", read_travel(travel), LEAST_STEPS, guess)
-    start, room = (yield from read_position(sensor)), WIDEST * guess.step_length
+    start, width = (yield from read_position(sensor)), WIDEST * guess.step_length
     if travel is None:
-        print(f"commission goes back and forth within {microns(room)}, ahead of the mover.")
+        print(f"commission goes back and forth within {microns(width)}, ahead of the mover.")
     else:
         print(f"commission goes back and forth within its travel of {microns(travel[1] - travel[0])}.")
 
@@ -96,7 +96,7 @@ def commission(
         found = yield from identify(probes, probing, md)
         learner, identifications = AdaptiveILC(found.actuator), identifications + 1
         if travel is None:  # each run starts where the last one ended, so together they need a travel
-            ends = start, start + found.sign * room, (yield from read_position(sensor))
+            ends = start, start + found.sign * width, (yield from read_position(sensor))
             travel = min(ends), max(ends)
         options: dict[str, Any] = {"retries": retries, "timeout": timeout, "travel": travel}
         learner.hysteresis = yield from measure_hysteresis(
@@ -188,7 +188,7 @@ def _speeds(frequencies: Any) -> list[float]:
 def _specs(
     trials: Trials, schedule: Sequence[float], seconds: float, actuator: Actuator, travel: tuple[float, float]
 ) -> list[TrialSpec]:
-    """Return the trials. The run-up was unknown when the room was promised, so it is cut to fit the room."""
+    """Return the trials. The travel was announced before the run-up was known, so that is cut to fit."""
     wanted = {
         frequency: TrialSpec.on(actuator, frequency, _STEPS, turning=True) for frequency in set(schedule)
     }

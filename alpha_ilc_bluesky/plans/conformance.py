@@ -77,13 +77,13 @@ def check_devices(
     checks = Checks(
         session.axis, setup, positive("frequency", frequency), flag("identified", identified), pulse_counter
     )
-    room = CHECK_STEPS * actuator.step_length
-    reach = f"move the stage by up to {CHECK_STEPS} steps ({room * 1e6:.3g} µm) either way"
+    distance = CHECK_STEPS * actuator.step_length
+    reach = f"move the stage by up to {CHECK_STEPS} steps ({distance * 1e6:.3g} µm) either way"
     if move and travel is not None:
         check_inside(limits, here := (yield from read_position(sensor)), actuator)
-        if (nearest := min(here - limits[0], limits[1] - here)) < room:
+        if (nearest := min(here - limits[0], limits[1] - here)) < distance:
             raise ValueError(
-                f"check_devices needs {microns(room)} of room on each side of the mover, but travel ends "
+                f"check_devices needs {microns(distance)} of room on each side of the mover, but travel ends "
                 f"{nearest * 1e6:.4g} µm from it; widen it, or move away from that end"
             )
     plan_args = {"driver": driver.name, "sensor": sensor.name, "move": move, "frequency": frequency}

@@ -82,9 +82,9 @@ class Checks:
             self._play(walk)
             self._require_rest(walk.end)
             travel = self._position() - before
-            way = math.copysign(1, frequency)
-            if not abs((travel - way * self._part) / self._step) < 0.2:  # short steps are mostly ripple
-                self._require_travel("readback", travel, way * _PART)
+            sign = math.copysign(1, frequency)
+            if not abs((travel - sign * self._part) / self._step) < 0.2:  # short steps are mostly ripple
+                self._require_travel("readback", travel, sign * _PART)
         return f"{_PART} of a step each way, with the sensor not armed"
 
     def stop(self) -> str:

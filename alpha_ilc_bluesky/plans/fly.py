@@ -12,7 +12,7 @@ from ..motion import Line
 from ..runs import FlyLine
 from ..values import MAX_SCHEDULE, finite, flag, positive, whole
 from .flyers import Detectors
-from .raster import Motor, PlannedLine, Raster
+from .raster import Motor, Raster, ScanLine
 from .triggering import PULSES
 
 
@@ -28,7 +28,7 @@ class Flying:
     def __init__(self, raster: Raster, directions: list[Line], lines: int, md: dict[str, Any]) -> None:
         self.md = md
         self._raster, self._directions, self._next = raster, directions, cycle(directions)
-        self._lines = list(islice(cycle(map(PlannedLine, directions)), lines))
+        self._lines = list(islice(cycle(map(ScanLine, directions)), lines))
 
     def line(self, start: float | None = None, stop: float | None = None) -> MsgGenerator[FlyLine]:
         """Stub: fly the next line in the open run, and store it. The motor stays at the end of the run-out.
@@ -45,7 +45,7 @@ class Flying:
             velocity = abs(usual.end_position - usual.start_position) / usual.time_for_move
             line = replace(_line(start, stop, velocity, usual.capture), pixels=usual.pixels)
         yield from self._raster.check([line])
-        return (yield from self._raster.session.during(self._raster.fly(PlannedLine(line))))
+        return (yield from self._raster.session.during(self._raster.fly(ScanLine(line))))
 
     def run(self) -> MsgGenerator[str]:
         """Fly all the lines in a run of their own, end where the last one ends, and return the uid."""

@@ -76,10 +76,10 @@ def _sweep(axis: Axis, shear: int, frequency: float, longest: float) -> Capture:
     """Walk to the nearest place where this shear alone holds the mover and has room, and swing it."""
     actuator, (low, high) = axis.setup.actuator, axis.setup.limits
     tables, step = standard_waveforms(actuator), actuator.sensor_sign * actuator.step_length
-    room = _GAIN * actuator.h0 * np.abs(tables.tables[2 + shear]).max() + _CLEARANCE * abs(step)
+    needed = _GAIN * actuator.h0 * np.abs(tables.tables[2 + shear]).max() + _CLEARANCE * abs(step)
     choices = math.remainder((sweep_angle(actuator, shear) - axis.angle()) / TWO_PI, 1) + np.arange(-4, 5)
     goals = axis.position + step * choices
-    shortfalls = np.maximum(room - np.minimum(goals - low, high - goals), 0.0)
+    shortfalls = np.maximum(needed - np.minimum(goals - low, high - goals), 0.0)
     steps = float(choices[np.lexsort((np.abs(choices), shortfalls))[0]])
     left = abs(steps)
     while left > 1e-3:

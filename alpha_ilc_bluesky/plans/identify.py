@@ -77,11 +77,11 @@ def identify(trials: Trials, probing: Probing, md: Any, *, say: bool = False) ->
     limits = getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", math.inf)
     longest = math.floor(min(probing.longest, MAX_SAMPLES / rate, *limits) * abs(frequency))
     yield from trials.check([TrialSpec(frequency), TrialSpec(frequency, 1, max(longest - 1, 0))])
-    room = trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
+    announcement = trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
     for strong in probing.strongest(rate):
         driver.drive_limits.check(strong.waveforms(actuator), frequency)
     if say:
-        print(room)
+        print(announcement)
     start = trials.start(
         "identify",
         AdaptiveILC(actuator),

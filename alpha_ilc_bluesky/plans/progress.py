@@ -41,8 +41,8 @@ class Progress:
         def report(watcher: Callable[..., None]) -> None:
             now = time.monotonic()
             current = flown + min((now - started) / duration, 1.0)
-            pace = (started - began) / flown if flown else duration  # seconds a line, turns included
-            times = {"time_elapsed": now - began, "time_remaining": (self.lines - current) * pace}
+            period = (started - began) / flown if flown else duration  # seconds a line, turns included
+            times = {"time_elapsed": now - began, "time_remaining": (self.lines - current) * period}
             counts = {"current": current, "initial": 0, "target": self.lines, "unit": "line", "precision": 1}
             watcher(name=self.name, fraction=1 - current / self.lines, **counts, **times)
 

@@ -25,7 +25,7 @@ class Motor(Protocol):
 
 
 @dataclass(frozen=True)
-class PlannedLine:
+class ScanLine:
     """A line of a scan, and in a grid the row that it exposes or is a rehearsal for."""
 
     line: Line
@@ -103,7 +103,7 @@ class Raster:
             extra=extra,
         )
 
-    def run(self, lines: Sequence[PlannedLine], md: Any, staged: Iterable[Any] = ()) -> MsgGenerator[str]:
+    def run(self, lines: Sequence[ScanLine], md: Any, staged: Iterable[Any] = ()) -> MsgGenerator[str]:
         """Fly the lines in a run of their own, end where the last one ends, and return the uid."""
 
         def land() -> MsgGenerator[None]:
@@ -118,7 +118,7 @@ class Raster:
         run = as_run(body(), [self.motor, *staged, *self.detectors.staged], md)
         return (yield from self.session.during(run))[0]
 
-    def fly(self, planned: PlannedLine, following: PlannedLine | None = None) -> MsgGenerator[FlyLine]:
+    def fly(self, planned: ScanLine, following: ScanLine | None = None) -> MsgGenerator[FlyLine]:
         """Fly a line, again if a pause cuts it. Learn from it, and store it with what the detectors took."""
         detectors = self._unexposed if planned.rehearsal else self.detectors
         try:
@@ -139,7 +139,7 @@ class Raster:
             raise
         return line
 
-    def _attempt(self, planned: PlannedLine, detectors: Detectors) -> MsgGenerator[Flown | None]:
+    def _attempt(self, planned: ScanLine, detectors: Detectors) -> MsgGenerator[Flown | None]:
         """Fly a line once. A dry run returns None."""
         session, motor = self.session, self.motor
         yield from self._approach(planned, detectors)
@@ -167,17 +167,17 @@ class Raster:
         yield from bundle(stream, [*devices, headline(line)])
         yield from save()
 
-    def _approach(self, planned: PlannedLine, detectors: Detectors) -> MsgGenerator[None]:
+    def _approach(self, planned: ScanLine, detectors: Detectors) -> MsgGenerator[None]:
         """Go to the line's run-up. Preparing arms a detector for triggers, so that comes after."""
         yield from detectors.prepare(line := self._placed(planned.line), wired=False)
         yield from self.session.send("prepare", [self.motor], line)
         yield from self.session.wait("prepare", None)  # the motor has its own time-outs
         yield from detectors.prepare(line, wired=True)
 
-    def _during_line(self, planned: PlannedLine) -> MsgGenerator[None]:
+    def _during_line(self, planned: ScanLine) -> MsgGenerator[None]:
         yield from self.session.wait("the line", 2 * planned.line.time_for_move + 2 * self.detectors.timeout)
 
-    def _turn(self, line: FlyLine, following: PlannedLine | None) -> MsgGenerator[None]:
+    def _turn(self, line: FlyLine, following: ScanLine | None) -> MsgGenerator[None]:
         yield from ()
 
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:

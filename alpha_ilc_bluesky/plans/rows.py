@@ -13,7 +13,7 @@ from ..motion import Flown, Line
 from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
 from ..values import Array, whole
 from .flyers import Detectors
-from .raster import PlannedLine, Raster, shift_of
+from .raster import Raster, ScanLine, shift_of
 from .slow_axes import SlowAxes
 from .stubs import declare
 from .triggering import COMPARE, SOFTWARE
@@ -116,7 +116,7 @@ class GridRaster(Raster):
         metadata = yield from self.metadata(plan_args, md, num_points=points, ilc_lines=len(lines), **extra)
         return (yield from self.run(lines, metadata, slow.motors))
 
-    def fly(self, planned: PlannedLine, following: PlannedLine | None = None) -> MsgGenerator[FlyLine]:
+    def fly(self, planned: ScanLine, following: ScanLine | None = None) -> MsgGenerator[FlyLine]:
         try:
             with self._slow.naming():
                 return (yield from super().fly(planned, following))
@@ -133,17 +133,17 @@ class GridRaster(Raster):
         exposures = getattr(info, "number_of_exposures", 0) // getattr(info, "number_of_events", 1) or 1
         return self._grid.dwell * (exposures - 1) / exposures + info.livetime  # type: ignore[union-attr]
 
-    def _lines(self, rehearsal: int) -> list[PlannedLine]:
+    def _lines(self, rehearsal: int) -> list[ScanLine]:
         """Return the rehearsal lines, which repeat the first two rows' and end on the second, and the rows'.
 
         An exposure that is shorter than the dwell starts later in its pixel, so that it is centred there.
         """
         grid, compared = self._grid, self._leader and self._leader.trigger == COMPARE
         lead = 0.0 if compared else (1 - self._exposure / grid.dwell) / 2
-        rows = [PlannedLine(grid.line(row, lead), index) for index, row in enumerate(grid.rows)]
+        rows = [ScanLine(grid.line(row, lead), index) for index, row in enumerate(grid.rows)]
         repeated = [replace(planned.line, pixels=0) for planned in rows[:2]]
         before = [repeated[number % len(repeated)] for number in range(-rehearsal, 0)]
-        return [PlannedLine(line, 0, rehearsal=True) for line in before] + rows
+        return [ScanLine(line, 0, rehearsal=True) for line in before] + rows
 
     def _check_slow(self) -> MsgGenerator[None]:
         """Check the slow axes' limits. Only our own motors can tell a relative scan's shift beforehand."""
@@ -155,14 +155,14 @@ class GridRaster(Raster):
             elif not self._shift:
                 yield from self._slow.check(motor, [min(positions), max(positions)])
 
-    def _approach(self, planned: PlannedLine, detectors: Detectors) -> MsgGenerator[None]:
+    def _approach(self, planned: ScanLine, detectors: Detectors) -> MsgGenerator[None]:
         yield from self._slow.start(positions := self._grid.rows[planned.row].slow)
         yield from super()._approach(planned, detectors)
         if not planned.rehearsal:
             yield from self._slow.arrive(positions)
             yield from self._slow.read()
 
-    def _during_line(self, planned: PlannedLine) -> MsgGenerator[None]:
+    def _during_line(self, planned: ScanLine) -> MsgGenerator[None]:
         yield from self._emit_pixels()
         with self._slow.sampling(planned.line.time_for_move / _READINGS):
             yield from super()._during_line(planned)
@@ -170,7 +170,7 @@ class GridRaster(Raster):
             yield from self._slow.read()
             self.session.proceed()
 
-    def _turn(self, line: FlyLine, following: PlannedLine | None) -> MsgGenerator[None]:
+    def _turn(self, line: FlyLine, following: ScanLine | None) -> MsgGenerator[None]:
         if not line.rehearsal:
             yield from self._read_devices(ROWS, line, self._slow.motors)
         if following:

@@ -42,7 +42,7 @@ def verify_stage(
     """Check that a stage walks as it did when it was commissioned, and print whether it passes.
 
     It measures the step length, the ripple about a straight line and the response, and learns nothing. A
-    stepper differs along its travel, so a mover within 30 steps of where it was commissioned is checked
+    stepper's ripple depends on place, so a mover within 30 steps of where it was commissioned is checked
     there. It ends within a step of where it began. A stage that fails does not fail the plan.
 
     Parameters

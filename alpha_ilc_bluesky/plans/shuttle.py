@@ -71,12 +71,13 @@ class Shuttle:
         actuator = self.setup.actuator
         ahead = math.copysign(1, frequency) * actuator.sensor_sign * (centre - axis.position)
         wanted = round(ahead / actuator.step_length - before)
-        way = frequency if wanted > 0 else -frequency
-        if (steps := math.floor(min(abs(wanted), self._free_steps(axis, way) - needed * (wanted > 0)))) > 0:
-            self._run(axis, Walk(self._standard, way, steps))
+        signed = frequency if wanted > 0 else -frequency
+        free = self._free_steps(axis, signed) - needed * (wanted > 0)
+        if (steps := math.floor(min(abs(wanted), free))) > 0:
+            self._run(axis, Walk(self._standard, signed, steps))
 
     def locate(self, axis: Axis) -> None:
-        """Find the mover. If someone has taken it out of the window, lay the window where it is now."""
+        """Find the mover. If someone has taken it out of the window, move the window to it."""
         position, actuator = axis.locate(), self.setup.actuator
         check_inside(self._window.travel, position, actuator)
         if not self._ends or not self._ends[0] - self._stride < position < self._ends[1] + self._stride:
@@ -88,7 +89,7 @@ class Shuttle:
         capture = axis.run(walk, capture=at_start is not None, at=(0.0, at_start) if at_start else None)
         if walk.steps >= 1:
             step = abs(axis.position - before) / walk.steps
-            # The window must not be laid by a reading that has hardly changed.
+            # A reading that has hardly changed must not set the step length for the window.
             if step < self.setup.actuator.step_length * _GAIN[0] / 2:
                 error = WatchError(
                     f"{self.setup.sensor.name}.readback changed by only {step:.3g} m a step: it is "

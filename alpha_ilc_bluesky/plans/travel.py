@@ -1,4 +1,4 @@
-"""The room that a plan needs, and the window of the travel that it keeps to."""
+"""The free travel that a plan needs, and the window of the travel that it keeps to."""
 
 import math
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ WIDEST = 30
 #: The shortest trial, run-up included, with which identifying and commissioning can make do.
 LEAST_STEPS = 6
 
-# A mover that is parked on a limit reads up to this many steps past it.
-_PARKED = 0.05
+# A mover that rests on a limit reads up to this many steps past it.
+_ON_LIMIT = 0.05
 
 
 def read_travel(travel: Any) -> tuple[float, float]:
@@ -37,7 +37,7 @@ class TravelWindow:
     least, most
         It needs room for a trial of ``least`` steps, and would like room for one of ``most``.
     widest
-        The most room in m to take for that wish.
+        The most travel in m to take for a trial of ``most`` steps.
     centre
         If given, the fitted steps of every trial lie about this position, as nearly as the travel allows.
     """
@@ -50,7 +50,7 @@ class TravelWindow:
     centre: float | None = None
 
     def width(self, step: float, stride: float) -> float:
-        """Return the room to take in m, if a step is ``step`` long and at worst ``stride``.
+        """Return the window's width in m, if a step is ``step`` long and at worst ``stride``.
 
         To walk a trial's steps back and again, with no walk in between, takes the margin at both ends.
         """
@@ -73,7 +73,7 @@ class TravelWindow:
 
 
 def check_inside(travel: tuple[float, float], position: float, actuator: Actuator) -> None:
-    slack = _PARKED * actuator.step_length
+    slack = _ON_LIMIT * actuator.step_length
     if not travel[0] - slack <= position <= travel[1] + slack:
         raise ValueError(
             f"the mover is at {position:.9g} m, outside the travel of {travel[0]:.9g} to {travel[1]:.9g} m; "
@@ -104,7 +104,7 @@ def check_course(
         lowest, highest, here = min(lowest, furthest), max(highest, furthest), here + distance
     width = (max(spec.length + (not spec.run_up) for spec in specs) + 1) * MARGIN * step
     low, high = travel[0] - start, travel[1] - start
-    if lowest < low - _PARKED * step or highest > high + _PARKED * step or width > high - low:
+    if lowest < low - _ON_LIMIT * step or highest > high + _ON_LIMIT * step or width > high - low:
         raise ValueError(
             f"{user} needs {microns(-lowest)} of room below the mover's position and {microns(highest)} "
             f"above it, and at least {microns(width)} in all, run-ups and retakes included; but travel "
@@ -114,5 +114,5 @@ def check_course(
 
 
 def microns(metres: float) -> str:
-    """Write a room that is needed, rounded up so that the figure will do."""
+    """Write a distance that is needed, rounded up so that the figure will do."""
     return f"{math.ceil(metres * 1e7) / 10:.1f} µm"

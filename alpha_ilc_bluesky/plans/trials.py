@@ -266,7 +266,7 @@ class Trials:
             )
         if np.any((times[width:] > 0) & (times[width:] < 0.99 * end)):
             raise CaptureError(
-                f"the sensor gave {len(times)} samples, more than its sample_rate promised; correct it"
+                f"the sensor gave {len(times)} samples, more than its sample_rate implies; correct it"
             )
         return angles[:width], positions[:width]
 

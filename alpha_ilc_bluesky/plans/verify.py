@@ -129,7 +129,7 @@ def compare_tables(
     """
     judged, actuator, longest = copy.copy(learner), learner.actuator, max(spec.length for spec in specs)
     yield from trials.check(specs, judged)
-    room = trials.shuttle(ramp(specs[0].frequency)[0], longest, longest)
+    announcement = trials.shuttle(ramp(specs[0].frequency)[0], longest, longest)
     judged.limits, gauge = trials.driver.drive_limits, Gauge(actuator)
     rate = yield from read(trials.sensor.sample_rate)
     probes = {
@@ -138,7 +138,7 @@ def compare_tables(
     for each in chain(*probes.values()):
         judged.limits.check(each.waveforms(actuator), each.frequency)
     if say:
-        print(room)
+        print(announcement)
     schedule, points = (
         [spec.frequency for spec in specs],
         sum(2 * repeats + len(probes[spec]) for spec in specs),

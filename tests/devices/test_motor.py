@@ -199,7 +199,7 @@ def test_a_reversed_sensor_does_not_run_away():
         motor.move(motor.position + 1e-7)
     assert abs(driver.stepper.position - 2.5e-3) < 5 * STEP
     motor, driver = untaught(sensor_scale=-1, real_time=True)
-    with pytest.raises(RuntimeError, match="strayed"):
+    with pytest.raises(RuntimeError, match="went the wrong way"):
         motor.move(motor.position + 1000 * STEP)
     assert abs(driver.stepper.position - 2.5e-3) < 500 * STEP
 

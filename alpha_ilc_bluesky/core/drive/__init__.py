@@ -15,12 +15,12 @@ from .hysteresis import Hysteresis, ShearModel, ShearState
 from .limits import (
     DriveLimits,
     clipped,
-    shear_room,
-    slew_room,
+    shear_headroom,
+    slew_headroom,
     table_steps,
     top_frequency,
     violation,
-    voltage_room,
+    voltage_headroom,
     walk_violation,
 )
 from .response import Mode, Response

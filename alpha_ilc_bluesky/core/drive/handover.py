@@ -13,7 +13,7 @@ import numpy as np
 
 from ...values import TWO_PI, Array
 from .actuator import Actuator
-from .limits import DriveLimits, clipped, shear_room, violation
+from .limits import DriveLimits, clipped, shear_headroom, violation
 from .walk import Walk, wrap
 from .waveforms import Waveforms, reset_progress, reset_windows, smoothstep
 
@@ -92,19 +92,19 @@ def next_walk(
 ) -> Walk:
     """Return ``wanted``, or the first part of it, on tables that start from the outputs as they are.
 
-    A shift is simply kept, so that the move is one walk, until it takes up half the room under the limits.
+    A shift is simply kept, so that the move is one walk, until it takes up half the voltage headroom.
     """
     tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
     if last and last.needs_samples:  # it has left the outputs off its tables
         outputs, last = last.voltages(last.duration) if outputs is None else outputs, None
     shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)
-    room = np.min(shear_room(limits, tables))
+    headroom = np.min(shear_headroom(limits, tables))
     shift[np.abs(shift) < 1e-9] = 0.0
     choices = [replace(wanted, waveforms=shifted(tables, shift))]
-    if np.abs(shift).max() > room / 2:
+    if np.abs(shift).max() > headroom / 2:
         choices[:0] = islice(unshifting(actuator, tables, shift, angle, frequency), 1)
     if violation(limits, (walk := choices[0]).waveforms, frequency):
-        # With no room for a shift, stay on the old tables as far as angle 0, or cut the shifted ones short.
+        # With no headroom for a shift, stay on the old tables as far as angle 0, or cut the shifted ones.
         if last and matches(last.waveforms.at(0), tables.at(0)):
             choices += to_zero(last.waveforms, angle, frequency)
         choices.append(within_range(limits, walk))

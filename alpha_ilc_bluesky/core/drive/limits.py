@@ -134,18 +134,18 @@ def top_frequency(limits: DriveLimits, waveforms: Waveforms) -> float:
 
 def clipped(limits: DriveLimits, volts: Array) -> Array:
     """Return the four voltages with each shear brought inside the range that its clamp leaves it."""
-    down, up = voltage_room(limits, volts)
+    down, up = voltage_headroom(limits, volts)
     inside = np.where(down < 0, 1e-9 - down, np.where(up < 0, up - 1e-9, 0.0))
     return np.concatenate([volts[:2], volts[2:] + inside])
 
 
-def shear_room(limits: DriveLimits, waveforms: Waveforms) -> tuple[Array, Array]:
+def shear_headroom(limits: DriveLimits, waveforms: Waveforms) -> tuple[Array, Array]:
     """Return how far each shear may fall, and rise, at each point of its table, given the clamps."""
-    return voltage_room(limits, waveforms.tables)
+    return voltage_headroom(limits, waveforms.tables)
 
 
-def voltage_room(limits: DriveLimits, volts: Array) -> tuple[Array, Array]:
-    """Return the same as `shear_room`, at each column of the four voltages."""
+def voltage_headroom(limits: DriveLimits, volts: Array) -> tuple[Array, Array]:
+    """Return the same as `shear_headroom`, at each column of the four voltages."""
     shears = volts[2:]
     down, up = shears - limits.shear[0], limits.shear[1] - shears
     if limits.phases:
@@ -157,8 +157,8 @@ def voltage_room(limits: DriveLimits, volts: Array) -> tuple[Array, Array]:
     return down, up
 
 
-def slew_room(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -> tuple[Array, Array]:
-    """Return the same as `shear_room`, for each shear's change from one point of its table to the next."""
+def slew_headroom(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -> tuple[Array, Array]:
+    """Return the same as `shear_headroom`, for each shear's change between neighbouring table points."""
     steps = table_steps(waveforms.tables)
     largest = largest_step(limits, steps.shape[1], frequency)
     left = largest - np.abs(steps[:2]) if limits.phases else largest  # a clamp shares its shear's outputs
@@ -231,7 +231,7 @@ def _out_of_range(limits: DriveLimits, volts: Array) -> _Excess | None:
 def _advice(limits: DriveLimits, waveforms: Waveforms) -> str:
     """Say what would bring the tables into range. The standard shears are in proportion to the slope."""
     clamps, shears = np.split(waveforms.tables, 2)
-    down, up = shear_room(limits, Waveforms(*clamps, *np.zeros_like(shears)))
+    down, up = shear_headroom(limits, Waveforms(*clamps, *np.zeros_like(shears)))
     if clamps.min() < limits.clamp[0] or clamps.max() > limits.clamp[1]:
         return "change clamp_on or clamp_off"
     if min(down.min(), up.min()) <= 0:

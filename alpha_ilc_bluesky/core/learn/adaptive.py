@@ -149,7 +149,9 @@ class AdaptiveILC(Learner):
         square += np.sum(np.abs(harmonics[~allowed] @ estimator.mean(speed)) ** 2) / 2
         if speed < (fastest := min(each.estimator.span[1] for each in law.directions)):
             # A drifting sensor lengthens slow steps one way and shortens them the other, as a stage may do.
-            ahead, back = (way.estimator.mean(speed) - way.estimator.mean(fastest) for way in law.directions)
+            ahead, back = (
+                each.estimator.mean(speed) - each.estimator.mean(fastest) for each in law.directions
+            )
             square += (harmonics[0].real @ (ahead - back) / 2) ** 2 / 12
         return math.hypot(law.shear_gain * math.sqrt(square), estimator.between(speed, estimator.unlearned))
 
@@ -269,12 +271,12 @@ class AdaptiveILC(Learner):
             return
         ends = ramp(frequency)
         lowest, highest = self._state.law.directions[ends[0] < 0].estimator.span
-        way = "forward" if ends[0] > 0 else "backward"
+        direction = "forward" if ends[0] > 0 else "backward"
         problem = (
-            f"{abs(sum(ends) / 2):g} Hz is outside the {lowest:g} to {highest:g} Hz learned {way}, "
+            f"{abs(sum(ends) / 2):g} Hz is outside the {lowest:g} to {highest:g} Hz learned {direction}, "
             "so the correction is a cautious guess"
             if highest
-            else f"nothing has been learned {way}, so the tables are the standard ones"
+            else f"nothing has been learned {direction}, so the tables are the standard ones"
         )
         warnings.warn(f"{problem}; learn at this frequency to do better", LearningWarning, stacklevel=3)
 

@@ -15,8 +15,8 @@ from ..drive import (
     Actuator,
     DriveLimits,
     resets,
-    shear_room,
-    slew_room,
+    shear_headroom,
+    slew_headroom,
     split,
     standard_waveforms,
     table_steps,
@@ -45,25 +45,27 @@ def constrain(
         Each coordinate's function at the table's angles, one row an angle.
     """
     standard = standard_waveforms(actuator)
-    room = np.concatenate([*shear_room(limits, standard), *slew_room(limits, standard, frequency)]).ravel()
-    room = np.maximum(room - _MARGIN * np.ptp(limits.shear), 0.0)
-    theta, watched = wanted, np.zeros(len(room), dtype=bool)
+    headroom = np.concatenate(
+        [*shear_headroom(limits, standard), *slew_headroom(limits, standard, frequency)]
+    ).ravel()
+    headroom = np.maximum(headroom - _MARGIN * np.ptp(limits.shear), 0.0)
+    theta, active = wanted, np.zeros(len(headroom), dtype=bool)
     start = _load(actuator, functions, wanted)
     for _ in range(_ROUNDS):
         # The solver's cost grows fast with its rows: give it those that bind, and the locally worst broken.
-        excess = _load(actuator, functions, theta) - room
-        watched &= excess > -1e-6
-        excess[watched] = -np.inf
+        excess = _load(actuator, functions, theta) - headroom
+        active &= excess > -1e-6
+        excess[active] = -np.inf
         worst = (excess > 1e-9) & (excess >= maximum_filter1d(excess, 3))
         if not worst.any():
             break
-        watched |= worst
-        rows = _rows(actuator, functions, np.flatnonzero(watched))
-        theta = wanted + _least_distance(metric, rows, (room - start)[watched])
+        active |= worst
+        rows = _rows(actuator, functions, np.flatnonzero(active))
+        theta = wanted + _least_distance(metric, rows, (headroom - start)[active])
     # θ = 0 is inside, so shrinking towards it removes whatever the solver left over.
     load = _load(actuator, functions, theta)
-    over = load > room + 1e-9
-    return theta * (room[over] / load[over]).min() if over.any() else theta
+    over = load > headroom + 1e-9
+    return theta * (headroom[over] / load[over]).min() if over.any() else theta
 
 
 def _load(actuator: Actuator, functions: Array, theta: Array) -> Array:
@@ -85,11 +87,11 @@ def _rows(actuator: Actuator, functions: Array, chosen: NDArray[np.intp]) -> Arr
     return np.where(rises[:, None], rows, -rows)
 
 
-def _least_distance(metric: Array, rows: Array, room: Array) -> Array:
-    """Minimise ‖metric·x‖ subject to rows·x ≤ room, through its dual: a non-negative least squares."""
+def _least_distance(metric: Array, rows: Array, headroom: Array) -> Array:
+    """Minimise ‖metric·x‖ subject to rows·x ≤ headroom, through its dual: a non-negative least squares."""
     whitened = solve_triangular(metric, rows.T, trans="T")
     lengths = np.linalg.norm(whitened, axis=0)
-    distances = room / lengths
+    distances = headroom / lengths
     scale = np.abs(distances.min())
     dual = -np.vstack([whitened / lengths, distances / scale])
     target = np.zeros(len(dual))

@@ -124,8 +124,8 @@ class AlphaILC(Learner):
 
     def _undoing(self, ends: tuple[float, float]) -> Complex:
         """Return what to multiply each harmonic of the error by, to take the response out of it."""
-        gain, doubt = gains(self._actuator.response, ends)
-        return gain.conj() * (1 + FAINT**2) / (np.abs(gain) ** 2 + FAINT**2 + doubt**2)
+        gain, gain_error = gains(self._actuator.response, ends)
+        return gain.conj() * (1 + FAINT**2) / (np.abs(gain) ** 2 + FAINT**2 + gain_error**2)
 
     def _settings(self) -> dict[str, Any]:
         return {"basis": self._basis, "weights": self._weights}

@@ -15,7 +15,7 @@ from ..drive import (
     Waveforms,
     reset_windows,
     smoothstep,
-    voltage_room,
+    voltage_headroom,
 )
 from ..errors import CaptureError
 from .fitting import fit_shear
@@ -48,7 +48,7 @@ def sweep_walk(
 ) -> SampledWalk:
     """Return two seconds of one shear's loops and steps, inside the limits, from and to ``outputs``."""
     table, present = tables.tables[2 + shear], outputs[2 + shear]
-    down, up = (0.999 * room[shear, 0] for room in voltage_room(limits, outputs[:, None]))
+    down, up = (0.999 * headroom[shear, 0] for headroom in voltage_headroom(limits, outputs[:, None]))
     middle, half = (table.max() + table.min()) / 2, _WIDER * np.ptp(table) / 2
     low, high = max(middle - half, present - down), min(middle + half, present + up)
     levels = np.concatenate([[present], low + (high - low) * (_MOVES[:, 0] + 1) / 2, [present]])

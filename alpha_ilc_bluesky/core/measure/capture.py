@@ -234,7 +234,7 @@ def _beyond_ringing(alpha: Array, position: Array, jumps: Array) -> Array | None
     windows = np.concatenate([windows, windows[:, ::-1]])
     *weights, offset = np.linalg.lstsq(np.insert(windows[:, :-1], order, 1, axis=1), windows[:, -1])[0]
     taps = np.append(weights, -1)
-    ahead, behind = (np.abs(np.correlate(moves, way) + offset) * sound for way in (taps, taps[::-1]))
+    ahead, behind = (np.abs(np.correlate(moves, kernel) + offset) * sound for kernel in (taps, taps[::-1]))
     if np.quantile([ahead, behind], 0.95) > np.quantile(np.abs(jumps), 0.95) / 2:
         return None
     return np.concatenate([behind[:order], ahead])

@@ -80,8 +80,8 @@ class Fitter:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
         key = alpha.tobytes()
         factors = self._cache[key] = self._cache.pop(key) if key in self._cache else self._factorise(alpha)
-        room = max(_CACHE_BYTES, factors.design.nbytes)
-        while len(self._cache) > 32 or sum(held.design.nbytes for held in self._cache.values()) > room:
+        budget = max(_CACHE_BYTES, factors.design.nbytes)
+        while len(self._cache) > 32 or sum(held.design.nbytes for held in self._cache.values()) > budget:
             del self._cache[next(iter(self._cache))]  # the one that was used longest ago
         return factors
 

@@ -110,12 +110,12 @@ class Probing:
             return self._multisine(
                 self.frequency, sample_rate, count, standard.spectrum.ripple / self._gain / 2
             )
-        way = -1 if count % 2 == 0 else 1
+        sign = -1 if count % 2 == 0 else 1
         if count > self._long_pairs:
             done = self._has_mass or count >= self._long_pairs + self.repeats
-            return None if done else self._strong(way * self.frequency, int(count > 1))
+            return None if done else self._strong(sign * self.frequency, int(count > 1))
         # The golden ratio keeps the speeds apart, however many there are.
-        frequency = way * self.frequency * _SLOWEST ** ((count - 1) * 0.618034 % 1)
+        frequency = sign * self.frequency * _SLOWEST ** ((count - 1) * 0.618034 % 1)
         if (most := most_steps(frequency)) < 3 and self._has_mass:
             raise ValueError(
                 f"the stage has {self._model.response}. Measuring that takes trials of three steps at "
@@ -134,14 +134,14 @@ class Probing:
             self._model = self._fit(pairs, most_terms=2)
             lines = self._lines(pairs)
             blur = float(np.median(lines.error)) / _CLEAR
-            doubtful = blur > 1 or _stands_out(lines, self._model)
-            self._long_pairs = 2 * self.repeats if self._has_mass or doubtful else 0
+            unclear = blur > 1 or _stands_out(lines, self._model)
+            self._long_pairs = 2 * self.repeats if self._has_mass or unclear else 0
             self._steps = max(math.ceil(2 * blur**2), 2)
         elif len(self._taken) % 2 and self._long_pairs and len(pairs) in (2, self._long_pairs + 1):
             self._model = self._fit(pairs[1:])  # the first pair began from rest
 
     def result(self) -> Identification:
-        """Return what was found, or raise ValueError if the sensor's answer cannot be told from noise."""
+        """Return what was found, or raise ValueError if the sensor's response cannot be told from noise."""
         assert self._model is not None
         gain, gain_error, delay, delay_error, response = self._model
         h0, h0_error = (value * self._gain * self.actuator.h0 for value in (gain, gain_error))
@@ -152,7 +152,7 @@ class Probing:
             if lag.match > 0.5 and lag.h0_error < h0_error:
                 h0, h0_error, delay, delay_error, _ = lag
         if h0 < 10 * h0_error:
-            raise ValueError(f"the sensor's answer to the probe cannot be made out: {self._obstacle()}")
+            raise ValueError(f"the sensor's response to the probe cannot be made out: {self._obstacle()}")
         first = self._taken[0][1]
         delay = delay if delay > (0 if response.terms else 3 * delay_error + 1e-7) else 0.0
         return Identification(

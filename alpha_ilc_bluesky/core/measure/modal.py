@@ -16,7 +16,7 @@ from ..drive import Mode, Response
 _MOST_TERMS = 10
 _DAMPING = 0.002, 20.0
 _TRIED_DAMPINGS = (0.01, 0.04, 0.2, 1.5)
-# Beyond its noise, each gain is doubted by this share: a piezo is not quite linear.
+# Beyond its noise, each gain is uncertain by this share: a piezo is not quite linear.
 _NONLINEAR = 0.01
 # A mode's skew is about this small. Left free, it would trade against the delay.
 _SKEW = 0.1

@@ -101,8 +101,8 @@ def fit_lag(pairs: Sequence[Pair], space: Space, near: float) -> Lag:
     def shape(delay: float) -> Array:
         shapes = []
         for probe, alpha, trend, _ in trials:
-            way = np.sign(probe.frequency)
-            values = probe(way * np.maximum(way * (alpha - TWO_PI * probe.frequency * delay), 0))
+            sign = np.sign(probe.frequency)
+            values = probe(sign * np.maximum(sign * (alpha - TWO_PI * probe.frequency * delay), 0))
             shapes.append(values - trend @ (trend.T @ values))
         return np.concatenate(shapes)
 

@@ -1,7 +1,7 @@
 """Take room vibration out of a capture's harmonics.
 
 A line of vibration close to a harmonic of the step looks much like ripple. But it slips in phase from step to
-step, which no ripple does. What slips gives the room's spectrum, and with that spectrum, generalised least
+step, which no ripple does. What slips gives the vibration spectrum, and with that spectrum, generalised least
 squares gives the vibration's likeliest share of each harmonic. The spectrum is kept from trial to trial,
 because a line that falls right on a harmonic at one speed is plain to see at most others.
 """
@@ -20,7 +20,7 @@ STEPS = range(4, 13)
 #: Floor vibration reaches this many Hz. Resonances are looked for above it.
 VIBRATION_BAND = 145.0
 
-# The spectrum's bands. Without those above the room's, huge slow lines would be made up for a fast one.
+# The spectrum's bands. Without the high ones, a fast vibration would be fitted by huge slow ones.
 _HERTZ = np.concatenate([np.arange(160.0), np.geomspace(160, 1000, 140)])
 _WIDTH = np.gradient(_HERTZ)
 _CELLS = 32  # a step: samples are averaged into these
@@ -51,11 +51,11 @@ class Background(NamedTuple):
 
 
 class Vibration(NamedTuple):
-    """The room's part in one capture."""
+    """The vibration in one capture."""
 
     caught: Complex  # what it has added to each harmonic, in m
     variance: Array  # of that
-    covered: Mask  # the harmonics for which that is all the doubt about vibration
+    covered: Mask  # the harmonics for which that is all the variance from vibration
     background: Background  # with this capture in it
 
 

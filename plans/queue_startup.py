@@ -11,6 +11,7 @@ from typing import Any
 import launch as _launch
 import paper as _paper
 from bluesky import RunEngine
+from bluesky import plan_stubs as _bps
 from bluesky.plan_stubs import mv, null  # noqa: F401 (the queue offers every plan that it finds here)
 from bluesky.plans import rel_scan, scan  # noqa: F401
 from bluesky.utils import MsgGenerator
@@ -112,5 +113,9 @@ def commission_if_needed(
 
 def use_latest_waveforms(stage: str, *, axis: str = "motor") -> MsgGenerator[None]:
     """Give the motor named by axis the learner of a stage's newest successful learning run."""
-    _axis(axis)[0].learner = latest_learner(catalog, stage=stage)
-    yield from null()
+    moved, rig = _axis(axis)
+    simulated = getattr(rig.driver, "simulated", False)
+    if hasattr(simulated, "read"):
+        simulated = yield from _bps.rd(simulated)
+    # A simulator may rehearse with any learner, but real hardware never gets a simulator's.
+    moved.learner = latest_learner(catalog, stage=stage, simulated=None if simulated else False)

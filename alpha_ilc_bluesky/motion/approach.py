@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from ..core import Actuator, Learner, Walk
 from ..core.learn import quiet_waveforms
-from ..core.lines import LineCorrector, Trajectory
+from ..core.lines import LineCorrector, Trajectory, reference_frequency
 from .axis import Axis
 from .diagnosis import WatchError
 
@@ -117,11 +117,7 @@ class Approach:
         """Walk as much of the distance as is safe. Tell whether that was a try at landing."""
         axis, learner = self.axis, self.learner
         limits, wanted = axis.driver.drive_limits, distance / learner.actuator.step_length
-        tables = (
-            learner.waveforms(frequency, limits=limits)
-            if warn
-            else quiet_waveforms(learner, frequency, limits)
-        )
+        tables = quiet_waveforms(learner, frequency, limits)
         longest = 0.98 * getattr(axis.driver, "longest_walk", math.inf) * abs(frequency)
         free = axis.monitor.free_steps(frequency)
         steps = min(wanted, free if free > 0.01 else math.inf, longest)  # with none free, it is refused
@@ -129,6 +125,9 @@ class Approach:
             axis.plan(tables, frequency, steps, learner),
             _settling_time(learner.actuator, frequency),
         )
+        if warn:  # of an unseen speed, unless the walk plays a hysteresis model that covers it
+            speed = reference_frequency(learner, frequency) if walk.needs_samples else frequency
+            learner.waveforms(speed, limits=limits)
         if self.settle is None or wanted - steps >= 1:
             settle = 0.0
         else:

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..core import Actuator, DriveLimits, Waveforms
 from ..core.drive import CHANNELS
+from ..core.measure import Lines
 from ..runs import nanometres
 from .estimate import Estimate
 from .rounds import Round
@@ -50,15 +51,21 @@ def findings(rounds: Sequence[Round], found: Estimate, actuator: Actuator) -> It
             "The rounds cover different parts of the travel. A ripple that changes along it cannot be "
             "learned away, so record where the stage is to work."
         )
-    hertz, gain, _ = found.response
-    if len(hertz):
-        peak = int(np.abs(gain).argmax())
-        yield (
-            f"The changes of tables measure the response at {len(hertz)} harmonics, up to "
-            f"{hertz[-1]:.0f} Hz. Its largest gain is {abs(gain[peak]):.2g}, at {hertz[peak]:.0f} Hz."
-        )
+    if len(found.response.hertz):
+        yield describe_response(found.response)
     if found.held_back > best.repeating / 20:
         yield f"{nanometres(found.held_back)} nm is left alone until the response is better known."
+
+
+def describe_response(response: Lines) -> str:
+    """Name the largest gain that exceeds 1 by three standard errors, since noise alone makes a peak."""
+    hertz, gain, error = response
+    measured = f"The changes of tables measure the response at {len(hertz)} harmonics, to {hertz[-1]:.0f} Hz."
+    amplified = np.abs(gain) * (np.abs(gain) - 3 * error > 1)
+    if not amplified.any():
+        return f"{measured} No gain is clearly above 1."
+    peak = int(amplified.argmax())
+    return f"{measured} The largest clear gain is {amplified[peak]:.2g}, at {hertz[peak]:.0f} Hz."
 
 
 def spans(waveforms: Waveforms, limits: DriveLimits | None) -> str:

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from dataclasses import replace
 
 import bluesky.plan_stubs as bps
@@ -17,7 +18,16 @@ from ophyd_async.core import AsyncStatus, FlyMotorInfo
 from rigs import ACTUATOR, Documents
 from virtual import VirtualClock
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, LearningWarning, Response, TravelError
+from alpha_ilc_bluesky.core import (
+    AdaptiveILC,
+    AlphaILC,
+    DriveLimits,
+    Hysteresis,
+    LearningWarning,
+    Response,
+    TravelError,
+)
+from alpha_ilc_bluesky.core.drive import ShearModel
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.motion import DriverBusyError
 from alpha_ilc_bluesky.plans import learn_waveforms
@@ -228,6 +238,21 @@ def test_an_unreachable_tolerance_and_an_unlearned_speed_are_reported(RE, monkey
         motor.move(motor.position + 1e-6)
 
 
+def test_a_slow_move_warns_only_if_no_hysteresis_model_covers_it(RE):
+    motor, *_ = taught(RE)
+    motor.learner.hysteresis = Hysteresis((ShearModel(ACTUATOR.h0),) * 2)
+    motor.velocity.put(5 * STEP)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        motor.move(motor.position + 3 * STEP)
+    assert not caught
+    with pytest.warns(LearningWarning, match="5 Hz is outside"):  # a long move plays plain tables
+        motor.move(motor.position + 40 * STEP)
+    motor.learner.hysteresis = None
+    with pytest.warns(LearningWarning, match="5 Hz is outside"):
+        motor.move(motor.position + 3 * STEP)
+
+
 def test_a_move_waits_for_the_ringing_that_was_measured():
     modes = ((150.0, 0.03, 0.9),)
     driver, sensor = simulated_rig("ideal", modes=modes, real_time=True, ripple=0)
@@ -294,6 +319,7 @@ def test_a_second_motor_is_refused_by_name_and_staging_disturbs_nothing():
 def test_python_does_not_exit_with_the_driver_still_walking():
     program = """
 import time
+import warnings
 from alpha_ilc_bluesky.core import Actuator, AlphaILC
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 driver, sensor = simulated_rig(real_time=True)

@@ -70,6 +70,13 @@ def test_a_parked_motor_refuses_to_walk_and_does_not_hold(RE):
     motor.hold.put(False)
 
 
+def test_stopping_the_motor_does_not_leave_it_half_parked():
+    motor, _ = resting_motor()
+    motor.parked.subscribe(lambda **_: motor.stop(), run=False)  # called once parking has begun
+    motor.parked.set(True).wait(20)
+    assert motor.parked.get() and not motor.driver.outputs.get().any()
+
+
 def test_a_motor_can_be_parked_with_a_dead_sensor():
     motor, stepper = resting_motor()
     stepper.fail("nan")

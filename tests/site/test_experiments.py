@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from rigs import ACTUATOR, ROOT, SCHEDULE, Documents, ripple
 
-from alpha_ilc_bluesky.catalog import load_run
+from alpha_ilc_bluesky.catalog import CatalogError, load_run, open_catalog
+from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.plans import learn_waveforms
 
 RIG = """\
 from alpha_ilc_bluesky.devices import simulated_rig
@@ -77,3 +79,23 @@ def test_a_bad_rig_file_gets_one_line(script, capsys, text, message):
     with pytest.raises(SystemExit, match="1"):
         script("paper.py", "rig.py")
     assert message in (err := capsys.readouterr().err) and err.count("\n") == 1
+
+
+def test_the_queue_gives_real_hardware_no_learner_from_the_simulator(RE, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "plans")
+    (tmp_path / "rig.py").write_text(RIG)
+    monkeypatch.setenv("ALPHA_ILC_RIG", str(tmp_path / "rig.py"))
+    monkeypatch.setenv("ALPHA_ILC_CATALOG", str(tmp_path / "runs"))
+    RE(
+        learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR), md={"stage": "x"}),
+        open_catalog(tmp_path / "runs"),
+    )
+    names = runpy.run_path(str(ROOT / "plans/queue_startup.py"))
+    del sys.modules["launch"], sys.modules["paper"]
+    names["driver"].simulated.put(False)
+    with pytest.raises(CatalogError, match=r"no successful learning run.*simulated=False"):
+        RE(names["use_latest_waveforms"]("x"))
+    assert names["motor"].learner.updates == 0
+    names["driver"].simulated.put(True)
+    RE(names["use_latest_waveforms"]("x"))
+    assert names["motor"].learner.updates == 1

@@ -51,12 +51,11 @@ def test_a_trial_is_one_walk_with_its_run_up_and_all_of_it_is_stored(RE):
 def test_verification_leaves_out_the_ringing_of_the_start(RE):
     def measured(actuator):
         rig = simulated_rig("ideal", modes=[(400, 0.01, 1.0)], ripple=0)
-        return (
-            RE(verify_waveforms(*rig, [30], AlphaILC(actuator), repeats=2)).plan_result.ripples[0].repeating
-        )
+        return RE(verify_waveforms(*rig, [30], AlphaILC(actuator), repeats=2)).plan_result.ripples[0]
 
-    assert measured(replace(ACTUATOR, response=Response.from_modes([(400, 0.01, 1.0)]))) < 0.5e-9
-    assert measured(ACTUATOR) > 2e-9
+    waited = measured(replace(ACTUATOR, response=Response.from_modes([(400, 0.01, 1.0)])))
+    assert waited.repeating < 0.5e-9 and waited.ripple < 1.1e-9  # the sensor's noise is 1 nm
+    assert measured(ACTUATOR).ripple > 2e-9
 
 
 def test_the_two_parts_of_a_long_trials_ripple_add_up(RE):

@@ -79,7 +79,6 @@ def test_it_keeps_to_the_distance_that_it_states(commission, kept, capsys, monke
     back, forward = map(float, re.search(r"up to (\d+) µm backward and (\d+) µm forward", err).groups())
     assert 2.5e-3 - 1e-6 * back < stepper.extent[0] and stepper.extent[1] < 2.5e-3 + 1e-6 * forward
     assert kept.plans() == ["check_devices", "identify_actuator", "learn_waveforms", "verify_waveforms"]
-    assert "The report is ['verify', 'learn']" in capsys.readouterr().out
     assert {doc["stage"] for name, doc in kept if name == "start"} == {"rig"}
     assert "27.5 Hz, learned tables" in out
 

@@ -157,7 +157,7 @@ class Checks:
         """Stop a walk on its way. Return the angle and the position once ``stop`` has returned."""
         axis, driver, sensor = self._axis, self._driver, self._sensor
         axis.load(walk, capture)
-        statuses = {driver: axis.trigger(walk).ended}
+        statuses: dict[Any, Any] = {driver: axis.trigger(walk).ended}
         if capture:
             statuses[sensor] = begin(sensor, "trigger")
         axis.sleep(0.3 * walk.duration)

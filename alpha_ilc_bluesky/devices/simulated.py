@@ -12,8 +12,9 @@ from ophyd import DeviceStatus, Signal
 
 from ..core import DriveLimits, Walk
 from ..core.drive import sample_times, wrap
+from ..core.lines import block_size
 from ..sim import Motion, SimulatedStepper
-from ..values import MAX_SAMPLES, Array, positive
+from ..values import Array, positive
 from .pending import PendingDevice
 from .signals import LiveSignal, MeasuredSignal, finished
 
@@ -238,7 +239,7 @@ class SimulatedSensor(_Simulated):
 
     def _deliver(self, walk: Walk, motion: Motion) -> None:
         rate = self.sample_rate.get()
-        block = max(math.ceil(((walk.duration + walk.linger) * rate - 1) / MAX_SAMPLES), 1)
+        block = block_size((walk.duration + walk.linger) * rate - 1)
         offsets = (np.arange(block) - (block - 1) / 2) / rate
         times, positions = self.stepper.capture(
             motion, sample_times(walk, rate / block) + offsets[0], offsets

@@ -115,15 +115,18 @@ class Stage:
 
     def steady_step(self, drive: Drive, start: State) -> Array:
         """Return the travel over one step that has been repeated for long, less all that does not repeat."""
-        stage, start = self, start._replace(time=0.0)
-        if self.model.stage_drift or self.walker:
-            stage = replace(self, model=replace(self.model, stage_drift=0.0, roughness=0.0))
+        stage = replace(self, model=replace(self.model, stage_drift=0.0, roughness=0.0))
+
+        def step(memory: Any) -> tuple[Array, Any]:
+            return stage.travel(drive, start._replace(time=0.0, memory=memory))
+
+        memory = start.memory
         if self.walker:
             from .walker import periodic
 
-            start = start._replace(memory=self.walker.at_rest(self.model, drive.volts[:, 0]))
-            start = start._replace(memory=stage.travel(drive, start)[1])
-            start = start._replace(
-                memory=periodic(start.memory, stage.travel(drive, start)[1], drive.times[-1])
-            )
-        return stage.travel(drive, start._replace(memory=stage.travel(drive, start)[1]))[0]
+            _, first = step(self.walker.at_rest(self.model, drive.volts[:, 0]))
+            _, second = step(first)
+            memory = periodic(first, second, drive.times[-1])
+        _, settled = step(memory)
+        travel, _ = step(settled)
+        return travel

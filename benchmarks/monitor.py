@@ -14,19 +14,11 @@ from alpha_ilc_bluesky.devices import PiezoStepperMotor
 from alpha_ilc_bluesky.motion import WatchError
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from fault_causes import CAUSES
 from virtual import VirtualClock
 
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
 PRESETS = ("ideal", "paper", "harsh", "resonant", "mirror")
-CAUSES = {  # the right names for each fault
-    "freeze": {"frozen"},
-    "jump": {"jump"},
-    "wrap": {"jump", "scale"},
-    "reverse": {"reversed"},
-    "zero": {"zero"},
-    "nan": {"nan"},
-    "end stop": {"end stop"},
-}
 DRAWS = 20
 
 

@@ -8,6 +8,7 @@ import homemade
 import numpy as np
 import pytest
 from bluesky.utils import FailedStatus
+from fault_causes import CAUSES
 from rigs import ACTUATOR
 from virtual import VirtualClock
 
@@ -17,15 +18,6 @@ from alpha_ilc_bluesky.motion import Axis, Line, WatchError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP, HOME = ACTUATOR.step_length, 2.5e-3
-CAUSES = {
-    "freeze": {"frozen"},
-    "jump": {"jump"},
-    "wrap": {"jump", "scale"},
-    "reverse": {"reversed"},
-    "zero": {"zero"},
-    "nan": {"nan"},
-    "end stop": {"end stop"},
-}
 
 
 @pytest.fixture

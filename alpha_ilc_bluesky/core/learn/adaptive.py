@@ -15,7 +15,7 @@ from .changes import Detector, gain_change
 from .estimator import Estimator, pool
 from .gains import Gains, Harmonics
 from .guard import Trouble
-from .learner import Learner
+from .learner import Input, Learner
 from .migration import old_adaptive_law
 from .tuning import (
     ABRUPT,
@@ -135,6 +135,8 @@ class AdaptiveILC(Learner):
     def _wanted(self, law: Law, ends: tuple[float, float]) -> Array:
         direction = law.directions[ends[0] < 0]
         estimate = direction.estimator.mean(abs(sum(ends) / 2))
+        if not (law.resonance or direction.probe.any()):
+            return self._coordinates.back(estimate)
         ideal = self._coordinates.to_harmonics @ estimate
         wanted = (ideal + direction.probe_at(abs(sum(ends) / 2))) * law.allowed(ends)
         return self._space.plus_harmonics(self._coordinates.back(estimate), wanted - ideal)
@@ -146,7 +148,8 @@ class AdaptiveILC(Learner):
         (gain, error), harmonics = gains(self._actuator.response, ends), self._coordinates.to_harmonics
         passed, allowed = np.abs(gain) ** 2 + np.where(np.isfinite(error), error, 0.0) ** 2, law.allowed(ends)
         square = self._coordinates.each(passed * allowed) @ estimator.mean_square_error(speed)
-        square += np.sum(np.abs(harmonics[~allowed] @ estimator.mean(speed)) ** 2) / 2
+        if law.resonance:
+            square += np.sum(np.abs(harmonics[~allowed] @ estimator.mean(speed)) ** 2) / 2
         if speed < (fastest := min(each.estimator.span[1] for each in law.directions)):
             # A drifting sensor lengthens slow steps one way and shortens them the other, as a stage may do.
             ahead, back = (
@@ -156,11 +159,11 @@ class AdaptiveILC(Learner):
         return math.hypot(law.shear_gain * math.sqrt(square), estimator.between(speed, estimator.unlearned))
 
     def _learn(
-        self, law: Law, measured: Measurement, played: Array, ripple: float
+        self, law: Law, measured: Measurement, played: Input, ripple: float
     ) -> tuple[Law, dict[str, Any], Trouble | None]:
         ends, seen, coordinates = measured.capture.ramp, measured.spectrum, self._coordinates
         backward, speed, extrapolated = ends[0] < 0, abs(sum(ends) / 2), not _covers(law, ends)
-        before, inputs = law.directions[backward], self._space.to_harmonics @ played
+        before, inputs = law.directions[backward], played.harmonics
 
         # 1. The shear gain h, the modelled gain G and the measured g turn the error into a change of input.
         volts = max(self._stroke[0] + inputs[0].real, self._stroke[0] / 4)
@@ -187,7 +190,7 @@ class AdaptiveILC(Learner):
         skipped = ~learned & np.isfinite(seen.variance)  # these enter as the estimate, with next to no weight
         taken = np.where(skipped, coordinates.to_harmonics @ before.estimator.mean(speed) - inputs, change)
         taken = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / h, taken))
-        ideal = coordinates.of(played) + taken
+        ideal = coordinates.of(played.coefficients) + taken
         unknown = coordinates.spread(_VAGUE * probed * np.abs(change) ** 2)
         noise = np.where(learned, variance / np.abs(g) ** 2, np.inf)
         noise = coordinates.noise(measured, h, noise, _VAGUE * seen.least / h**2)
@@ -218,6 +221,8 @@ class AdaptiveILC(Learner):
         """Stop for a gain that contradicts a measured response; with none, mark it as a resonance."""
         hertz, size, at = found.speed * ORDERS, np.abs(found.gain) * modelled, f"at {found.speed:g} Hz"
         far = (np.abs(found.gain - 1) * np.minimum(modelled, 1) > WRONG_GAIN) & (hertz > VIBRATION_BAND)
+        if not far.any():
+            return law, None
         wrong = far & (found.pending == 0)
         if self._actuator.dynamics:
             what = f"{at} the stage no longer answers as it did when it was identified"

@@ -10,6 +10,7 @@ score, where S is its variance if nothing has changed. ⟨·⟩ averages over ne
 c is the value of ⟨s²⟩ that chance rarely passes. What two trials do not share is motion that does not repeat.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -41,9 +42,10 @@ class Detector(NamedTuple):
         expected = np.where(measured, predicted, 0.0) + floor
         innovation = innovation * measured
         score = innovation / np.sqrt(np.where(measured, expected, 1.0))
-        trend = self.trend + MEMORY * (np.clip(score, -2, 2) - self.trend)  # one outlier makes no trend
-        now, before, shared, drift = pool(np.array([score**2, self.score**2, score * self.score, trend**2]))
-        power, drifted = pool(np.array([np.maximum(innovation**2 - expected, 0.0), trend**2 * expected]))
+        trend = self.trend + MEMORY * (score.clip(-2, 2) - self.trend)  # one outlier makes no trend
+        products = [score**2, self.score**2, score * self.score, trend**2]
+        excess = np.maximum(innovation**2 - expected, 0.0)
+        now, before, shared, drift, power, drifted = pool(np.array([*products, excess, trend**2 * expected]))
         sudden = (np.minimum(now, before) > rare) & (shared > CORRELATION * np.sqrt(now * before))
         change = np.where(sudden, power, 0.0) + np.where(drift > rare * MEMORY / (2 - MEMORY), drifted, 0.0)
         unshared = np.minimum((now + before) / 2 - shared, SIGMAS**2)
@@ -56,16 +58,16 @@ def gain_change(innovation: Array, variance: Array, estimate: Array, standard: A
 
     Unless the step length ``alone`` is to decide, the share must explain the rest of the innovation too.
     """
-    drive, variance = estimate + standard, np.nan_to_num(variance, posinf=0.0)
+    drive, variance = estimate + standard, np.where(np.isfinite(variance), variance, 0.0)
     share = float(innovation @ standard / (drive @ standard))
-    chance = POOLED_SIGMAS * np.sqrt(variance @ standard**2) / (drive @ standard)
+    if abs(share) <= POOLED_SIGMAS * math.sqrt(variance @ standard**2) / (drive @ standard):
+        return 0.0
     rest = np.linalg.norm((innovation - share * drive) * (variance > 0))
-    explains = alone or rest < GAIN_TOLERANCE * np.linalg.norm(share * drive)
-    return share if abs(share) > chance and explains else 0.0
+    return share if alone or rest < GAIN_TOLERANCE * np.linalg.norm(share * drive) else 0.0
 
 
 @lru_cache(maxsize=8)
 def _threshold(size: int) -> Array:
     """Return c for each coordinate, by Wilson and Hilferty's approximation of the χ² distribution."""
-    spread = 2 * (pooling(size) ** 2).sum(axis=1) / 9
+    spread = 2 * (pooling(size) ** 2).sum(axis=0) / 9
     return frozen((1 - spread + POOLED_SIGMAS * np.sqrt(spread)) ** 3)

@@ -12,6 +12,7 @@ same however long the run. The prior variances Λ maximise the evidence. Units a
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,16 +25,16 @@ _TINY = 1e-3  # the weight of the first guess, which keeps every Λ above zero
 
 @lru_cache(maxsize=8)
 def pooling(size: int) -> Array:
-    """Return the matrix that averages each coordinate with its neighbours."""
+    """Return the matrix whose columns average each coordinate with its neighbours."""
     index = np.arange(size)
-    kernel = np.exp(-0.5 * (np.subtract.outer(index, index) / np.polyval(POOL_WIDTH, index)[:, None]) ** 2)
+    kernel = np.exp(-0.5 * (np.subtract.outer(index, index) / np.polyval(POOL_WIDTH, index)) ** 2)
     kernel[kernel < 1e-2] = 0.0  # a strong harmonic must not leak into distant quiet ones
-    return frozen(kernel / kernel.sum(axis=1, keepdims=True))
+    return frozen(kernel / kernel.sum(axis=0))
 
 
 def pool(values: Array) -> Array:
     """Average over neighbouring coordinates, along the last axis."""
-    return values @ pooling(values.shape[-1]).T
+    return values @ pooling(values.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +70,13 @@ class Estimator:
     @cached_property
     def span(self) -> tuple[float, float]:
         """The lowest and the highest speed learned."""
-        used = self.speeds[: max(self.count, 1)]
-        return float(used.min()), float(used.max())
+        used = self.speeds[: max(self.count, 1)].tolist()
+        return min(used), max(used)
 
     def row(self, speed: float) -> int:
         """Return the row of a speed, or the first free one if it is new."""
-        same = np.abs(self.speeds - speed) <= SAME_SPEED * speed
-        return int(same.argmax()) if same.any() else self.count
+        same = [abs(each - speed) <= SAME_SPEED * speed for each in self.speeds.tolist()]
+        return same.index(True) if any(same) else self.count
 
     def mean(self, speed: float) -> Array:
         """Return the posterior mean. Beyond the speeds learned it follows its trend a little, then holds."""
@@ -89,15 +90,14 @@ class Estimator:
         features, whitened = self._features(speed), self._whitened[:, :-1]
         scaled = features[:, None] * self.prior[_TERM[: len(features)]]
         whole = features[:3] ** 2 @ self.prior[:3] + self.prior[3]
-        variance = np.maximum(whole - ((whitened * scaled).sum(axis=1) ** 2).sum(axis=0), 0.0)
+        variance = np.maximum(whole - (np.einsum("rfc,fc->rc", whitened, scaled) ** 2).sum(axis=0), 0.0)
         return variance + (features @ self._fitted - self.mean(speed)) ** 2
 
     def prediction_variance(self, speed: float, rate: Array) -> Array:
         """Return how far `mean` may miss, if doubling the speed may change u* by the variance ``rate``."""
         speeds = self.speeds[: self.count]
         apart = np.maximum(speeds / speed, speed / speeds) - 1
-        with np.errstate(divide="ignore"):
-            nearest = (1 / self.weights[: self.count] + np.outer(apart**2, rate)).min(axis=0)
+        nearest = (self._variances + apart[:, None] ** 2 * rate).min(axis=0)
         return nearest + self.mean_square_error(speed) if self.row(speed) == self.count else nearest
 
     def between(self, speed: float, values: Array) -> float:
@@ -156,12 +156,13 @@ class Estimator:
         seen = np.where(total > 0, total, np.inf)
         power = pool(((self.weights * self.means).sum(axis=0) / seen) ** 2 + 1 / seen)
         prior = guess = np.outer(PRIOR_SHARES, np.where(total > 0, power, power[total > 0].min()))
-        terms = np.eye(4)[:, _TERM[: 3 + self.count]]
+        terms = _design(self._x).terms
         for _ in range(PRIOR_ROUNDS):
             whitened = self._whiten(prior)
-            sums = np.stack([(whitened * whitened[:, -1:]).sum(axis=0) ** 2, (whitened**2).sum(axis=0)])
-            squares, determined = pool(terms @ sums[:, :-1] * [prior**2, prior])
-            prior = (squares + _TINY * guess) / (determined + _TINY)
+            squares = terms @ np.einsum("rfc,rc->fc", whitened[:, :-1], whitened[:, -1]) ** 2 * prior**2
+            determined = terms @ np.einsum("rfc,rfc->fc", whitened, whitened)[:-1] * prior
+            pooled = pool(np.concatenate([squares, determined]))
+            prior = (pooled[:4] + _TINY * guess) / (pooled[4:] + _TINY)
         return replace(self, prior=prior)
 
     def _features(self, speed: float) -> Array:
@@ -169,20 +170,28 @@ class Estimator:
 
     @cached_property
     def _x(self) -> tuple[float, ...]:
-        return tuple(np.log(self.speeds[: self.count] / self.origin))
+        return tuple(np.log(self.speeds[: self.count] / self.origin).tolist())
 
     def _whiten(self, prior: Array) -> Array:
         """Return L⁻¹·[features, means] for all coordinates at once, where LLᵀ is the means' covariance."""
-        count, features = self.count, _design(self._x)[1]
-        root = np.sqrt(self.weights[:count])
-        table = np.empty((count, 2 * count + 4, root.shape[1]))
-        table[:, :count] = (features[:, None] * features) @ prior[_TERM[: 3 + count]] * root
-        table[:, count:-1], table[:, -1] = features[:, :, None], self.means[:count]
-        table *= root[:, None]
-        for row in range(count):  # Cholesky's elimination, of I + √W·K·√W so that a weight may be zero
-            table[row, row + 1 :] /= np.sqrt(1 + np.maximum(table[row, row], 0.0))
-            table[row + 1 :, row + 1 :] -= table[row, row + 1 : count, None] * table[row, row + 1 :]
-        return table[:, count:]
+        count, design, variances = self.count, _design(self._x), self._variances.copy()
+        covariance = (design.kernels @ prior).reshape(count, count, -1)
+        table = np.empty((count, count + 4, prior.shape[1]))
+        table[:, :-1], table[:, -1] = design.features[:, :, None], self.means[:count]
+        for row in range(count):  # Cholesky's elimination, without its square roots
+            variances[row] += np.maximum(covariance[row, row], 0.0)
+            if row + 1 < count:
+                shares = covariance[row + 1 :, row, None] / variances[row]
+                covariance[row + 1 :] -= shares * covariance[row]
+                table[row + 1 :] -= shares * table[row]
+        table *= 1 / np.sqrt(variances)[:, None]
+        return table
+
+    @cached_property
+    def _variances(self) -> Array:
+        """The variance of each mean: infinite if it has no weight."""
+        with np.errstate(divide="ignore"):
+            return 1 / self.weights[: self.count]
 
     @cached_property
     def _whitened(self) -> Array:
@@ -192,24 +201,37 @@ class Estimator:
     def _fitted(self) -> Array:
         """The posterior mean of each feature's coefficient."""
         if self.interpolates:
-            (inverse, features), means = _design(self._x), self.means[: self.count]
+            (inverse, features, *_), means = _design(self._x), self.means[: self.count]
             trend = np.linalg.lstsq(features[:, :3] * (np.arange(3) < self.count), means)[0]
             return np.vstack([trend, inverse @ (means - features[:, :3] @ trend)])
         whitened = self._whitened
-        return self.prior[_TERM[: 3 + self.count]] * (whitened[:, :-1] * whitened[:, -1:]).sum(axis=0)
+        return self.prior[_TERM[: 3 + self.count]] * np.einsum(
+            "rfc,rc->fc", whitened[:, :-1], whitened[:, -1]
+        )
+
+
+class _Design(NamedTuple):
+    """What depends only on the speeds learned."""
+
+    inverse: Array  # of the Cholesky factor of w's correlations
+    features: Array  # of each row
+    terms: Array  # 1 where a Λ (row) belongs to a feature (column)
+    kernels: Array  # the covariance of each pair of rows, for a unit of each Λ
 
 
 @lru_cache(maxsize=8)
-def _design(rows: tuple[float, ...]) -> tuple[Array, Array]:
-    """Return the inverse Cholesky factor of w's correlations at the rows' x, and each row's features."""
+def _design(rows: tuple[float, ...]) -> _Design:
     root = np.linalg.cholesky(_correlation(np.subtract.outer(rows, rows)) + 1e-13 * np.eye(len(rows)))
-    return frozen(np.linalg.inv(root)), frozen(np.column_stack([np.vander(rows, 3, increasing=True), root]))
+    features = np.column_stack([np.vander(rows, 3, increasing=True), root])
+    terms = np.eye(4)[:, _TERM[: 3 + len(rows)]]
+    kernels = (features[:, None] * features).reshape(len(rows) ** 2, -1) @ terms.T
+    return _Design(*map(frozen, (np.linalg.inv(root), features, terms, kernels)))
 
 
 @lru_cache(maxsize=32)
 def _features_at(rows: tuple[float, ...], x: float) -> Array:
     """Return 1, x and x², and then w(x)'s weights on independent variables, one for each row."""
-    return frozen([1, x, x * x, *_design(rows)[0] @ _correlation(np.subtract(rows, x))])
+    return frozen([1, x, x * x, *_design(rows).inverse @ _correlation(np.subtract(rows, x))])
 
 
 def _correlation(distance: Array) -> Array:

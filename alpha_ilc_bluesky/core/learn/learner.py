@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import Array, Frequency, frozen, ramp
+from ...values import Array, Complex, Frequency, frozen, ramp
 from ..drive import (
     Actuator,
     DriveLimits,
@@ -33,10 +33,13 @@ class _State(NamedTuple):
     best: Any  # the law as it was in the guard's best trial
 
 
-class _Input(NamedTuple):
+class Input(NamedTuple):
+    """A correction, and the tables that play it."""
+
     coefficients: Array
+    harmonics: Complex  # in V
     waveforms: Waveforms
-    constrained: bool
+    constrained: bool = False
 
 
 class Learner(ABC):
@@ -58,7 +61,7 @@ class Learner(ABC):
 
     # The last input, after the state, the frequency and the limits that it is for. Another thread may ask for
     # tables while the state changes, so the state is part of the key.
-    _solved: tuple[tuple[_State, tuple[Any, ...], _Input], ...] = ()  # the last two, since lines snake
+    _solved: tuple[tuple[_State, tuple[Any, ...], Input], ...] = ()  # the last two, since lines snake
 
     def __init__(self, actuator: Actuator, basis: Basis | None, limits: DriveLimits | None) -> None:
         if not isinstance(actuator, Actuator):
@@ -161,24 +164,24 @@ class Learner(ABC):
             The error keeps growing; the learner is back in its best state.
         """
         ends, state, space = ramp(frequency), self._state, self._space
-        theta, tables, constrained = self._input(ends)
-        if played is not None and not (isinstance(played, Waveforms) and played == tables):
-            theta, constrained = coefficients_of(played, self._actuator, space), False
+        applied = self._input(ends)
+        if not (played is None or played is applied.waveforms or applied.waveforms == played):
+            applied = self._input_of(coefficients_of(played, self._actuator, space))
         measured = self._gauge.measure(
             alpha,
             position,
             ends,
-            space.at_result_angles @ theta,
+            space.at_result_angles @ applied.coefficients,
             run_up=run_up,
             background=self._background(state.law),
         )
-        now = Observation.of(measured, space.to_harmonics @ theta, self._actuator)
-        guard, trouble = state.guard.after(now, constrained=constrained)
+        now = Observation.of(measured, applied.harmonics, self._actuator)
+        guard, trouble = state.guard.after(now, constrained=applied.constrained)
         state = state._replace(guard=guard, best=state.law if guard.best is now else state.best)
         if not trouble:
-            law, details, impasse = self._learn(state.law, measured, theta, guard.unlearned_ripple)
+            law, details, impasse = self._learn(state.law, measured, applied, guard.unlearned_ripple)
             following = self._solve(law, ends, self.limits)
-            trouble = guard.objection(self._actuator.h0 * (space.to_harmonics @ following.coefficients))
+            trouble = guard.objection(self._actuator.h0 * following.harmonics)
             trouble = trouble or (impasse if impasse and impasse.cause == "delay" else None)
         if trouble:
             self._go_back(state, trouble, measured.result)
@@ -218,11 +221,9 @@ class Learner(ABC):
         raise DivergenceError(trouble.message(self._actuator, kept), result, trouble.cause)
 
     def _become(self, state: _State) -> None:
-        vector = pack(state)
-        vector.flags.writeable = False
-        self._state, self._vector = state, vector
+        self._state, self._vector = state, pack(state)
 
-    def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> _Input:
+    def _input(self, frequency: Frequency, limits: DriveLimits | None = None) -> Input:
         state, key = self._state, (ramp(frequency), limits or self.limits)
         for solved_state, solved_key, solution in self._solved:
             if solved_state is state and solved_key == key:
@@ -231,16 +232,17 @@ class Learner(ABC):
         self._solved = (*self._solved[-1:], (state, key, solution))
         return solution
 
-    def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> _Input:
-        actuator, theta = self._actuator, self._wanted(law, ends)
-        waveforms = tables_of(theta, actuator, self._space)
-        if limits is None or not violation(limits, waveforms, ends):
-            return _Input(theta, waveforms, constrained=False)
+    def _solve(self, law: Any, ends: tuple[float, float], limits: DriveLimits | None) -> Input:
+        actuator, wanted = self._actuator, self._input_of(self._wanted(law, ends))
+        if limits is None or not violation(limits, wanted.waveforms, ends):
+            return wanted
         limits.check(standard_waveforms(actuator), ends)
-        theta = constrain(
-            theta, self._metric, at_table(self._space, actuator.table_size), actuator, limits, ends
-        )
-        return _Input(theta, tables_of(theta, actuator, self._space), constrained=True)
+        functions = at_table(self._space, actuator.table_size)
+        theta = constrain(wanted.coefficients, self._metric, functions, actuator, limits, ends)
+        return self._input_of(theta)._replace(constrained=True)
+
+    def _input_of(self, theta: Array) -> Input:
+        return Input(theta, self._space.to_harmonics @ theta, tables_of(theta, self._actuator, self._space))
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""
@@ -269,7 +271,7 @@ class Learner(ABC):
 
     @abstractmethod
     def _learn(
-        self, law: Any, measured: Measurement, played: Array, ripple: float
+        self, law: Any, measured: Measurement, played: Input, ripple: float
     ) -> tuple[Any, dict[str, Any], Trouble | None]:
         """Return the law's next state, the fields of `Update` that it fills, and why it can get no further.
 

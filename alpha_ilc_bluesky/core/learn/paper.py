@@ -13,7 +13,7 @@ from ...values import Array, Complex, Frequency, finite, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
 from ..measure import Basis, InverseQuadraticBasis, Measurement, gains
-from .learner import Learner
+from .learner import Input, Learner
 from .tuning import FAINT
 from .weights import Weights, gram
 
@@ -137,13 +137,13 @@ class AlphaILC(Learner):
         return law
 
     def _learn(
-        self, law: Array, measured: Measurement, played: Array, ripple: float
+        self, law: Array, measured: Measurement, played: Input, ripple: float
     ) -> tuple[Array, dict[str, Any], None]:
         error = measured.fit.coefficients
         if self._actuator.dynamics:
             undone = self._undoing(measured.capture.ramp) * measured.spectrum.values
             error = self._space.with_harmonics(error, undone)
-        return played - self._forget @ played + self._gain @ error, {}, None
+        return played.coefficients - self._forget @ played.coefficients + self._gain @ error, {}, None
 
 
 def _radius(matrix: Array) -> float:

@@ -1,6 +1,7 @@
 """A learner's named state as the one vector that runs store, and back."""
 
-from dataclasses import fields
+import struct
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,23 +12,23 @@ T = TypeVar("T")
 
 
 def pack(state: Any) -> Array:
-    """Lay nested tuples and dataclasses of numbers and arrays end to end, in the order of their fields."""
-    return np.concatenate(_parts(state, []), dtype=float)
+    """Lay nested tuples and dataclasses of numbers and float or complex arrays end to end, read-only."""
+    return np.frombuffer(b"".join(_parts([state], [])))  # a complex number becomes two
 
 
-def _parts(item: Any, found: list[Any]) -> list[Any]:
-    if isinstance(item, np.ndarray):
-        found.append(item.ravel().view(float))  # a complex number becomes two
-    elif isinstance(item, (float, int)):
-        found.append([item])
-    else:
-        for member in _members(item):
-            _parts(member, found)
+def _parts(items: Iterable[Any], found: list[Any]) -> list[Any]:
+    for item in items:
+        if isinstance(item, np.ndarray):
+            found.append(np.ascontiguousarray(item))
+        elif isinstance(item, (float, int)):
+            found.append(struct.pack("d", item))
+        else:
+            _parts(_members(item), found)
     return found
 
 
 def _members(item: Any) -> Any:
-    return item if isinstance(item, tuple) else [getattr(item, field.name) for field in fields(item)]
+    return item if isinstance(item, tuple) else [getattr(item, name) for name in item.__dataclass_fields__]
 
 
 def unpack(template: T, numbers: Array) -> T:

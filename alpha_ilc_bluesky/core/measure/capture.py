@@ -1,5 +1,6 @@
 """Find the faults in a capture before it can become a waveform."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,16 +72,16 @@ def clean(
                 raise CaptureError(dropped[-1])
             alpha, position = alpha[good], position[good]
 
-    present = np.isfinite(alpha) | np.isfinite(position)
-    keep(_before_tail(present), "NaN padding", isolated=False)
-    keep(_before_tail(position != 0), "a zero-filled tail", isolated=False)
-    keep(np.isfinite(alpha) & np.isfinite(position), "NaN or infinite")
+    if not (np.isfinite(alpha).all() and np.isfinite(position).all() and position[-1]):
+        keep(_before_tail(np.isfinite(alpha) | np.isfinite(position)), "NaN padding", isolated=False)
+        keep(_before_tail(position != 0), "a zero-filled tail", isolated=False)
+        keep(np.isfinite(alpha) & np.isfinite(position), "NaN or infinite")
     if len(alpha) < FEWEST_SAMPLES:
         raise CaptureError(f"the capture is short: {len(alpha)} samples")
-    direction = np.sign(ramp[0])
-    if (backward := np.flatnonzero(direction * np.diff(alpha) < -1e-3)).size:
+    if (backward := np.sign(ramp[0]) * (alpha[1:] - alpha[:-1]) < -1e-3).any():
         raise CaptureError(
-            f"the times are out of order: sample {backward[0] + 1} goes back in a walk at {ramp[0]:g} Hz"
+            f"the times are out of order: sample {backward.argmax() + 1} goes back in a walk "
+            f"at {ramp[0]:g} Hz"
         )
     if alpha[0] == alpha[-1]:
         raise CaptureError(f"the angles never advance from {alpha[0]:g} rad; are the times in seconds?")
@@ -89,14 +90,15 @@ def clean(
     keep(_unstuck(alpha, position, actuator.slope), "repeats of a stuck value")
 
     noise, reach, jumps = _scatter(alpha, position, actuator, steepest)
-    if np.abs(jumps).max() > reach / 2 and (surprises := _beyond_ringing(alpha, position, jumps)) is not None:
+    jumpy = np.abs(jumps).max() > reach / 2
+    if jumpy and (surprises := _beyond_ringing(alpha, position, jumps)) is not None:
         if surprises.max() > max(reach, 12 * _middle(surprises)):
             raise CaptureError(
                 f"the position jumps by about {surprises.max():.2g} m at angle "
                 f"{alpha[surprises.argmax()] % TWO_PI:.2f} rad, which is no ringing; did the sensor lose a "
                 "fringe or counts?"
             )
-    elif np.abs(jumps).max() > reach / 2:
+    elif jumpy:
         level = np.concatenate([[0.0], np.cumsum(jumps)])
         keep(np.abs(level - median_filter(level, 7, mode="mirror")) <= 0.6 * reach, "spikes")
         noise, reach, jumps = _scatter(alpha, position, actuator, steepest)
@@ -137,7 +139,7 @@ def check_travel(measured: float, wanted: float, tolerance: float) -> None:
 
 def _before_tail(good: Mask) -> Mask:
     """Mark every sample up to the last good one."""
-    return good | True if good[-1] else np.logical_or.accumulate(good[::-1])[::-1]
+    return np.logical_or.accumulate(good[::-1])[::-1]
 
 
 def _after_run_up(
@@ -173,7 +175,7 @@ def _resolution(position: Array) -> float:
 def _unstuck(alpha: Array, position: Array, slope: float) -> Mask:
     """Mark the samples outside runs of one value that the sensor's resolution cannot explain."""
     good = np.ones(len(alpha), dtype=bool)
-    changes = np.diff(position) != 0
+    changes = position[1:] != position[:-1]
     if changes.all():
         return good
     edges = np.flatnonzero(np.concatenate([[True], changes, [True]]))
@@ -203,17 +205,19 @@ def _scatter(
     Real ripple, however sharp, changes the speed by no more than about the speed itself. That, and not
     smoothness, is what tells it from a fault.
     """
-    moves, spacing = np.diff(position), np.diff(alpha)
+    moves, spacing = position[1:] - position[:-1], alpha[1:] - alpha[:-1]
     speed = np.divide(moves, spacing, out=np.zeros_like(moves), where=spacing != 0)
-    jumps = moves - median_filter(speed, 9, mode="mirror") * spacing
     # Third differences of white noise have variance 20σ², and next to nothing of the ripple.
-    typical = _middle(spacing)
-    third = np.abs(np.diff(moves - _middle(speed) * (spacing - typical), 2))
-    rough = _middle(third) / 0.6745
-    noise = float(np.sqrt(np.mean(third[third <= 4 * rough] ** 2) / 20))
+    typical, trend = _middle(spacing), _middle(speed)
+    third = np.abs(np.diff(moves - trend * (spacing - typical), 2))
+    third = third[third <= 4 * _middle(third) / 0.6745]
+    noise = math.sqrt(third @ third / len(third) / 20)
     advance = max((actuator.slope + steepest) * abs(typical), abs(_middle(moves)))
     quantum = 0.0 if moves.all() else _resolution(position)
-    return noise, max(10 * max(noise, quantum / 2) + 2 * advance, actuator.max_jump or 0.0), jumps
+    reach = max(10 * max(noise, quantum / 2) + 2 * advance, actuator.max_jump or 0.0)
+    if np.abs(jumps := moves - trend * spacing).max() > reach / 4:  # else no local trend can show a fault
+        jumps = moves - median_filter(speed, 9, mode="mirror") * spacing
+    return noise, reach, jumps
 
 
 def _beyond_ringing(alpha: Array, position: Array, jumps: Array) -> Array | None:

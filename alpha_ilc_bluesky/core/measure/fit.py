@@ -1,5 +1,6 @@
 """Least-squares fit of a sampled error, judged by how much it amplifies noise."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -72,14 +73,17 @@ class Fitter:
         coefficients[: len(factors.inverse)] = factors.inverse @ projection
         spare = max(len(error) - len(projection), 1)
         left = error - factors.design.evaluate(factors.mix @ projection)
-        residual = float(np.linalg.norm(left) / np.sqrt(spare))
+        residual = math.sqrt(left @ left / spare)
         variances, explained = (factors.variance, factors.harmonic_variance), projection[1:] ** 2 / len(error)
         return Fit(coefficients, *variances, left, residual, factors.noise_gain, explained)
 
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
         key = alpha.tobytes()
-        factors = self._cache[key] = self._cache.pop(key) if key in self._cache else self._factorise(alpha)
+        if key in self._cache:
+            self._cache[key] = self._cache.pop(key)  # the latest used come last
+            return self._cache[key]
+        factors = self._cache[key] = self._factorise(alpha)
         budget = max(_CACHE_BYTES, factors.design.nbytes)
         while len(self._cache) > 32 or sum(held.design.nbytes for held in self._cache.values()) > budget:
             del self._cache[next(iter(self._cache))]  # the one that was used longest ago

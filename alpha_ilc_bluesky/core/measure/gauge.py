@@ -1,5 +1,6 @@
 """From a raw capture to a fitted error."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,17 +90,17 @@ class Gauge:
             fit = self._fitter(capture.alpha, error)
         except CaptureError as fault:
             raise CaptureError(f"{capture.dropped}; {fault}" if capture.dropped else str(fault)) from None
-        shown = self.significant(fit.coefficients, fit.variance * max(fit.residual, 1e-30) ** 2)
-        fitted = space.at_result_angles @ shown
+        shown = self._significant_count(fit.coefficients, fit.variance * max(fit.residual, 1e-30) ** 2)
+        fitted = space.at_result_angles[:, :shown] @ fit.coefficients[:shown]
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
         harmonics = spectrum(
             space, fit, capture.alpha, capture.ramp, finest, background, complete=self._automatic
         )
-        raw = float(np.sqrt(error @ error / len(error)))
+        raw = math.sqrt(error @ error / len(error))
         result = Update(
-            rms=min(float(np.sqrt(fit.explained[: len(np.trim_zeros(shown, "b"))].sum())), raw),
+            rms=min(math.sqrt(fit.explained[:shown].sum()), raw),
             rms_samples=raw,
             noise=min(capture.noise, 1.25 * harmonics.white, raw),  # ringing roughens the samples too
             step_length=step_length,
@@ -112,8 +113,10 @@ class Gauge:
 
     def significant(self, coefficients: Array, variance: Array) -> Array:
         """Cut an automatic fit off where its coordinates stop standing out of the noise."""
-        if not self._automatic:
-            return coefficients
-        merit = np.cumsum(coefficients**2 - 3 * variance)
-        count = max(int(merit.argmax()) + 1, _FEWEST_REPORTED)
+        count = self._significant_count(coefficients, variance)
         return np.where(np.arange(len(coefficients)) < count, coefficients, 0.0)
+
+    def _significant_count(self, coefficients: Array, variance: Array) -> int:
+        if not self._automatic:
+            return len(coefficients)
+        return max(int((coefficients**2 - 3 * variance).cumsum().argmax()) + 1, _FEWEST_REPORTED)

@@ -77,8 +77,9 @@ def spectrum(
     steps = max(int(turns.max() + 0.1), 1)
     whole = turns < steps
     count = np.count_nonzero(whole)
-    bins = np.rint(alpha[whole] * (_BINS / TWO_PI)).astype(int) % (steps * _BINS)
-    left = np.fft.rfft(np.bincount(bins, fit.left[whole], steps * _BINS)) * (2 / count)
+    if steps > 1 or not complete:
+        bins = np.rint(alpha[whole] * (_BINS / TWO_PI)).astype(int) % (steps * _BINS)
+        left = np.fft.rfft(np.bincount(bins, fit.left[whole], steps * _BINS)) * (2 / count)
 
     values, resolved = space.to_harmonics @ fit.coefficients, 0.45 * count / steps > ORDERS
     if complete:

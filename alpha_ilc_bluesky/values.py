@@ -22,7 +22,7 @@ MAX_TABLE_SIZE = 16_384
 
 def finite(name: str, value: Any) -> float:
     """Return ``value`` as a float, or raise an error that names it."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, (float, numbers.Real)) or not math.isfinite(value):
         shown = value.item() if isinstance(value, np.generic) else value
         raise ValueError(f"{name} is {shown!r}; give a finite number")
     return float(value)
@@ -65,7 +65,7 @@ def interval(name: str, value: Any) -> tuple[float, float]:
 
 def ramp(frequency: Any, name: str = "frequency") -> tuple[float, float]:
     """Return a drive frequency, or a ramp of them, as ``(from, to)`` in Hz."""
-    if isinstance(frequency, tuple | list) or np.ndim(frequency):
+    if not isinstance(frequency, float) and (isinstance(frequency, tuple | list) or np.ndim(frequency)):
         first, last = pair(name, frequency)
     else:
         first = last = finite(name, frequency)

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 from bluesky.run_engine import get_bluesky_event_loop, in_bluesky_event_loop
@@ -22,8 +22,16 @@ T = TypeVar("T")
 
 def is_async(device: Any, method: str = "read") -> bool:
     """Tell whether a method needs the loop. One that is no coroutine may, if the device's ``read`` is one."""
-    methods = [getattr(device, name) for name in (method, "read") if hasattr(device, name)]
-    return any(inspect.iscoroutinefunction(inspect.unwrap(each)) for each in methods)
+    return _is_coroutine(getattr(device, method, None)) or _is_coroutine(getattr(device, "read", None))
+
+
+def _is_coroutine(method: Any) -> bool:
+    return _is_async_def(method.__func__) if inspect.ismethod(method) else _is_async_def.__wrapped__(method)
+
+
+@lru_cache(maxsize=256)
+def _is_async_def(function: Any) -> bool:
+    return inspect.iscoroutinefunction(inspect.unwrap(function))
 
 
 def must_not_wait(*devices: Any, method: str = "read") -> bool:
@@ -71,7 +79,7 @@ def as_future(status: Any) -> Future[None]:
         else:
             future.set_exception(RuntimeError(f"{status!r} failed, or was cancelled"))
 
-    status.add_callback(finish)
+    finish(status) if status.done else status.add_callback(finish)
     return future
 
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.ndimage import median_filter
 
-from ..values import Array, Mask, frozen
+from ..core.lines import straight_line, without_spikes
+from ..values import Array, frozen
 from .record import Record
 from .trial import EMPTY, RawCapture, padded
 
@@ -194,7 +194,7 @@ class FlyLine:
         time, position = self.time[inside], self.position[inside]
         if len(time) < _FEWEST or not np.ptp(time):
             return EMPTY, EMPTY
-        sound = _without_spikes(position)
+        sound = without_spikes(position)
         return time[sound], position[sound]
 
 
@@ -208,15 +208,8 @@ class Deviation(NamedTuple):
 
 def _about_straight_line(time: Array, position: Array) -> tuple[Array, float]:
     """Return the residual of a least-squares line, and its slope."""
-    seconds, travel = time - time.mean(), position - position.mean()
-    speed = float(np.sum(seconds * travel) / np.sum(seconds**2))
-    return travel - speed * seconds, speed
-
-
-def _without_spikes(position: Array) -> Mask:
-    """Mark the samples that are near their neighbours. The stage's own motion sets how near."""
-    reach = 5 * np.quantile(np.abs(np.diff(position)), 0.9)
-    return np.abs(position - median_filter(position, 7, mode="mirror")) <= (reach or np.inf)
+    fitted = straight_line(time, position)
+    return position - fitted(time), fitted.slope
 
 
 def line_records(line: FlyLine) -> Iterator[Record]:

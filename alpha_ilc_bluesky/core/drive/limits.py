@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -123,12 +124,12 @@ def largest_step(limits: DriveLimits, table_size: int, frequency: Frequency) -> 
 
 def table_steps(tables: Array) -> Array:
     """Return the change from each point of periodic tables to the next."""
-    return np.diff(tables, append=tables[..., :1])
+    return np.concatenate([tables[..., 1:], tables[..., :1]], axis=-1) - tables
 
 
 def top_frequency(limits: DriveLimits, waveforms: Waveforms) -> float:
     """Return the most steps a second at which tables keep within the slew limit, rounding included."""
-    steepest = np.abs(table_steps(limits.to_terminals(waveforms.tables))).max()
+    steepest = _extremes(limits, waveforms)[1].max()
     return float(limits.slew / (len(waveforms.clamp1) * steepest) * (1 - 1e-9))
 
 
@@ -167,14 +168,12 @@ def slew_headroom(limits: DriveLimits, waveforms: Waveforms, frequency: Frequenc
 
 def violation(limits: DriveLimits, waveforms: Waveforms, frequency: Frequency) -> str:
     """Describe the first limit that the tables pass; return "" if there is none."""
-    outputs = limits.to_terminals(waveforms.tables)
-    size = outputs.shape[1]
-    if excess := _out_of_range(limits, waveforms.tables):
+    (excess, steps), size = _extremes(limits, waveforms), len(waveforms.clamp1)
+    if excess:
         return (
             excess.describe(f"angle {TWO_PI * excess.point / size:.2f} rad")
             + f"; {_advice(limits, waveforms)}"
         )
-    steps = np.abs(table_steps(outputs)).max(axis=1)
     steepest = int(steps.argmax())
     if steps[steepest] > largest_step(limits, size, frequency):
         top = limits.slew / (size * steps[steepest])
@@ -219,13 +218,24 @@ class _Excess(NamedTuple):
 
 def _out_of_range(limits: DriveLimits, volts: Array) -> _Excess | None:
     """Return the worst point of the first phase, clamp or shear that leaves its range."""
-    rows = list(zip(PHASES, limits.to_terminals(volts), limits.phases, strict=True)) if limits.phases else []
-    rows += zip(CHANNELS, volts, 2 * [limits.clamp] + 2 * [limits.shear], strict=True)
-    for name, row, (low, high) in rows:
-        if row.min() < low or row.max() > high:
+    names, ranges = CHANNELS, (limits.clamp, limits.clamp, limits.shear, limits.shear)
+    if limits.phases:
+        volts = np.concatenate([limits.to_terminals(volts), volts])
+        names, ranges = PHASES + names, limits.phases + ranges  # type: ignore[assignment]
+    for name, row, least, most, (low, high) in zip(
+        names, volts, volts.min(1), volts.max(1), ranges, strict=True
+    ):
+        if least < low or most > high:
             index = int(np.argmax(np.maximum(low - row, row - high)))
             return _Excess(name, row[index], (low, high), index)
     return None
+
+
+@lru_cache(maxsize=8)
+def _extremes(limits: DriveLimits, waveforms: Waveforms) -> tuple[_Excess | None, Array]:
+    """Return what is out of range, and each output's largest step. Every layer checks the same tables."""
+    steps = np.abs(table_steps(limits.to_terminals(waveforms.tables))).max(axis=1)
+    return _out_of_range(limits, waveforms.tables), steps
 
 
 def _advice(limits: DriveLimits, waveforms: Waveforms) -> str:

@@ -18,8 +18,8 @@ def plays(inputs: Array, thresholds: Array, before: Array) -> Array:
     low, high = inputs[turns] - widths, inputs[turns] + widths
     reach = 1
     while reach < len(turns):
-        earlier = np.clip([low[:, :-reach], high[:, :-reach]], low[:, reach:], high[:, reach:])
-        low[:, reach:], high[:, reach:] = earlier
+        earlier = np.maximum([low[:, :-reach], high[:, :-reach]], low[:, reach:])
+        low[:, reach:], high[:, reach:] = np.minimum(earlier, high[:, reach:])
         reach *= 2
     outputs = np.repeat(np.clip(before[:, None], low, high), np.diff(turns, append=len(inputs)), axis=1)
     np.maximum(outputs, inputs - widths, out=outputs)
@@ -53,6 +53,8 @@ def undo_lags(changes: Array, interval: float, times: Array, weights: Array, bef
 
     The inverse filter is run as first-order sections, since its poles lie too near 1 for one polynomial.
     """
+    if not len(times):
+        return changes
     decays, shares = _discretised(interval, times)
     direct = 1 + weights @ (1 - shares)
     coupling = np.sqrt(weights * (1 - decays) * shares)  # these coordinates make the system symmetric

@@ -77,12 +77,12 @@ class SampledWalk(Walk):
 
     def _between_points(self, values: Array, t: ArrayLike) -> Array:
         # np.interp would copy the read-only arrays whole at each call.
-        times, t = self.times, np.clip(np.asarray(t, dtype=float), 0.0, self.duration)
-        left = np.searchsorted(times, t, side="right") - 1
-        right = np.minimum(left + 1, len(times) - 1)
-        fraction = (t - times[left]) / np.where(right > left, times[right] - times[left], 1.0)
-        before = values[..., left]
-        return before + (values[..., right] - before) * fraction
+        times, t = self.times, np.minimum(np.maximum(t, 0.0), self.duration)
+        left = times.searchsorted(t, side="right") - 1
+        right = left + (t < self.duration)
+        fraction = (t - times[left]) / (times[right] - times[left] + (right == left))
+        before = values.take(left, axis=-1)
+        return before + (values.take(right, axis=-1) - before) * fraction
 
     def _check_motion(self) -> None:
         count = np.size(self.times)

@@ -45,7 +45,7 @@ class Waveforms:
         return isinstance(other, Waveforms) and np.array_equal(self.tables, other.tables)
 
     def __hash__(self) -> int:
-        return hash((*self.tables.shape, *self.tables[:, 1]))
+        return hash((len(self.clamp1), *self.tables[:, 1].tolist()))
 
     def __repr__(self) -> str:
         return f"Waveforms(<4 tables of {len(self.clamp1)} points>)"
@@ -58,10 +58,10 @@ class Waveforms:
     def at(self, alpha: ArrayLike) -> Array:
         """Return the four voltages at any angles, interpolated linearly; the first axis is the channel."""
         size = len(self.clamp1)
-        index, fraction = np.divmod(np.asarray(alpha, dtype=float) * (size / TWO_PI), 1.0)
+        index = np.floor(points := np.asarray(alpha, dtype=float) * (size / TWO_PI))
         left = index.astype(int) % size
-        before = self.tables[:, left]
-        return before + (self.tables[:, (left + 1) % size] - before) * fraction
+        before, after = (self.tables.take(point, axis=1, mode="wrap") for point in (left, left + 1))
+        return before + (after - before) * (points - index)
 
 
 @lru_cache(maxsize=8)
@@ -72,8 +72,8 @@ def table_angles(size: int) -> Array:
 
 def smoothstep(x: Array) -> Array:
     """Rise from 0 to 1 over [0, 1] with two continuous derivatives."""
-    x = np.clip(x, 0.0, 1.0)
-    return x**3 * (10 + x * (6 * x - 15))
+    x = np.minimum(np.maximum(x, 0.0), 1.0)
+    return x * x * x * (10 + x * (6 * x - 15))
 
 
 def reset_windows(actuator: Actuator) -> list[tuple[float, float]]:
@@ -89,7 +89,7 @@ def resets(actuator: Actuator) -> Array:
 
 def reset_progress(actuator: Actuator, angles: Array) -> Array:
     """Return the resets, whole and part, that each shear makes from angle 0 to these unwrapped angles."""
-    turns, within = np.divmod(angles, TWO_PI)
+    within = angles - TWO_PI * (turns := np.floor(angles / TWO_PI))
     return turns + np.array(
         [smoothstep((within - low) / (high - low)) for low, high in reset_windows(actuator)]
     )

@@ -48,6 +48,6 @@ def _roles(actuator: Actuator, tables: Waveforms) -> tuple[Mask, Mask]:
 def _summed_along(changes: Array, angles: Array) -> Array:
     """Return the sum, from the first angle to each, of periodic changes from one table point to the next."""
     sums = np.append(0.0, np.cumsum(changes))
-    turns, within = np.divmod(angles, TWO_PI)
-    total = turns * sums[-1] + np.interp(within, table_angles(len(changes)), sums)
+    turns = np.floor(angles / TWO_PI)
+    total = turns * sums[-1] + np.interp(angles - TWO_PI * turns, table_angles(len(changes)), sums)
     return total - total[0]

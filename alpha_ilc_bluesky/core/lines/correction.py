@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from scipy.fft import next_fast_len
 
 from ...values import TWO_PI, Array, Complex
 from ..drive import Actuator, DriveLimits, ShearModel, Waveforms, smoothstep
@@ -14,7 +14,7 @@ from ..errors import CaptureError
 from ..learn import Learner, quiet_waveforms
 from .feedforward import Feedforward, reference_frequency, usable_models
 from .planning import PlannedLine, Start, first_taught, sampled_line, table_line, uncorrected_line
-from .screening import sound_samples
+from .screening import sound_samples, straight_line
 from .trajectory import Trajectory
 
 logger = logging.getLogger(__name__)
@@ -169,12 +169,12 @@ class LineCorrector:
 
 
 def _straight(times: Array, values: Array) -> Array:
-    return Polynomial.fit(times, values, 1)(times)
+    return straight_line(times, values)(times)
 
 
 def _of_the_turn(times: Array, errors: Array, first: float, period: float) -> Array:
     """Return the errors without the ripple and the wrong speed that they show from the time ``first`` on."""
-    steady = Polynomial.fit(times[times >= first], errors[times >= first], 1)
+    steady = straight_line(times[times >= first], errors[times >= first])
     ripple = np.interp(times + period, times, errors) - steady(times + period)
     turn = steady(0.0) + np.where(times < first, errors - steady(times) - ripple, 0.0)
     # While the tables are still changing, so is the turn.
@@ -199,7 +199,9 @@ def _errors(line: PlannedLine, times: Array, positions: Array) -> tuple[Array, A
         path.actuator, times[near], positions[near], line.wanted(times[near]), line.window
     )
     errors, times = line.wanted(times) - positions, times - line.window[0]
-    count = math.ceil((path.duration + 2 * margin) / path.interval) if path.sampled else 64
+    count = (
+        next_fast_len(math.ceil((path.duration + 2 * margin) / path.interval), True) if path.sampled else 64
+    )
     grid, interval = np.linspace(-margin, path.duration + margin, count + 1, retstep=True)
     # The integral of the error serves a sensor that is slower than the grid as well as one that is quicker.
     edges = np.append(grid - interval / 2, grid[-1] + interval / 2)

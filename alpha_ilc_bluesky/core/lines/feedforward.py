@@ -148,7 +148,7 @@ class Feedforward:
         if outputs is None or not is_at_rest_on(tables, angle, outputs):
             outputs = tables.at(angle)
         if reference is None or not models:
-            models, reference = (ShearModel(actuator.h0),) * 2, 1.0
+            models, reference = _linear(actuator.h0), 1.0
             states = tuple(model.relaxed(volts) for model, volts in zip(models, outputs[2:], strict=True))
         else:
             states = self._caught_up(models, outputs)
@@ -162,7 +162,7 @@ class Feedforward:
             states = tuple(model.relaxed(volts) for model, volts in zip(models, first[2:], strict=True))
             self._models, self._states = models, _after(models, states, *self._last) if self._last else states
         return tuple(
-            model.follow(state, np.array([volts]), 1e-3 if abs(volts - state.volts) > 1e-9 else 1e-9)[1]
+            model.follow(state, np.array([volts]), 1e-3)[1] if abs(volts - state.volts) > 1e-9 else state
             for model, state, volts in zip(models, self._rested(self._clock()), outputs[2:], strict=True)
         )
 
@@ -171,6 +171,11 @@ class Feedforward:
         return tuple(
             model.rested(state, rest) for model, state in zip(self._models, self._states, strict=True)
         )
+
+
+@lru_cache(maxsize=4)
+def _linear(h0: float) -> tuple[ShearModel, ...]:
+    return (ShearModel(h0),) * 2
 
 
 @lru_cache(maxsize=4)

@@ -1,9 +1,12 @@
 """Find the faults in the capture of a sampled walk, before anything is learned from it."""
 
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
 
-from ...values import Array
+from ...values import Array, Mask
 from ..drive import Actuator
 from ..errors import CaptureError
 
@@ -14,6 +17,36 @@ _MOST_MISSING = 0.1
 _JUMP = 0.03
 # Steps that the mover must be meant to go before a reading that stands still is a fault.
 _STUCK = 0.1
+
+
+class StraightLine(NamedTuple):
+    """Passes through ``value`` at ``time``. Call it with times."""
+
+    time: float
+    value: float
+    slope: float
+
+    def __call__(self, times: ArrayLike) -> Array:
+        return self.value + self.slope * np.subtract(times, self.time)
+
+
+def straight_line(times: Array, values: Array) -> StraightLine:
+    """Fit a straight line by least squares."""
+    time, value = float(times.mean()), float(values.mean())
+    since = times - time
+    return StraightLine(time, value, float(np.sum(since * (values - value)) / (np.sum(since**2) or 1.0)))
+
+
+def without_spikes(values: Array) -> Mask:
+    """Mark the samples that are near their neighbours. The usual change between samples sets how near."""
+    reach = 5 * _quantile(np.abs(np.diff(values)), 0.9)
+    return np.abs(values - median_filter(values, 7, mode="mirror")) <= (reach or np.inf)
+
+
+def _quantile(values: Array, share: float) -> float:
+    """Return the nearest of the values to a quantile, in a fifth of the time that numpy's own takes."""
+    rank = round(share * (len(values) - 1))
+    return float(np.partition(values, rank)[rank])
 
 
 def sound_samples(
@@ -36,10 +69,9 @@ def sound_samples(
     _check_moving(actuator, positions, wanted)
 
     errors = positions - wanted
-    usual = np.quantile(np.abs(np.diff(errors)), 0.9)
-    good = np.abs(errors - median_filter(errors, 7, mode="mirror")) <= (5 * usual or np.inf)
+    good = without_spikes(errors)
     jumps = np.abs(np.diff(errors[good]))
-    if jumps.max() > max(actuator.max_jump or _JUMP * actuator.step_length, 8 * np.quantile(jumps, 0.98)):
+    if jumps.max() > max(actuator.max_jump or _JUMP * actuator.step_length, 8 * _quantile(jumps, 0.98)):
         raise CaptureError(
             f"the position jumps by {jumps.max():.3g} m, {times[good][jumps.argmax()]:.3g} s in"
         )

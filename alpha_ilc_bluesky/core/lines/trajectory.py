@@ -162,7 +162,7 @@ class Trajectory:
 
         def ramped(x: Array) -> Array:  # the integral of a smoothstep, and then on at full speed
             inside = np.clip(x, 0.0, 1.0)
-            return inside**4 * (2.5 + inside * (inside - 3)) + np.maximum(x - 1, 0.0)
+            return np.square(inside * inside) * (2.5 + inside * (inside - 3)) + np.maximum(x - 1, 0.0)
 
         ramp = self.ramp_time
         return self.velocity * ramp * (ramped(t / ramp + 1) - ramped((t - self.duration) / ramp))

@@ -30,8 +30,8 @@ class SimulatedDetector(Device):
     fast
         The motor that flies, or its driver, on a `simulated_rig`.
     slow
-        The other axis: the same, or any positioner whose ``position`` is in m. It is taken to rest during a
-        line. Without one, y is 0.
+        The other axis: the same, or any positioner whose ``position`` is in m. Unless both axes are simulated
+        in real time, it is taken to stay where it was at the kickoff. Without one, y is 0.
     sample
         A function of arrays x and y in m that gives the share of the beam that passes. By default, a
         `SiemensStar` centred on where the axes are now.
@@ -60,7 +60,10 @@ class SimulatedDetector(Device):
         super().__init__(name=name)
         self.flux.put(positive("flux", flux))
         self._driver, self._slow, self._random = driver, slow, np.random.default_rng(seed)
-        self.sample = sample or SiemensStar((driver.stepper.true_position(), self._true_y()))
+        slow_driver = getattr(slow, "driver", slow)
+        self._slow_stepper = slow_driver.stepper if isinstance(slow_driver, SimulatedDriver) else None
+        self._y = self._true_y()
+        self.sample = sample or SiemensStar((driver.stepper.true_position(), self._y))
         self._lock = threading.RLock()
         self._livetime: float | None = None
         self._acquiring: DeviceStatus | None = None
@@ -84,6 +87,7 @@ class SimulatedDetector(Device):
         with self._lock:
             self.stop()
             self._pages, self._acquiring = [], DeviceStatus(self, call_stop_on_failure=False)
+            self._y = self._true_y()
         return finished(self)
 
     def complete(self) -> DeviceStatus:
@@ -113,8 +117,8 @@ class SimulatedDetector(Device):
         yield from pages
 
     def _true_y(self) -> float:
-        if isinstance(driver := getattr(self._slow, "driver", self._slow), SimulatedDriver):
-            return driver.stepper.true_position()
+        if self._slow_stepper:
+            return self._slow_stepper.true_position()
         return 0.0 if self._slow is None else float(self._slow.position)
 
     def _expose(self, motion: Motion, pulses: Array) -> None:
@@ -125,11 +129,13 @@ class SimulatedDetector(Device):
             spacing = planned[1] - planned[0] if len(planned) > 1 else 2 * motion.walk.pulse_width
             livetime = min(self._livetime or spacing, spacing)
             within = (np.arange(_POINTS_PER_EXPOSURE) + 0.5) / _POINTS_PER_EXPOSURE * livetime
-            x = motion.position((pulses[:, None] + within).ravel()).reshape(len(pulses), -1)
-            y = np.full_like(x, self._true_y())
+            x = motion.position(exposing := pulses[:, None] + within)
+            y, slow = np.full_like(x, self._y), self._slow_stepper
+            if slow and slow.real_time and self._driver.real_time:
+                y = slow.true_past(time.monotonic() - (self._driver.started or 0.0) - exposing)
             counts = self._random.poisson(self.flux.get() * livetime * self.sample(x, y).mean(axis=1))
             began = time.time() - motion.elapsed * self._driver.real_time
-            times, columns = (began + pulses).tolist(), (counts, x.mean(axis=1), y[:, 0])
+            times, columns = (began + pulses).tolist(), (counts, x.mean(axis=1), y.mean(axis=1))
             data = {f"{self.name}_{key}": column.tolist() for key, column in zip(_KEYS, columns, strict=True)}
             self._pages.append({"time": times, "data": data, "timestamps": dict.fromkeys(data, times)})
             self.stop()

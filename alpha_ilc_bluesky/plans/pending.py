@@ -34,6 +34,9 @@ class Pending:
                     return " and ".join(device.name for device, status in self._sent if not status.done)
             if self._sent:
                 yield Msg("wait", None, group=self._group)
+            for _, status in self._sent:
+                if status and not status.success:  # the RunEngine raises it only once, perhaps long before
+                    raise FailedStatus(status) from status.exception()
         return ""
 
     @contextmanager

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
 from typing import Any, Protocol
 
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import FailedStatus, Msg, MsgGenerator
 
 from ..motion import Flown, Line, in_thread, is_simulated
 from ..runs import FlyLine, headline, start_document
@@ -111,14 +110,14 @@ class Raster:
             yield from self.session.wait("its move", None)
 
         def body() -> MsgGenerator[None]:
-            for planned, following in zip_longest(self._progress.count(lines), lines[1:]):
-                yield from self.fly(planned, following)
+            for planned in self._progress.count(lines):
+                yield from self.fly(planned)
             yield from self.session.repeat(land)
 
         run = as_run(body(), [self.motor, *staged, *self.detectors.staged], md)
         return (yield from self.session.during(run))[0]
 
-    def fly(self, planned: ScanLine, following: ScanLine | None = None) -> MsgGenerator[FlyLine]:
+    def fly(self, planned: ScanLine) -> MsgGenerator[FlyLine]:
         """Fly a line, again if a pause cuts it. Learn from it, and store it with what the detectors took."""
         detectors = self._unexposed if planned.rehearsal else self.detectors
         try:
@@ -128,7 +127,7 @@ class Raster:
             self.motor.collect()  # it is stored here, so a halt must not collect it again
             row = -1 if planned.rehearsal else planned.row
             line = replace(flown.stored if flown else FlyLine(), row=row, rehearsal=planned.rehearsal)
-            yield from self._turn(line, following)
+            yield from self._turn(line)
             line = (yield from self._learning.store(flown, line)) if flown else line
             timed_out = yield from detectors.finish(line)
             yield from self._store_readings(flown, line)
@@ -152,6 +151,8 @@ class Raster:
         yield from self._during_line(planned)
         if status and motor.flown is None:
             session.proceed()
+            if error := status.exception():
+                raise FailedStatus(status) from error
             raise RuntimeError(f"{motor.name} was stopped before the end of its line")
         return status and motor.flown
 
@@ -177,7 +178,7 @@ class Raster:
     def _during_line(self, planned: ScanLine) -> MsgGenerator[None]:
         yield from self.session.wait("the line", 2 * planned.line.time_for_move + 2 * self.detectors.timeout)
 
-    def _turn(self, line: FlyLine, following: ScanLine | None) -> MsgGenerator[None]:
+    def _turn(self, line: FlyLine) -> MsgGenerator[None]:
         yield from ()
 
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:

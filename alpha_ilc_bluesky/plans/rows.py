@@ -1,6 +1,7 @@
 """The loop over lines as a grid runs it: with slow axes, rehearsal lines, and an event for each pixel."""
 
 import logging
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from .flyers import Detectors
 from .raster import Raster, ScanLine, shift_of
 from .slow_axes import SlowAxes
 from .stubs import declare
-from .triggering import COMPARE, SOFTWARE
+from .triggering import COMPARE, PULSES, SOFTWARE
 
 logger = logging.getLogger(__name__)
 
@@ -116,10 +117,10 @@ class GridRaster(Raster):
         metadata = yield from self.metadata(plan_args, md, num_points=points, ilc_lines=len(lines), **extra)
         return (yield from self.run(lines, metadata, slow.motors))
 
-    def fly(self, planned: ScanLine, following: ScanLine | None = None) -> MsgGenerator[FlyLine]:
+    def fly(self, planned: ScanLine) -> MsgGenerator[FlyLine]:
         try:
             with self._slow.naming():
-                return (yield from super().fly(planned, following))
+                return (yield from super().fly(planned))
         except Exception:  # an abort too
             yield from self._emit_pixels()
             raise
@@ -132,6 +133,12 @@ class GridRaster(Raster):
             return self._grid.dwell
         exposures = getattr(info, "number_of_exposures", 0) // getattr(info, "number_of_events", 1) or 1
         return self._grid.dwell * (exposures - 1) / exposures + info.livetime  # type: ignore[union-attr]
+
+    @property
+    def _ends_on_time(self) -> bool:
+        """Whether every exposure is sure to be over as the line ends, so that the turn can begin then."""
+        pulsed = not self.detectors.readables and all(f.trigger == PULSES for f in self.detectors.flyers)
+        return pulsed and hasattr(self.motor.driver, "started")
 
     def _lines(self, rehearsal: int) -> list[ScanLine]:
         """Return the rehearsal lines, which repeat the first two rows' and end on the second, and the rows'.
@@ -163,19 +170,35 @@ class GridRaster(Raster):
             yield from self._slow.read()
 
     def _during_line(self, planned: ScanLine) -> MsgGenerator[None]:
+        """Read the slow axes along a row. If no detector can be late, move them on during its run-out."""
+        if planned.rehearsal:
+            return (yield from super()._during_line(planned))
+        end = time.monotonic() + planned.line.time_for_move  # the mover has just passed the start
         yield from self._emit_pixels()
         with self._slow.sampling(planned.line.time_for_move / _READINGS):
+            if self._ends_on_time:
+                with suppress(TimeoutError):
+                    yield from self.session.wait("the line", max(end - time.monotonic(), 0.0))
+            else:
+                yield from super()._during_line(planned)
+        yield from self._slow.read()
+        self.session.proceed()
+        if self.session.waiting:
+            yield from self._start_next_row(planned.row)
+            with suppress(FailedStatus):  # it is raised again: by the line's own check, or in the next row
+                yield from super()._during_line(planned)
             yield from super()._during_line(planned)
-        if not planned.rehearsal:
-            yield from self._slow.read()
-            self.session.proceed()
 
-    def _turn(self, line: FlyLine, following: ScanLine | None) -> MsgGenerator[None]:
+    def _turn(self, line: FlyLine) -> MsgGenerator[None]:
         if not line.rehearsal:
-            yield from self._read_devices(ROWS, line, self._slow.motors)
-        if following:
+            slow = self._slow.as_last_read if self._ends_on_time else self._slow.motors
+            yield from self._read_devices(ROWS, line, slow)
+            yield from self._start_next_row(line.row)
+
+    def _start_next_row(self, row: int) -> MsgGenerator[None]:
+        if row + 1 < len(self._grid.rows):
             with suppress(ValueError, FailedStatus):  # it is refused again once this row is stored
-                yield from self._slow.start(self._grid.rows[following.row].slow)
+                yield from self._slow.start(self._grid.rows[row + 1].slow)
 
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
         if flown is None or line.rehearsal:

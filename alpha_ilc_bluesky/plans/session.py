@@ -51,6 +51,11 @@ class Session:
         self._suspended = self._interrupted = self._cut = False
         self._rewindable, self._group, self.pauses, self.live = True, "", 0, True
 
+    @property
+    def waiting(self) -> bool:
+        """Whether something was sent that `wait` has not seen to its end."""
+        return bool(self._pending)
+
     def begin(self) -> MsgGenerator[bool]:
         self.live = yield from has_engine()
         return self.live

@@ -12,6 +12,7 @@ import numpy as np
 from bluesky.protocols import Checkable, Locatable, Movable, Readable
 from bluesky.utils import MsgGenerator, get_hinted_fields, maybe_await
 
+from ..core.lines import straight_line
 from ..values import Array
 from .pending import Pending
 from .session import Session
@@ -24,11 +25,26 @@ def require_motor(motor: Any) -> Any:
     return motor
 
 
+class LastRead:
+    """Stands for a motor in an event that is made after it has moved on."""
+
+    def __init__(self, motor: Any) -> None:
+        self.reading: dict[str, Any] = {}
+        self.parent = None
+        for member in ("name", "hints", "describe", "describe_configuration", "read_configuration"):
+            if hasattr(motor, member):
+                setattr(self, member, getattr(motor, member))
+
+    def read(self) -> dict[str, Any]:
+        return self.reading
+
+
 class SlowAxes:
     """Any Bluesky motors. A move may start as one row ends, and is waited for before the next."""
 
     def __init__(self, motors: Sequence[Any], session: Session) -> None:
         self.motors, self._session = list(motors), session
+        self.as_last_read = [LastRead(motor) for motor in motors]
         self.units = {motor.name: "" for motor in motors}
         self._keys: dict[Any, str] = {}
         self._moves, self._pauses = Pending(), 0
@@ -61,10 +77,11 @@ class SlowAxes:
         """Move the motors that are not there or on their way. After a pause, that may be any of them."""
         if self._pauses != self._session.pauses:
             self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending()
-        for motor, position in positions.items():
-            if self._asked.get(motor) != position:
-                self._statuses[motor] = yield from self._moves.send("set", motor, position)
-                self._asked[motor] = position
+        if moves := {motor: to for motor, to in positions.items() if self._asked.get(motor) != to}:
+            yield from self._moves.wait()  # a row that is retaken may have sent them on to the next
+        for motor, position in moves.items():
+            self._statuses[motor] = yield from self._moves.send("set", motor, position)
+            self._asked[motor] = position
 
     def arrive(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
         yield from self.start(positions)
@@ -82,7 +99,9 @@ class SlowAxes:
 
     def read(self) -> MsgGenerator[None]:
         if self._keys:
-            self._note((yield from ask("read", *self.motors)))
+            for motor, last in zip(self.motors, self.as_last_read, strict=True):
+                last.reading = yield from ask("read", motor)
+            self._note(ChainMap(*(last.reading for last in self.as_last_read)))
 
     @contextmanager
     def sampling(self, interval: float) -> Iterator[None]:
@@ -111,9 +130,8 @@ class SlowAxes:
         if not self._keys:
             return {}
         when, *columns = np.array(self._readings, dtype=float).T
-        since = np.clip(times, when[0], when[-1]) - when.mean()
-        when, found = when - when.mean(), {}
-        for motor, readings in zip(self._keys, columns, strict=True):
-            slope = np.sum(when * (readings - readings.mean())) / (np.sum(when**2) or 1.0)
-            found[motor.name] = np.full(len(times), self._wanted[motor]), readings.mean() + slope * since
-        return found
+        times = np.clip(times, when[0], when[-1])
+        return {
+            motor.name: (np.full(len(times), self._wanted[motor]), straight_line(when, readings)(times))
+            for motor, readings in zip(self._keys, columns, strict=True)
+        }

@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 import time
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,7 @@ class SimulatedStepper:
         self.walks, self.dropped, self.largest_jump = 0, False, 0.0
         self._extent = self.position, self.position
         self._motion: Motion | None = None  # the walk under way
+        self._recent: deque[Motion] = deque(maxlen=8)  # in real time, the last walks to have begun
         self._walked = 0.0
         self._epoch = time.monotonic()
         self._rested = 0.0  # when the outputs last changed
@@ -178,6 +180,8 @@ class SimulatedStepper:
             now = self._now() if self.real_time else self._rested + self.model.pause
             self._update_readback(now)
             self._motion = self._plan(walk, now, wanders=bool(self.model.wander))
+            if self.real_time:
+                self._recent.append(self._motion)
             return self._motion
 
     def finish(self, until: float | None = None) -> Motion:
@@ -251,6 +255,16 @@ class SimulatedStepper:
         with _LOCK:
             return self._position(self._now(), self._motion, sensed=False)
 
+    def true_past(self, ago: Array) -> Array:
+        """Return where the stage was so many seconds ago. It needs real time, and recalls eight walks."""
+        with _LOCK:
+            clocks, path = self._now() - ago, np.full(np.shape(ago), self.true_position())
+            which = np.searchsorted([motion.clock for motion in self._recent][1:], clocks)
+            for index, motion in enumerate(self._recent):
+                if (during := which == index).any():
+                    path[during] = motion.position(clocks[during] - motion.clock)
+            return path
+
     def true_ripple(self, waveforms: Waveforms, frequency: Frequency, slope: float = 3e-7) -> float:
         """Return the true RMS of position − slope·α about its mean, over one step of steady walking.
 
@@ -286,7 +300,8 @@ class SimulatedStepper:
         return Stage(self.model, self._misalignment, self._environment, self._walker)
 
     def _state(self) -> State:
-        if not np.array_equal(self._poles, poles := dynamics_of(self.model).poles):  # new modes start at rest
+        poles = dynamics_of(self.model).poles
+        if poles is not self._poles and not np.array_equal(poles, self._poles):  # new modes start at rest
             self._poles, self._ringing = poles, np.zeros(len(poles), complex)
         return State(self._rested, self.position, self._memory, self._ringing)
 

@@ -1,6 +1,7 @@
 """Images, judged by where the simulated mover truly was at each pulse."""
 
 import threading
+import time
 from contextlib import suppress
 from functools import cache
 
@@ -304,6 +305,69 @@ def test_the_rows_before_a_move_that_is_refused_are_kept(RE):
     with pytest.raises(LimitError):
         RE(grid([], stage(), y), documents)
     assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, COLUMNS, 0]
+
+
+def held_until_the_turn(x, y, outcome):
+    """Keep the first row's capture back until y is sent on, and give that move the status ``outcome()``."""
+    turned, trigger, move, moves = Status(timeout=5), x.sensor.trigger, y.set, []
+
+    def set(position):
+        moves.append(time.monotonic() - (x.driver.started or 0))
+        status = move(position)
+        if position and not turned.done:
+            status = outcome() or status
+            turned.set_finished()
+        return status
+
+    x.sensor.trigger, y.set = lambda: trigger() & turned, set
+    return moves
+
+
+def test_the_slow_axis_moves_on_during_the_run_out_but_not_before_the_last_exposure_is_over(RE):
+    x, y, pulses = stage(real_time=True), SynAxis(name="y"), []
+    x.driver.pulse_listeners.append(lambda _, times: pulses.append(times[-1]))
+    moves = held_until_the_turn(x, y, lambda: None)
+    run = flown(RE, grid([SimulatedDetector(x, y)], x, y, rows=2))
+    assert moves[1] >= pulses[0] + DWELL and not run.line_notes
+    assert column(run, "y", "ilc_rows") == run.image().slow.measured[:, 0].tolist() == [0, 1]
+    assert "y_velocity" in run.configuration["y"]
+
+
+@pytest.mark.parametrize("detector", [SynSignal(lambda: 7, name="ring"), Ramp()])
+def test_the_slow_axis_waits_for_the_whole_line_if_a_detector_is_started_by_software(RE, detector):
+    x, y, flying = stage(real_time=True), SynAxis(name="y"), []
+    RE.msg_hook = lambda message: message.command == "set" and message.obj is y and flying.append(x.moving)
+    flown(RE, grid([detector], x, y, rows=2, triggers="software"))
+    assert flying == [False, False]
+
+
+def test_a_row_is_kept_if_the_slow_axis_fails_during_its_run_out(RE):
+    def stall():
+        threading.Timer(0.001, (status := Status()).set_exception, [OSError("stalled")]).start()
+        return status
+
+    x, y, documents = stage(real_time=True), SynAxis(name="y"), Documents()
+    held_until_the_turn(x, y, stall)
+    with pytest.raises(FailedStatus, match="y failed: stalled"):
+        RE(grid([SimulatedDetector(x)], x, y), documents)
+    assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, 0, 0]
+
+
+def test_a_fault_of_the_fast_axis_during_the_turn_is_named_as_its_own(RE):
+    x, y = stage(real_time=True), SynAxis(name="y")
+    walked, move, trigger = Status(), y.set, x.driver.trigger
+    x.driver.trigger = lambda: trigger() & walked if len(x.axis.played.last.pulses) else trigger()
+
+    def set(position):
+        if position:
+            walked.set_exception(OSError("amplifier fault"))
+            with suppress(OSError):
+                x.complete().wait(5)
+        return move(position)
+
+    y.set = set
+    with pytest.raises(FailedStatus, match="x failed: amplifier fault"):
+        RE(grid([], x, y, rows=2, dwell=0.05))
 
 
 def test_the_progress_bar_follows_the_whole_scan(RE):

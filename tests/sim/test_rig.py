@@ -44,6 +44,18 @@ def broken(fault, times):
     return np.where(late, spoiled[fault], true)
 
 
+def test_the_past_is_recalled_across_walks_and_rests(wall):
+    stepper = SimulatedStepper("ideal", real_time=True, **BARE)
+    wall.now = 1.0
+    stepper.start(Walk(STANDARD, 20, 2))
+    wall.now = 2.0
+    stepper.finish()
+    stepper.start(Walk(STANDARD, -20, 2))
+    wall.now = 2.05
+    steps = (stepper.true_past(wall.now - np.array([0.5, 1.025, 1.5, 2.025, 2.05])) - 1e-3) / STEP
+    np.testing.assert_allclose(steps, [0, 0.5, 2, 1.5, 1], atol=1e-6)
+
+
 @pytest.mark.parametrize("fault", SENSOR_FAULTS)
 def test_a_fault_begins_at_its_moment_in_the_readback_and_the_capture(fault, wall):
     stepper = SimulatedStepper("ideal", real_time=True, **BARE)

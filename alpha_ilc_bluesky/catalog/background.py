@@ -84,7 +84,7 @@ class Backlog:
                 self.fail(name, message)
 
 
-class _Worker:
+class _StoringProcess:
     """The one process that stores runs for this one."""
 
     def __init__(self) -> None:
@@ -128,7 +128,7 @@ class _Worker:
             self.end()
 
 
-_worker = _Worker()
+_worker = _StoringProcess()
 atexit.register(_worker.at_exit)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_worker.__init__)  # type: ignore[misc]

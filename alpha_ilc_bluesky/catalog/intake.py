@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..runs import cause
-from .journal import DAMAGED, REFUSED, SUFFIX, Document, Journal
+from .journal import DAMAGED, REFUSED, SUFFIX, Document, Journal, RefusedError
 from .replay import Replay
 from .store import Store
 
@@ -44,6 +44,8 @@ def take_in(store: Store, paths: Collection[Path]) -> Report:
                 try:
                     if journal.claim() and path.exists():
                         _enter(store, journal, report)
+                except RefusedError as error:
+                    report.failures[path.stem] = refusal(path.replace(path.with_suffix(REFUSED)), str(error))
                 finally:
                     journal.release()
         except Exception as error:
@@ -66,9 +68,7 @@ def _enter(store: Store, journal: Journal, report: Report) -> None:
     try:
         replay = Replay(journal)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
-        reason = f"its documents are not valid ({cause(error)})"
-        report.failures[path.stem] = refusal(path.replace(path.with_suffix(REFUSED)), reason)
-        return
+        raise RefusedError(f"its documents are not valid ({cause(error)})") from error
     if not replay.start:
         if path.stat().st_size:
             kept = path.replace(path.with_suffix(DAMAGED))
@@ -81,15 +81,11 @@ def _enter(store: Store, journal: Journal, report: Report) -> None:
     replay.stop = missing_stop or replay.stop
     uid, client = replay.start["uid"], store.connect()
     store.say(f"Storing run {uid[:8]} ({replay.counts.total()} events)")
-    from .writer import RefusedError, store_run
+    from .writer import store_run
 
-    try:
-        with store.storing(uid, path):
-            changes = store_run(store, client, replay, path)
-    except RefusedError as error:
-        report.failures[path.stem] = refusal(path.replace(path.with_suffix(REFUSED)), str(error))
-    else:
-        report.entered[uid] = changes
+    with store.storing(uid, path):
+        changes = store_run(store, client, replay, path)
+    report.entered[uid] = changes
 
 
 def _abort(replay: Replay, unread: int) -> Document:

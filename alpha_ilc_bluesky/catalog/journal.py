@@ -25,6 +25,10 @@ SUFFIX, DAMAGED, REFUSED = ".msgpack", ".damaged", ".refused"
 _TEXT = {"unicode_errors": "surrogatepass"}  # which a file name or a device's bytes can bring
 
 
+class RefusedError(Exception):
+    """The catalog works, but will not take this journal."""
+
+
 def journal_name(uid: str) -> str:
     return quote(uid, safe="") + SUFFIX
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.measure import ServiceRecord
-from ..runs import KINDS, CatalogError, explained, outcome, user_metadata
+from ..runs import KINDS, CatalogError, Run, explained, outcome, user_metadata
 from .load import source_of
 from .query import OUTCOME, Entry, Query
 from .store import Source
@@ -125,44 +125,35 @@ def latest_learner(catalog: Any, /, **conditions: Any) -> Learner:
         for status in [conditions["status"]] if conditions.get("status") else ["success", "stopped"]:
             query.outcome.update(taught=True, status=status)
             for uid in (entry["start"]["uid"] for entry in _search(source, query)):
-                if failed := _failed_verification(source, uid):
-                    why = f"its tables shook the stage in verification {failed[:8]}"
+                check = _last_verification(source, uid)
+                if check and check.status == "fail":
+                    why = f"its tables shook the stage in verification {check.uid[:8]}"
                     _warn(f"The learner of run {uid[:8]} is passed over: {why}.")
                     continue
                 if status == "stopped" and not conditions.get("status"):
                     _warn(f"This learner's run, {uid[:8]}, was stopped short. No such run was finished.")
-                return _with_service_record(source, source.load(uid).learner)
+                learner = source.load(uid).learner
+                if check:
+                    learner.service = _service_record(check)
+                return learner
     asked = ", ".join(f"{key}={value!r}" for key, value in conditions.items())
     raise NoLearnerError(f"{source.location} holds no successful learning run{asked and ' with ' + asked}.")
 
 
-def _verifications(source: Source, uid: str) -> Iterator[Entry]:
-    """List the verifications of a run's learner, newest first."""
-    return _search(source, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]}))
-
-
-def _with_service_record(source: Source, learner: Learner) -> Learner:
-    """Add what the learner's newest verification found. That run holds the record of the earlier ones."""
-    for entry in _verifications(source, str(learner.source)):
-        if entry[OUTCOME]["status"] == "success":
+def _last_verification(source: Source, uid: str) -> Run | None:
+    """Return the newest verification of a run's learner that finished, or in which it excited a resonance."""
+    for entry in _search(source, Query(start={"ilc_learner.source": [uid], "ilc_kind": ["verify"]})):
+        if (status := entry[OUTCOME]["status"]) in ("success", "fail"):
             run = source.load(entry["start"]["uid"], arrays=False)
-            before = ServiceRecord.from_dict(run.settings.get("service"))
-            first = bool(run.start.get("ilc_commissioning"))
-            learner.service = before.after(run.ripples, run.actuator, run.start["time"], commissioning=first)
-            break
-    return learner
-
-
-def _failed_verification(source: Source, uid: str) -> str | None:
-    """Return the verification in which a run's learner shook the stage, unless a later one has passed it."""
-    for entry in _verifications(source, uid):
-        if entry[OUTCOME]["status"] == "success":
-            return None
-        if entry[OUTCOME]["status"] == "fail":
-            run = source.load(entry["start"]["uid"])
-            if any(trial.learned and trial.cause == "resonance" for trial in run.trials):
-                return run.uid
+            if status == "success" or any(t.learned and t.cause == "resonance" for t in run.trials):
+                return run
     return None
+
+
+def _service_record(run: Run) -> ServiceRecord:
+    """Add what a verification found to its record of the earlier ones."""
+    before, first = ServiceRecord.from_dict(run.settings.get("service")), run.start.get("ilc_commissioning")
+    return before.after(run.ripples, run.actuator, run.start["time"], commissioning=bool(first))
 
 
 def _source(catalog: Any) -> Source:

@@ -66,8 +66,9 @@ def combine(rounds: list[Round], actuator: Actuator, frequency: float, limits: D
     roughest = max(rounds, key=lambda each: each.rms)
     _check_together(rounds, roughest)
     actuator = replace(_with_own_tables(actuator, rounds, roughest, limits), sensor_sign=roughest.sensor_sign)
-    frame, speeds = roughest.frame, _by_speed(rounds, roughest.frame.sign * frequency)
+    frame = roughest.frame
     ours = frame.sign * frequency
+    speeds = _by_speed(rounds, ours)
     near = [speed for speed in speeds if 1 / _REACH <= speed / ours <= _REACH]
     if not near:
         recorded = ", ".join(f"{frame.sign * speed:.4g}" for speed in speeds)
@@ -100,10 +101,8 @@ def combine(rounds: list[Round], actuator: Actuator, frequency: float, limits: D
 def _by_speed(rounds: Sequence[Round], wanted: float) -> dict[float, list[Round]]:
     speeds: dict[float, list[Round]] = {}
     for each in sorted(rounds, key=lambda each: each.frequency):
-        speed = next(
-            (speed for speed in (wanted, *speeds) if same_speed(each.frequency, speed)), each.frequency
-        )
-        speeds.setdefault(speed, []).append(each)
+        alike = (speed for speed in (wanted, *speeds) if same_speed(each.frequency, speed))
+        speeds.setdefault(next(alike, each.frequency), []).append(each)
     return speeds
 
 

@@ -70,9 +70,9 @@ def estimate(rounds: Sequence[Round], actuator: Actuator) -> Estimate:
 
     power = np.abs(response) ** 2 + gain_variance
     # An error that does not stand out of the noise, among its neighbours, is not corrected.
-    real = 1 - 1.5 / np.maximum(gaussian_filter1d(np.abs(mean_error) ** 2 * total, 1.5), 1.5)
-    wanted = mean_input + real * response.conj() * mean_error / power
-    left = np.abs(real * mean_error * gain_variance / power)
+    share = 1 - 1.5 / np.maximum(gaussian_filter1d(np.abs(mean_error) ** 2 * total, 1.5), 1.5)
+    wanted = mean_input + share * response.conj() * mean_error / power
+    left = np.abs(share * mean_error * gain_variance / power)
     variance = (left**2 + np.minimum(1 / total, actuator.step_length**2)) / power / best.gain**2
     measured = (_ORDERS > 0) & (spread * np.maximum(np.abs(response), 1) ** 2 > _MEASURED**-2)
     gains = covariance[measured] / spread[measured]

@@ -11,11 +11,7 @@ from ..runs import nanometres
 from .estimate import Estimate
 from .rounds import Round
 
-_ORIGINS = {
-    "voltages": "the recorded voltages",
-    "played": "--played",
-    "standard": "standard (assumed)",
-}
+_ORIGINS = {"voltages": "the recorded voltages", "played": "--played", "standard": "standard (assumed)"}
 
 
 def table_of(rounds: Sequence[Round]) -> list[dict[str, str]]:
@@ -78,10 +74,7 @@ def spans(waveforms: Waveforms, limits: DriveLimits | None) -> str:
 
 def next_recording(rounds: Sequence[Round], frequency: float, constrained: bool) -> str:
     best = min(rounds, key=lambda each: each.rms)
-    if constrained:
-        lower = "The drive limits hold the correction back; try a lower slope or frequency. "
-    else:
-        lower = ""
+    lower = "The drive limits hold the correction back; try a lower slope or frequency. " * constrained
     if best.rms < best.not_repeating / 2:
         return f"{lower}What repeats is small beside what does not, so another round would gain little."
     how = "" if best.origin == "voltages" else ", and name each one's tables with --played"

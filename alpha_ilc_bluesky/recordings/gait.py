@@ -18,7 +18,7 @@ _HOLDS = 0.2
 _GAIN_RISE = 0.2
 
 
-class Frame(NamedTuple):
+class AngleFrame(NamedTuple):
     """How the controller's angle is related to ours: theirs = origin + sign·ours.
 
     In ours, the shear that holds the mover rises, and group 1 holds it alone around π/2. So the groups
@@ -29,16 +29,16 @@ class Frame(NamedTuple):
     sign: int = 1
 
     @classmethod
-    def of(cls, tables: Waveforms, actuator: Actuator) -> "Frame":
-        lead, steps = _lead(tables.tables, actuator), np.diff(tables.tables, append=tables.tables[:, :1])
-        strokes = steps[2, lead > 0.5].sum(), steps[3, lead < -0.5].sum()
+    def of(cls, tables: Waveforms, actuator: Actuator) -> "AngleFrame":
+        grip, steps = _grip(tables.tables, actuator), np.diff(tables.tables, append=tables.tables[:, :1])
+        strokes = steps[2, grip > 0.5].sum(), steps[3, grip < -0.5].sum()
         if not strokes[0] * strokes[1] > 0:
             raise ValueError(
                 f"while its clamp holds, shear 1 changes by {strokes[0]:.3g} V and shear 2 by "
                 f"{strokes[1]:.3g} V, so they do not drive the same way; are the columns in the right order?"
             )
         holding, free = (
-            np.abs([*steps[2, sign * lead > 0.5], *steps[3, sign * lead < -0.5]]) for sign in (1, -1)
+            np.abs([*steps[2, sign * grip > 0.5], *steps[3, sign * grip < -0.5]]) for sign in (1, -1)
         )
         if holding.mean() > 1.2 * free.mean():  # a shear has no more time to reset than to drive
             raise ValueError(
@@ -46,10 +46,10 @@ class Frame(NamedTuple):
                 "clamps' columns exchanged? If a lower voltage grips, say so with --clamp-on and --clamp-off"
             )
         sign = 1 if strokes[0] > 0 else -1
-        origin = float(np.angle(lead @ np.exp(1j * tables.angles))) - sign * math.pi / 2
+        origin = float(np.angle(grip @ np.exp(1j * tables.angles))) - sign * math.pi / 2
         return cls(origin, sign)
 
-    def rounded(self, table_size: int) -> "Frame":
+    def rounded(self, table_size: int) -> "AngleFrame":
         """Return the nearest frame that only changes the order of a table's points."""
         return self._replace(origin=round(self.origin * table_size / TWO_PI) * TWO_PI / table_size)
 
@@ -81,11 +81,10 @@ def angle_from_voltages(time: Array, volts: Array, actuator: Actuator) -> Array:
             "record the angle, or give --sample-rate"
         )
     # This weight is smooth at both ends, so that its centroid does not depend on where the samples fall.
-    weight = np.sin(np.clip((_lead(volts, actuator) - 0.1) / 0.8, 0, 1) * (math.pi / 2)) ** 2
+    weight = np.sin(np.clip((_grip(volts, actuator) - 0.1) / 0.8, 0, 1) * (math.pi / 2)) ** 2
     edges = np.flatnonzero(np.diff(weight > 0, prepend=True, append=True))
-    spans = [(first, last) for first, last in zip(edges[1::2], edges[2::2], strict=False)]
     marks, signs = [], []
-    for first, last in spans:
+    for first, last in zip(edges[1::2], edges[2::2], strict=False):
         if weight[first:last].max() > 0.9:  # the others are noise, or a turn before the clamp had closed
             around = slice(first - 1, last + 1)
             shares = weight[around] * np.gradient(time[around])
@@ -123,9 +122,9 @@ def with_base(actuator: Actuator, tables: Waveforms) -> Actuator:
 
     Its h0 is the gain at which they walk the wanted step, as the standard tables do.
     """
-    lead, size = _lead(tables.tables, actuator), len(tables.angles)
+    grip, size = _grip(tables.tables, actuator), len(tables.angles)
     windows = []
-    for free in (lead < _FREE * lead.min(), lead > _FREE * lead.max()):
+    for free in (grip < _FREE * grip.min(), grip > _FREE * grip.max()):
         low, high = tables.angles[free][[0, -1]]
         windows.append((high - TWO_PI, low))
     levels = sorted((tables.tables[:2].min(), tables.tables[:2].max()), reverse=_polarity(actuator) < 0)
@@ -144,8 +143,8 @@ def with_base(actuator: Actuator, tables: Waveforms) -> Actuator:
 
 def _shares(tables: Waveforms, actuator: Actuator) -> Array:
     """Return the two groups' shares in driving the mover, from each point of the tables to the next."""
-    lead = _lead(tables.tables, actuator)
-    first = np.clip(0.5 + (lead + np.roll(lead, -1)) / (4 * _HOLDS), 0, 1)
+    grip = _grip(tables.tables, actuator)
+    first = np.clip(0.5 + (grip + np.roll(grip, -1)) / (4 * _HOLDS), 0, 1)
     return np.array([first, 1 - first])
 
 
@@ -153,10 +152,10 @@ def _polarity(actuator: Actuator) -> int:
     return 1 if actuator.clamp_on > actuator.clamp_off else -1
 
 
-def _lead(volts: Array, actuator: Actuator) -> Array:
+def _grip(volts: Array, actuator: Actuator) -> Array:
     """Return how much further clamp 1 is closed than clamp 2, from −1 to 1."""
-    lead = _polarity(actuator) * (volts[0] - volts[1])
-    low, high = np.quantile(lead[:: len(lead) // 100_003 + 1], [0.001, 0.999])
+    grip = _polarity(actuator) * (volts[0] - volts[1])
+    low, high = np.quantile(grip[:: len(grip) // 100_003 + 1], [0.001, 0.999])
     if not high > low:
         raise ValueError("the two clamps' voltages never change; are those the right columns?")
-    return (lead - (high + low) / 2) / ((high - low) / 2)
+    return (grip - (high + low) / 2) / ((high - low) / 2)

@@ -17,7 +17,7 @@ from .combination import Learned, combine
 from .findings import spans
 from .headers import PHASES, ROLES
 from .output import targets_of, write
-from .reading import FOUR_PHASES, blaming, read_recording, read_tables
+from .reading import FOUR_PHASES, naming_file, read_recording, read_tables
 from .rounds import Round, rounds_in
 
 File = str | os.PathLike[str]
@@ -83,20 +83,24 @@ def learn_from_files(
         raise ValueError(
             f"{len(played_paths)} played tables for {len(paths)} recordings; give one, or one each"
         )
+    played_paths *= len(paths) if len(played_paths) == 1 else 1
     targets = targets_of(output, overwrite, [*paths, *played_paths]) if output is not None else ()
     rate = None if sample_rate is None else positive("sample_rate", sample_rate)
-    columns, units = _by_role("columns", columns), _by_role("units", _each_voltage(units))
+    columns, units = dict(columns or {}), dict(units or {})
+    if "voltages" in units:
+        units = dict.fromkeys((*CHANNELS, *PHASES), units.pop("voltages")) | units
+    for name, given in (("columns", columns), ("units", units)):
+        if unknown := [role for role in given if role not in ROLES]:
+            raise ValueError(f"{name} names {unknown[0]!r}; choose from {', '.join(ROLES)}")
 
     rounds: list[Round] = []
     notes, four_phase = [], False
     for number, path in enumerate(paths):
-        tables, phases = (
-            _played(played_paths[number % len(played_paths)], actuator) if played else (None, False)
-        )
-        with blaming(path):
+        tables, phases = _played(played_paths[number], actuator) if played_paths else (None, False)
+        with naming_file(path):
             recording = read_recording(path, columns, units, rate)
         assumed = recording.assumed and f"Columns with no unit are read as SI: {recording.assumed}"
-        with blaming(path, f". {assumed}; --unit says otherwise" if assumed else ""):
+        with naming_file(path, f". {assumed}; --unit says otherwise" if assumed else ""):
             rounds += rounds_in(path.name, recording, tables, actuator)
         notes += [f"{assumed}."] if assumed else []
         four_phase |= phases or recording.four_phase
@@ -111,9 +115,8 @@ def learn_from_files(
         notes.append(f"No drive limits were given. The tables span: {volts}.")
     if any(each.origin == "standard" for each in rounds):
         notes.append("Where no voltages were recorded, the standard tables are taken to have been played.")
-    learned = replace(
-        learned, notes=(*learned.notes[:-1], *dict.fromkeys(notes), learned.notes[-1]), files=targets
-    )
+    *found, what_next = learned.notes
+    learned = replace(learned, notes=(*found, *dict.fromkeys(notes), what_next), files=targets)
     if targets:
         write(learned, frequency, dac, overwrite)
     return learned
@@ -139,16 +142,5 @@ def _paths(files: File | Sequence[File]) -> list[Path]:
 def _played(path: Path, actuator: Actuator) -> tuple[Waveforms, bool]:
     if str(path) == "standard":
         return standard_waveforms(actuator), False
-    with blaming(path):
+    with naming_file(path):
         return read_tables(path)
-
-
-def _each_voltage(units: Mapping[str, Any] | None) -> dict[str, Any]:
-    units = dict(units or {})
-    return (dict.fromkeys((*CHANNELS, *PHASES), units.pop("voltages")) if "voltages" in units else {}) | units
-
-
-def _by_role(name: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    if unknown := [role for role in given or {} if role not in ROLES]:
-        raise ValueError(f"{name} names {unknown[0]!r}; choose from {', '.join(ROLES)}")
-    return dict(given or {})

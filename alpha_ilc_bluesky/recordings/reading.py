@@ -37,7 +37,7 @@ class Recording:
 
 
 @contextmanager
-def blaming(path: Path, hint: str = "") -> Iterator[None]:
+def naming_file(path: Path, hint: str = "") -> Iterator[None]:
     """Begin the message of any error with the file's name."""
     try:
         yield

@@ -9,7 +9,7 @@ from ..core import Actuator, Waveforms, standard_waveforms
 from ..core.measure import check_travel
 from ..runs import RawCapture
 from ..values import TWO_PI, Array, Complex
-from .gait import Frame, angle_from_voltages, resampled, shear_input
+from .gait import AngleFrame, angle_from_voltages, resampled, shear_input
 from .reading import Recording
 from .steps import FEWEST_FOR_TABLES, Average, averages
 
@@ -19,7 +19,7 @@ _GAIN_RANGE = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """What one file shows at one speed. Angles are those of `Frame`, in which the groups hand over at 0.
+    """What one file shows at one speed. Angles are those of `AngleFrame`, in which the groups hand over at 0.
 
     Attributes
     ----------
@@ -53,7 +53,7 @@ class Round:
     tables: Waveforms
     origin: str
     sensor_sign: int = field(repr=False)
-    frame: Frame = field(repr=False)  # of the controller's tables
+    frame: AngleFrame = field(repr=False)  # of the controller's tables
     error: Complex = field(repr=False)  # the harmonics of slope·α − position, in m
     variance: Array = field(repr=False)
     excerpt: RawCapture = field(repr=False)
@@ -92,10 +92,12 @@ def _round(
             f"at {average.frequency:.4g} Hz it has under {FEWEST_FOR_TABLES} samples a step, too few to tell "
             "the tables from the voltages; walk more slowly, or give the tables with --played"
         )
-    theirs = Frame.of(tables, actuator)
-    # The recorded voltages say best where the recorded angle has its zero. Ours needs no change without them.
-    unlogged = Frame() if recording.angle is None else theirs
-    logged = Frame.of(average.tables, actuator) if average.tables else unlogged
+    theirs = AngleFrame.of(tables, actuator)
+    # The frame of the samples' angle. Recorded voltages tell it best; an angle worked out from them is ours.
+    if average.tables:
+        logged = AngleFrame.of(average.tables, actuator)
+    else:
+        logged = AngleFrame() if recording.angle is None else theirs
     tables = theirs.to_ours(tables)
 
     harmonics = average.harmonics * np.exp(1j * np.arange(len(average.harmonics)) * logged.origin)
@@ -109,12 +111,7 @@ def _round(
 
     resolved = np.isfinite(average.variance[1:])
     power = np.sum(np.abs(error[1:]) ** 2 - average.variance[1:], where=resolved) / 2
-    times, angles, positions = average.excerpt
-    angles = logged.sign * (angles - logged.origin)
     frequency = logged.sign * average.frequency
-    walked = np.sign(frequency) * angles / TWO_PI
-    whole = (walked >= np.ceil(walked[0] - 0.02)) & (walked < np.floor(walked[-1] + 0.02))
-    start = np.sign(frequency) * TWO_PI * np.ceil(walked[0] - 0.02)
     return Round(
         name,
         frequency,
@@ -128,8 +125,17 @@ def _round(
         tables,
         origin,
         sensor_sign,
-        theirs if played or recording.angle is not None else Frame(),
+        theirs if played or recording.angle is not None else AngleFrame(),
         error,
         average.variance,
-        RawCapture(times[whole] - times[0], angles[whole] - start, positions[whole]),
+        _whole_steps(average.excerpt, logged, np.sign(frequency)),
     )
+
+
+def _whole_steps(excerpt: RawCapture, frame: AngleFrame, direction: float) -> RawCapture:
+    """Cut an excerpt to whole steps of our angle, which then counts from 0."""
+    times, angles, positions = excerpt
+    steps = direction * frame.sign * (angles - frame.origin) / TWO_PI
+    first, end = np.ceil(steps[0] - 0.02), np.floor(steps[-1] + 0.02)
+    kept = (steps >= first) & (steps < end)
+    return RawCapture(times[kept] - times[0], direction * TWO_PI * (steps[kept] - first), positions[kept])

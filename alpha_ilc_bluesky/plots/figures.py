@@ -92,14 +92,16 @@ def plot_fit(run: Run, *, trial: int | None = None, ax: Axes | None = None) -> A
         ax.plot(samples.alpha, samples.error * NM, ".", color=GREY, markersize=4, label=f"samples of {name}")
         ax.plot(samples.alpha, fitted * NM, color=BLUE, linewidth=1.2, label=f"fit, which leaves {left} nm")
         if chosen.run_up:
-            alpha, error = samples.run_up()
+            (low, high), (alpha, error) = ax.get_ylim(), samples.run_up()
             ax.plot(alpha, error * NM, color=ORANGE, linewidth=0.6, label="run-up, left out of the fit")
+            margin = (high - low) / 3  # the whole error after a turn would leave no room to see the fit
+            ax.set_ylim(*np.clip(ax.get_ylim(), low - margin, high + margin))
             ax.axvspan(-np.sign(chosen.frequency) * TWO_PI * chosen.run_up, 0, color=ORANGE, alpha=0.08, lw=0)
-    return _with_legend(ax)
+    return _with_legend(ax, loc="upper left" if chosen and chosen.frequency < 0 else "upper right")
 
 
 def plot_position(run: Run, *, ax: Axes | None = None) -> Axes:
-    """Plot the position against the reference, before and after."""
+    """Plot the position against the reference, before and after. The axes show the first step."""
     ax = _labelled(ax, [run], "Position against the reference", "angle walked (rad)", "travel (µm)")
     slope, ends = run.actuator.slope, before_and_after(run)
     for trial, colour in zip(ends, (ORANGE, BLUE), strict=False):
@@ -111,6 +113,7 @@ def plot_position(run: Run, *, ax: Axes | None = None) -> Axes:
     if ends:
         span = np.array([0, np.abs(samples.alpha).max()])
         ax.plot(span, slope * span * 1e6, "--", color=INK, linewidth=1, label="reference")
+        ax.set(xlim=(0, TWO_PI), ylim=np.array([-0.05, 1.05]) * slope * TWO_PI * 1e6)
     return _with_legend(ax, headroom=0.0, loc="upper left")
 
 

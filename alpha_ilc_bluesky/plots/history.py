@@ -31,7 +31,7 @@ def plot_history(entries: Sequence[HistoryEntry], *, ax: Axes) -> Axes:
     style.label_axes(ax, "History of the stage", "date (UTC)", "ripple (nm RMS)")
     style.mark_simulated(ax, entries)
     style.log_axis(ax)
-    top = style.strip(ax, "step\nlength (%)")
+    top = style.strip(ax, "step\nerror (%)")
     top.axhline(0, color=INK, linewidth=0.6)
     verified = [entry for entry in entries if entry.kind == "verify"]
     for label, marker, colour, chosen in (

@@ -50,7 +50,7 @@ class _Map(Panel):
             ax.set_xlabel(x_label, parse_math=False)
             ax.set_ylabel(y_label, parse_math=False)
             ax.ticklabel_format(useOffset=False)
-            ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
             # An image is to scale where both axes are lengths, unless that would leave a narrow strip.
             square = self._SQUARE and x_label.endswith("(µm)") and y_label.endswith("(µm)")
             ax.set_aspect("equal" if square and 0.25 <= np.ptp(up) / np.ptp(across) <= 4 else "auto")

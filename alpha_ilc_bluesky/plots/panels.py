@@ -44,7 +44,10 @@ class RmsPanel(Panel):
         count = "iteration" if run.kind == "learn" else "trial"
         style.label_axes(ax, title.get(run.kind, "RMS error"), count, "RMS error (nm)")
         style.log_axis(ax)
-        style.count_axis(ax, planned := int(run.start.get("num_points") or 1))
+        planned = int(run.start.get("num_points") or 1)
+        if run.status == "success" and run.trials:  # it may have needed fewer
+            planned = run.trials[-1].iteration + 1
+        style.count_axis(ax, planned)
 
         size = float(np.clip(1200 / planned, 5, 38))
         labels = ("learned tables", "standard tables") if self._verifying else ("fitted", "raw samples")

@@ -27,7 +27,7 @@ BELOW = 0.68
 #: The same, in the order in which overlaid runs take them.
 OVERLAID = [SERIES[index] for index in (1, 5, 3, 0, 4, 2)]
 
-_SPEEDS = LinearSegmentedColormap.from_list("speeds", SERIES)
+_SPEEDS = LinearSegmentedColormap.from_list("speeds", SERIES).with_extremes(bad=GREY)
 
 
 def set_title(ax: Axes, title: str) -> None:
@@ -136,17 +136,20 @@ def widen(ax: Axes, low: float, high: float) -> None:
 
 
 class Palette:
-    """A colour for each drive frequency of a run, known from its start so that none changes later."""
+    """A colour for each drive frequency that a run has planned or walked so far.
+
+    No colour changes later. A frequency that the run adds, as an identification does, is grey.
+    """
 
     def __init__(self, run: Run) -> None:
-        self.ramps = run.schedule
+        self.ramps = sorted({*run.schedule, *(trial.ramp for trial in run.trials)}, key=sum)
         self._means = np.unique(np.mean(self.ramps, axis=1))
 
     def __call__(self, ramps: Sequence[tuple[float, float]]) -> Array:
         """Return one RGBA row for each ramp."""
-        count = len(self._means)
+        count, means = len(self._means), np.reshape(ramps, (-1, 2)).mean(axis=1)
         places = np.linspace(0, 1, count) if count > 2 else [0.2, 1.0][:count]
-        return _SPEEDS(np.interp(np.reshape(ramps, (-1, 2)).mean(axis=1), self._means, places))
+        return _SPEEDS(np.where(np.isin(means, self._means), np.interp(means, self._means, places), np.nan))
 
 
 def spread(items: Sequence[Any], most: int) -> list[Any]:

@@ -118,3 +118,18 @@ def test_the_run_up_is_shown_beside_the_fit_and_left_out_of_it(ringing, index):
     assert np.std(samples.get_ydata()) == pytest.approx(trial.rms_samples * 1e9)
     assert np.std(samples.get_ydata() - fit.get_ydata()) < 2
     assert run_up.get_ydata()[-1] == pytest.approx(samples.get_ydata()[0], abs=10)
+
+
+def test_the_run_up_does_not_set_the_scale_of_the_fit(ringing):
+    trial = ringing.trials[2]
+    after_a_turn = replace(trial, position=trial.position + 3e-7 * np.exp(-np.abs(trial.angle)))
+    ax = drawn(report.plot_fit, report.run_of(ringing.learner, [after_a_turn]))
+    samples, _, run_up = (np.ptp(line.get_ydata()) for line in ax.lines)
+    assert samples < np.ptp(ax.get_ylim()) < 2.5 * samples < run_up
+
+
+def test_frequencies_that_a_plan_adds_as_it_goes_have_their_own_colours_and_names(learned):
+    run = learned([20, 30, 40], md={"plan_args": {"frequencies": [20]}})  # as an identification does
+    assert len({tuple(line.get_color()) for line in drawn(report.plot_ripple, run).lines}) == 3
+    names = [text.get_text() for text in drawn(report.plot_rms, run).get_legend().get_texts()]
+    assert names[-3:] == ["20 Hz", "30 Hz", "40 Hz"]

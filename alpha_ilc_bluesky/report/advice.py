@@ -46,7 +46,7 @@ def advice(run: Run, limit: Limit, health: Health | None) -> str:
     identify = _IDENTIFIED if run.actuator.response else _IDENTIFY
     if limit.name == "divergence" and run.kind == "verify":
         return f"These tables shake the stage; do not use them. {identify}"
-    if health and (specific := _after_verifying(run, limit, health)):
+    if health and (specific := _after_verifying(limit, health)):
         return specific
     if run.lines and (specific := _after_flying(run, limit)):
         return specific
@@ -58,7 +58,7 @@ def advice(run: Run, limit: Limit, health: Health | None) -> str:
     return f"{found} {remedy.format(identify=identify)}".strip()
 
 
-def _after_verifying(run: Run, limit: Limit, health: Health) -> str:
+def _after_verifying(limit: Limit, health: Health) -> str:
     commissioned = math.isfinite(health.commissioned_ripple)
     if limit.name == "failure":
         return ""
@@ -78,6 +78,11 @@ def _after_flying(run: Run, limit: Limit) -> str:
         if run.learns:
             return "What remains repeats, but these lines taught nothing. Commission at this speed."
         return "What remains repeats from step to step. Commission at this speed, or fly with learn=True."
+    if limit.name == "ringing":
+        return (
+            f"Most of the ripple is the stage's ringing in the first {limit.figure * 1e3:.0f} ms of a line. "
+            "Fly more slowly, or make the lines longer than the part that you need."
+        )
     what = {
         "offset": "Most of the error is a shift of the whole line.",
         "step length": "Most of the error comes from the step's length, which sets the speed.",

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..core import Learner, Waveforms
 from ..core.drive import CHANNELS
 from ..files import check_target, write_whole
-from ..runs import Run, require_run
+from ..runs import Run
 from .nexus import nexus_file
 from .offline import as_run, is_learner_alone
 
@@ -105,20 +105,20 @@ def export_run(
         The file, which is either written whole or not at all.
     """
     path = check_target(path, FORMATS, overwrite)
-    if path.suffix.lower() == NEXUS:
-        write_whole(path, nexus_file(as_run(run)), overwrite)  # type: ignore[arg-type]
+    suffix, stored = path.suffix.lower(), as_run(run)
+    if suffix == NEXUS:
+        write_whole(path, nexus_file(stored), overwrite)  # type: ignore[arg-type]
         return path
-    learner, run = run if isinstance(run, Learner) else require_run(run).learner, as_run(run)
-    if path.suffix.lower() == ".json":
+    learner = run if isinstance(run, Learner) else run.learner
+    if suffix == ".json":
         content = json.dumps(learner.to_dict(), indent=2, allow_nan=False).encode() + b"\n"
     else:
-        frequency = last_frequency(run) if frequency is None else frequency
+        frequency = last_frequency(stored) if frequency is None else frequency
         waveforms = learner.waveforms(frequency) if waveforms is None else waveforms
         if learner.limits:
             learner.limits.check(waveforms, frequency)
-        facts, tables = _tables(run, learner, waveforms, frequency, dac)
-        encode = _csv if path.suffix.lower() == ".csv" else _npz
-        content = encode(facts, run.metadata, waveforms.angles, tables)
+        facts, tables = _tables(stored, learner, waveforms, frequency, dac)
+        content = (_csv if suffix == ".csv" else _npz)(facts, stored.metadata, waveforms.angles, tables)
     write_whole(path, content, overwrite)
     return path
 

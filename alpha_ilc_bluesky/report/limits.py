@@ -10,7 +10,7 @@ from ..core.learn import gauge_of
 from ..core.measure import Health
 from ..plots import pixel_error, positions_of
 from ..runs import CAUSES, FlyLine, Run, SampledError, Trial, harmonics_of
-from ..values import TWO_PI, Array
+from ..values import TWO_PI, Array, Mask
 from .symptoms import Symptoms
 
 # Raw ripple within this factor of the sensor's noise cannot be told from it in one capture.
@@ -105,6 +105,8 @@ def line_limit(run: Run) -> Limit:
         recent = [_whole_error(each) for each in earlier[-_SETTLING:]]
         return Limit(name, falling=len(recent) < _SETTLING or _whole_error(line) < 0.5 * min(recent))
     time, error, _ = line.deviation()
+    if _rings(error, time < run.actuator.settling_time):
+        return Limit("ringing", figure=run.actuator.settling_time)
     alpha = TWO_PI * line.frequency * time
     if np.ptp(alpha) >= 2 * TWO_PI:
         harmonics = harmonics_of(alpha, error)
@@ -114,6 +116,12 @@ def line_limit(run: Run) -> Limit:
     else:
         return Limit("iterations")
     return Limit("iterations" if repeating > ripple / 2 else "vibration")
+
+
+def _rings(error: Array, settling: Mask) -> bool:
+    """Whether most of a line's error comes while the stage's modes settle, and is over twice the rest's."""
+    early, late = error[settling] ** 2, error[~settling] ** 2
+    return bool(late.size and early.sum() > late.sum() and early.mean() > 4 * late.mean())
 
 
 def _speed_part(line: FlyLine) -> float:

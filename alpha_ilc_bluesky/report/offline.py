@@ -3,12 +3,12 @@
 import hashlib
 import json
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..core import Learner
-from ..runs import Document, Run, Trial, from_documents, require_run, start_document, trial_record
+from ..runs import Run, Trial, require_run, start_document, trial_record
 
 
 def run_of(
@@ -16,7 +16,6 @@ def run_of(
     trials: Sequence[Trial] = (),
     *,
     md: Mapping[str, Any] | None = None,
-    warnings: Sequence[str] = (),
     notes: Sequence[str] = (),
     table: Sequence[Mapping[str, str]] = (),
 ) -> Run:
@@ -40,18 +39,14 @@ def run_of(
         num_points=len(trials),
         driver=learner.driver,
         simulated=learner.simulated,
-        warnings=warnings,
     )
-
-    def documents() -> Iterator[tuple[str, Document]]:
-        yield "start", {**start, "uid": uid, "ilc_notes": list(notes), "ilc_table": list(table)}
-        for number, trial in enumerate(trials):
-            record = trial_record(replace(trial, state=learner.state), len(trial.position))
-            yield "descriptor", {"uid": str(number), "name": "primary", "data_keys": record.describe()}
-            yield "event", {"descriptor": str(number), "time": float("nan"), "data": record.data}
-        yield "stop", {"run_start": uid, "exit_status": "success"}
-
-    return from_documents(documents())
+    run = Run({**start, "uid": uid, "ilc_notes": list(notes), "ilc_table": list(table)})
+    for number, trial in enumerate(trials):
+        record = trial_record(replace(trial, state=learner.state), len(trial.position))
+        run.add("descriptor", {"uid": str(number), "name": "primary", "data_keys": record.describe()})
+        run.add("event", {"descriptor": str(number), "time": float("nan"), "data": record.data})
+    run.add("stop", {"run_start": uid, "exit_status": "success"})
+    return run
 
 
 def as_run(source: Run | Learner) -> Run:

@@ -58,11 +58,8 @@ class Symptoms:
         delays = _LAGS / TWO_PI / abs(self.last.trial.frequency)
         misfit, delay = min((self._fitted_gain(delay)[1], delay) for delay in delays)
         # One ringing harmonic fits some delay too, but at a gain that no stage has.
-        return (
-            float(delay)
-            if misfit < 0.4 * self._fitted_gain(0.0)[1] and self._fitted_gain(delay)[0] < 2
-            else 0.0
-        )
+        explains = misfit < 0.4 * self._fitted_gain(0.0)[1] and self._fitted_gain(delay)[0] < 2
+        return float(delay) if explains else 0.0
 
     @cached_property
     def resonance(self) -> float:
@@ -74,10 +71,10 @@ class Symptoms:
         """The mean square of the motion that differs from trial to trial, in m²."""
         changes = [_changes(pair, self.delay) for pair in self._pairs[-6:]]
         # Beside a large change of the correction, vibration cannot be told from the stage's own response.
-        calm = [change for change in changes if _UNEXPLAINED**2 * np.var(change[1]) < self.excess / 4]
+        small = [change for change in changes if _UNEXPLAINED**2 * np.var(change[1]) < self.excess / 4]
         left = [
             np.var(moved - self.gain * asked) / 2 - self._noise**2 - _UNEXPLAINED**2 * np.var(asked)
-            for moved, asked in calm or changes
+            for moved, asked in small or changes
         ]
         return max(float(np.median(left)), float(left[-1]), 0.0) if left else 0.0
 
@@ -95,9 +92,8 @@ class Symptoms:
 
     def _transfer(self, hertz: ArrayLike) -> Complex:
         """Return what the measured gain and delay do to these harmonics."""
-        return self.gain * np.exp(
-            -1j * TWO_PI * np.asarray(hertz) * self.delay * np.sign(self.last.trial.frequency)
-        )
+        lag = TWO_PI * np.asarray(hertz) * self.delay * np.sign(self.last.trial.frequency)
+        return self.gain * np.exp(-1j * lag)
 
     def _amplified(self) -> float:
         """Find a harmonic that responds to its correction far too strongly, or the wrong way."""
@@ -128,13 +124,10 @@ class Symptoms:
         remains = np.abs(last.harmonics)
         for index in np.argsort(-remains)[:5]:
             share = hertz / hertz[index]
-            below, near = (
-                (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86),
-                np.abs(share - 1) < 0.25,
-            )
-            above_vibration = (
-                hertz[index] - hertz[0] / 2 > VIBRATION_BAND
-            )  # a line leaks into the nearest harmonic
+            below = (share >= max(min(0.7, 1 - 10 / (index + 1)), 0.45)) & (share <= 0.86)
+            near = np.abs(share - 1) < 0.25
+            # A tone of vibration leaks into the nearest harmonic.
+            above_vibration = hertz[index] - hertz[0] / 2 > VIBRATION_BAND
             if above_vibration and ripple[index] > 2 * ripple[below].max(initial=0) > 0:
                 return float(hertz[index]) if np.sum(remains[near] ** 2) / 2 > 0.25 * self.excess else 0.0
         return 0.0

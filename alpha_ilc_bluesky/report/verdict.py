@@ -28,7 +28,7 @@ class Verdict:
         The sensor's noise in m RMS, which ``after`` cannot go below.
     limit
         What limits it now: ``"sensor noise"``, ``"basis"``, ``"vibration"``, ``"frequency"``,
-        ``"iterations"``, ``"step length"``, ``"offset"``, ``"slow axis"``,
+        ``"iterations"``, ``"step length"``, ``"offset"``, ``"ringing"``, ``"slow axis"``,
         ``"input weight"``, ``"drive limits"``, ``"resonance"``, ``"delay"``, ``"gain"``, ``"stalled"``,
         ``"divergence"`` (the guard stopped the learning), ``"failure"`` or ``"nothing measured"``. Empty for
         an identification.

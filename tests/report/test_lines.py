@@ -11,6 +11,7 @@ from runs.known import fly, line
 
 from alpha_ilc_bluesky import report
 from alpha_ilc_bluesky.callbacks import LiveDashboard, LiveTrials
+from alpha_ilc_bluesky.core import AdaptiveILC, Response
 from alpha_ilc_bluesky.runs import FlyLine, RawCapture
 
 # The first line is 20% slow, so over its 0.05 to 0.45 s it lags by 12 µm/s times that.
@@ -104,3 +105,15 @@ def test_advice_does_not_ask_for_what_the_scan_has_done(ran):
     rippling = [line(velocity=25 * ACTUATOR.step_length)]
     assert "learn=True" in report.judge(ran(fly(rippling))).advice
     assert "learn=True" not in report.judge(ran(fly(rippling, learns=True))).advice
+
+
+@pytest.mark.parametrize(("begins", "limit"), [(0.05, "ringing"), (0.3, "vibration")])
+def test_ringing_at_the_start_of_a_line_is_not_called_vibration(ran, begins, limit):
+    """A mode at 400 Hz with 2% damping dies away in 20 ms. The same burst later in the line is no ringing."""
+    flown = line(ripple=0)
+    since = np.maximum(flown.time - begins, 0)
+    burst = 30e-9 * np.exp(-0.02 * 2 * np.pi * 400 * since) * np.sin(2 * np.pi * 400 * since)
+    flown = shifted(replace(flown, position=flown.position + burst), 0)
+    learner = AdaptiveILC(replace(ACTUATOR, response=Response.from_modes([(400, 0.02, 1)])))
+    verdict = report.judge(ran(fly([flown], learner)))
+    assert verdict.limit == limit and ("ringing in the first" in verdict.advice) == (limit == "ringing")

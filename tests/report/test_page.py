@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 from rigs import ACTUATOR
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
+from alpha_ilc_bluesky.core import Actuator, AdaptiveILC, AlphaILC, Response
 from alpha_ilc_bluesky.core.drive import Hysteresis, ShearModel
 from alpha_ilc_bluesky.devices import simulated_rig
 from alpha_ilc_bluesky.plans import learn_waveforms
@@ -62,3 +62,11 @@ def test_the_page_gives_the_hysteresis_model_and_its_misfit(tmp_path, problem):
     assert ("do not use this model: it fits badly" in text) == bool(problem) != ("play through" in text)
     volts, loop = plot_hysteresis(run_of(learner), ax=Figure().subplots()).lines[0].get_data()
     assert np.ptp(loop[np.abs(volts) < 1e-9]) == pytest.approx(2 * 0.2 * 0.3 * 2000)
+
+
+def test_a_response_that_runs_share_is_drawn_once(tmp_path):
+    def run(hertz, slope):
+        return run_of(AdaptiveILC(Actuator(1e-8, slope, response=Response.from_modes([(hertz, 0.02, 1)]))))
+
+    page = Page(write_report([run(400, 3e-7), run(400, 2e-7), run(700, 3e-7)], tmp_path / "a.html"))
+    assert [attributes.get("alt") for _, attributes in page.tags].count("Response of the stage") == 2

@@ -11,9 +11,9 @@ from contextlib import redirect_stdout
 from functools import partial
 from typing import Any
 
-from .engine import next_command
-from .runs import printable, say
-from .stage import Stage, add_limit_options, add_stage_options, read_limits
+from .source import next_command
+from .stage import LoadedStage, add_limit_options, add_stage_options, read_limits
+from .terminal import say, show
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
     frequencies = [positive("--frequencies", frequency) for frequency in args.frequencies or (20, 28, 40)]
     if (limits := read_limits(args)) and not args.if_needed:
         raise ValueError("--max-step-error and --max-ripple are the limits for --if-needed; give that too")
-    stage = Stage(args)
+    stage = LoadedStage(args)
 
     from ..callbacks import LiveTrials
     from ..plans import CHECK_STEPS, check_devices, commission, commission_if_needed, commission_reach
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         job = partial(commission_if_needed, rig.driver, rig.sensor, rig.actuator, learner, **options)
         behind, ahead = behind + ahead, 4 * ahead
     elif args.if_needed:
-        say(printable(f"The stage {stage.name!r} has no stored learner, so it needs a whole commissioning."))
+        say(f"The stage {stage.name!r} has no stored learner, so it needs a whole commissioning.")
     margin = CHECK_STEPS * rig.actuator.step_length
     if not stage.may_move(behind + margin, ahead + margin):
         return 1
@@ -75,11 +75,9 @@ def run(args: argparse.Namespace) -> int:
     except (ValueError, OSError, RuntimeError):
         stage.report_failure()
         raise
-    stage.report(verdict="learn" in engine.runs())
-    catalog.flush()
-    print(
-        printable(f"The runs of stage {stage.name!r} are in {catalog.location}. To get the learned tables:")
-    )
     runs = engine.runs()
-    print(next_command(f"export {runs.get('learn', runs['verify']).uid[:8]}", catalog.location))
+    stage.report(verdict="learn" in runs)
+    catalog.flush()
+    show(f"The runs of stage {stage.name!r} are in {catalog.location}. To get the learned tables:")
+    show(next_command(f"export {(runs.get('learn') or runs['verify']).uid[:8]}", catalog.location))
     return 0

@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..files import check_target
 from . import demo_image
-from .engine import Engine, next_command
-from .runs import add_catalog_option, printable, say
+from .engine import Engine
+from .source import add_catalog_option, next_command
+from .terminal import say, show
 from .window import choose_backend
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
         "catalog": catalog.location,
         "figure": str(figure.resolve()),
     }
-    print(json.dumps(result) if args.json else _epilogue(args, result, runs), flush=True)
+    show(*([json.dumps(result)] if args.json else _epilogue(args, result, runs)))
     if window and not args.json and sys.stdin is not None and sys.stdin.isatty():
         say("Close the window to finish.")
         dashboard.show()
@@ -149,7 +150,7 @@ def _figures(runs: dict[str, "Run"]) -> dict[str, Any]:
     }
 
 
-def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, "Run"]) -> str:
+def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, "Run"]) -> list[str]:
     from ..report import judge
     from ..runs import nanometres
 
@@ -159,10 +160,10 @@ def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, 
 
     uid, where = result["uid"][:8], result["catalog"]
     every = " ".join(run.uid[:8] for run in reversed(runs.values()))
-    report, export = f"report {every}", (f"export {uid}", "the learned tables")
+    report, export, exported = f"report {every}", f"export {uid}", "the learned tables"
     if args.image:
         outcome, report = [str(judge(runs["fly"]))], f"report {uid}"
-        export = f"export {uid} -o image.nxs", "the image and its positions, as NeXus"
+        export, exported = f"export {uid} -o image.nxs", "the image and its positions, as NeXus"
         further = "  alpha-ilc init site    # rig files, to commission a stage of your own"
     elif "verify" in runs:
         outcome = [str(judge(runs["verify"]))]
@@ -174,14 +175,13 @@ def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, 
             f"Fitted RMS, the paper's figure: {change(result['rms'])}.",
         ]
         further = next_command("demo --rig walker --learner adaptive", where) + "    # a realistic stage"
-    lines = [
+    return [
         "",
         *outcome,
         f"Run {uid} is in {where}, and its picture is {args.figure}.",
         "",
         "Next:",
         next_command(report, where) + "    # a page with the verdict and every figure",
-        next_command(export[0], where) + f"    # {export[1]}",
+        next_command(export, where) + f"    # {exported}",
         further,
     ]
-    return "\n".join(map(printable, lines))

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .runs import say
+from .terminal import say
 
 if TYPE_CHECKING:
     from ..runs import Run

@@ -2,15 +2,11 @@
 
 import asyncio
 import logging
-import shlex
 import signal
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-from .runs import printable
 
 if TYPE_CHECKING:
     from ..runs import Run
@@ -101,9 +97,3 @@ def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, An
     """Bluesky logs a traceback for each status that ends after an abort has cancelled the wait for it."""
     if not isinstance(context.get("exception"), asyncio.InvalidStateError):
         loop.default_exception_handler(context)
-
-
-def next_command(arguments: str, location: str) -> str:
-    """Write a command to suggest, which reads the catalog at ``location``."""
-    default = Path("alpha-ilc-runs").resolve() == Path(location)
-    return printable(f"  alpha-ilc {arguments}" + ("" if default else f" --catalog {shlex.quote(location)}"))

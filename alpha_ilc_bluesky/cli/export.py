@@ -1,22 +1,21 @@
 """Write a run's four tables for one frequency (CSV, NPZ), its learner (JSON), or its image (NeXus)."""
 
 import argparse
-import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..files import check_target
-from .runs import add_catalog_option, printable, say
-from .source import HELP, is_learner_file, read_catalog, read_learner
+from .source import RUN_HELP, add_catalog_option, file_stem, read_runs
+from .terminal import say, show
 
 if TYPE_CHECKING:
     from ..runs import Run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=HELP)
+    parser.add_argument("run", nargs="?", default="-1", metavar="RUN", help=RUN_HELP)
     add_catalog_option(parser)
     hertz = "negative is backward (default: the last trial's)"
     parser.add_argument("-f", "--frequency", type=float, metavar="HZ", help=hertz)
@@ -37,15 +36,11 @@ def add_dac_options(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the files and print their names."""
-    from ..catalog import load_run
-    from ..report import FORMATS, NEXUS, export_run, run_of
+    from ..report import FORMATS, NEXUS, export_run
 
     dac = read_dac(args)
     paths = [check_target(path, FORMATS, args.overwrite) for path in dict.fromkeys(args.output or [])]
-    if is_learner_file(args.run):
-        stored = run_of(read_learner(args.run))
-    else:
-        stored = load_run(read_catalog(args.catalog), args.run)
+    (stored,) = read_runs([args.run], args.catalog)
     paths = paths or _default_paths(args, stored, codes=dac is not None)
     if stored.grid is None and any(path.suffix.lower() == NEXUS for path in paths):
         raise ValueError(f"run {stored.uid[:8]} has no image for NeXus; that takes fly_grid or fly_spec")
@@ -56,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
         warnings.simplefilter("always")
         for path in paths:
             export_run(stored, path, frequency=args.frequency, dac=dac, overwrite=args.overwrite)
-            print(printable(str(path)))
+            show(str(path))
         notes = [str(warning.message) for warning in caught]
         if paths[0].suffix.lower() != NEXUS:
             notes += _cautions(stored, args.frequency)
@@ -70,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
 def _default_paths(args: argparse.Namespace, stored: "Run", codes: bool) -> list[Path]:
     from ..report import FORMATS, NEXUS, last_frequency
 
-    name = "alpha-ilc-" + re.sub(r"\W", "_", stored.uid[:8])
+    name = file_stem(stored.uid[:8])
     if stored.grid and args.frequency is None and not codes:
         return [check_target(name + NEXUS, FORMATS, args.overwrite)]
     hertz = last_frequency(stored) if args.frequency is None else args.frequency
@@ -91,11 +86,8 @@ def _cautions(stored: "Run", frequency: float | None) -> Iterator[str]:
         yield "this learner comes from the simulator, so its tables suit no real stage"
     if not learner.updates:
         yield "this learner has learned nothing, so its tables are the standard ones"
-    if (
-        stored.taught
-        and stored.settings["kind"] == "AlphaILC"
-        and (frequency or 0) * last_frequency(stored) < 0
-    ):
+    by_papers_law = stored.taught and stored.settings["kind"] == "AlphaILC"
+    if by_papers_law and frequency and frequency * last_frequency(stored) < 0:
         yield "the paper's law keeps one correction, and this one was learned the other way"
 
 

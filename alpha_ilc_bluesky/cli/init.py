@@ -10,7 +10,7 @@ import shlex
 from pathlib import Path
 
 from ..files import write_whole
-from .runs import printable, say
+from .terminal import say, show
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -32,11 +32,11 @@ def run(args: argparse.Namespace) -> int:
         if not os.path.lexists(target):
             target.parent.mkdir(parents=True, exist_ok=True)
             write_whole(target, content, overwrite=False)
-            print(printable(f"wrote {target}"))
+            show(f"wrote {target}")
         elif target.is_file() and os.access(target, os.R_OK) and target.read_bytes() == content:
-            print(printable(f"kept  {target}"))
+            show(f"kept  {target}")
         else:
-            print(printable(f"kept  {target} (it differs from this version's)"))
+            show(f"kept  {target} (it differs from this version's)")
     rig = shlex.quote(str(folder / "devices" / "simulated_rig.py"))
     say(f"Rehearse with: alpha-ilc commission {rig} --stage x")
     return 0

@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--interface", default="127.0.0.1", help="address to listen on; whoever reaches it can write every PV"
     )
     add("--port", type=int, default=5064, help="Channel Access port")
-    add("--rig", default="paper", help="simulator preset: ideal, paper, harsh, resonant or mirror")
+    add("--rig", default="paper", help="simulator preset: ideal, paper, harsh, walker, resonant or mirror")
     add(
         "--effect",
         type=_effect,

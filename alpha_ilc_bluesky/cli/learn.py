@@ -8,7 +8,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from .export import add_dac_options, read_dac
-from .runs import printable
+from .terminal import show
 
 if TYPE_CHECKING:
     from ..core import DriveLimits
@@ -66,8 +66,7 @@ def run(args: argparse.Namespace) -> int:
         dac=read_dac(args),
         overwrite=args.overwrite,
     )
-    for line in (*str(learned).split("\n"), "", *map(str, learned.files)):
-        print(printable(line))
+    show(*str(learned).split("\n"), "", *map(str, learned.files))
     return 0
 
 

@@ -89,7 +89,7 @@ def _checked(file: str, tree: ast.Module, names: dict[str, Any]) -> Rig:
     from ..values import interval
 
     @contextmanager
-    def blaming(name: str) -> Iterator[None]:
+    def located_at(name: str) -> Iterator[None]:
         try:
             yield
         except (TypeError, ValueError) as error:
@@ -97,12 +97,12 @@ def _checked(file: str, tree: ast.Module, names: dict[str, Any]) -> Rig:
             raise _mistake(file, _line_that_sets(culprit, tree), str(error)) from error
 
     driver, sensor, travel = names["driver"], names["sensor"], names.get("travel")
-    with blaming("driver"):
+    with located_at("driver"):
         require_pair(driver, sensor)
-    with blaming("actuator"):
+    with located_at("actuator"):
         actuator = as_actuator(names["actuator"])
         driver.drive_limits.check(standard_waveforms(actuator), 1e-3)  # so slowly that only the volts count
-    with blaming("travel"):
+    with located_at("travel"):
         return Rig(driver, sensor, actuator, None if travel is None else interval("travel", travel))
 
 

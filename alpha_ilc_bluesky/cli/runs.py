@@ -3,8 +3,10 @@
 import argparse
 import json
 import math
-import sys
 from typing import Any
+
+from .source import add_catalog_option, read_catalog
+from .terminal import printable, say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,35 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print a JSON list, with lengths in m")
 
 
-def add_catalog_option(parser: argparse.ArgumentParser) -> None:
-    """Add ``--catalog`` to a command that reads runs."""
-    parser.add_argument(
-        "--catalog",
-        default="./alpha-ilc-runs",
-        metavar="FOLDER_OR_URL",
-        help="where the runs are (default: %(default)s); a server's key goes in TILED_API_KEY",
-    )
-
-
-def say(text: str) -> None:
-    """Tell the user something on standard error, which leaves standard output to results."""
-    print(printable(text), file=sys.stderr, flush=True)
-
-
-def printable(text: str) -> str:
-    """Spell out the characters that a terminal would act on."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
 def run(args: argparse.Namespace) -> int:
     """List the runs, newest first."""
-    from ..catalog import find_runs, open_catalog
+    from ..catalog import find_runs
 
     where: dict[str, set[Any]] = {}
     for key, values in args.where:
         where.setdefault(key, set()).update(values)
     names = ("since", "until", "frequency", "max_rms", "kind", "status", "simulated", "limit")
-    catalog = open_catalog(args.catalog, create=False, on_wait=say if sys.stderr.isatty() else None)
+    catalog = read_catalog(args.catalog)
     rows = find_runs(catalog, where=where, **{name: getattr(args, name) for name in names}).to_dict("records")
     if args.json:
         print(json.dumps([{key: _plain(value) for key, value in row.items()} for row in rows], indent=2))

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from .engine import Engine
 from .rig_file import load_rig
-from .runs import add_catalog_option, printable, say
+from .source import add_catalog_option, file_stem
+from .terminal import say, show
 
 if TYPE_CHECKING:
     from ..catalog import Catalog
@@ -56,7 +57,7 @@ def read_limits(args: argparse.Namespace) -> dict[str, float]:
     return limits
 
 
-class Stage:
+class LoadedStage:
     """A rig file that has been run, and the engine for its plans. Nothing has moved."""
 
     def __init__(self, args: argparse.Namespace) -> None:
@@ -115,9 +116,9 @@ class Stage:
 
         newest, *earlier = reversed(self.engine.runs().values())
         if verdict:
-            print(f"\n{printable(str(judge(newest)))}", flush=True)
-        path = write_report([newest, *earlier], self._args.output or f"alpha-ilc-{newest.uid[:8]}.html")
-        print(printable(f"The report is {path}"), flush=True)
+            show("", str(judge(newest)))
+        path = write_report([newest, *earlier], self._args.output or f"{file_stem(newest.uid[:8])}.html")
+        show(f"The report is {path}")
 
     def report_failure(self) -> None:
         if self.engine.runs():
@@ -136,7 +137,6 @@ def _agreed() -> bool:
     """Ask on a terminal. A script has nobody to ask."""
     if sys.stdin is None or not sys.stdin.isatty():
         return True
-    print(
-        "This is real hardware. Is the way clear? Type yes to move it: ", end="", file=sys.stderr, flush=True
-    )
+    question = "This is real hardware. Is the way clear? Type yes to move it: "
+    print(question, end="", file=sys.stderr, flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -7,8 +7,8 @@ The exit status is 0 if the stage passes, 3 if it fails, and 1 if it could not b
 import argparse
 from functools import partial
 
-from .runs import say
-from .stage import Stage, add_limit_options, add_stage_options, read_limits
+from .stage import LoadedStage, add_limit_options, add_stage_options, read_limits
+from .terminal import say
 
 _FAILS = 3  # argparse has 2
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Verify, print pass or fail with the figures and their limits, and store the run."""
-    limits, stage = read_limits(args), Stage(args)
+    limits, stage = read_limits(args), LoadedStage(args)
 
     from ..plans import commission_reach, verify_stage
     from ..report import check_page

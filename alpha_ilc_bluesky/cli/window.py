@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from .runs import say
+from .terminal import say
 
 # Qt aborts the process when it cannot reach the display, so a child tries first.
 _QT_PROBE = "from matplotlib.backends.qt_compat import QtWidgets; QtWidgets.QApplication([])"

@@ -153,7 +153,7 @@ def test_the_nexus_file_is_valid_and_its_default_plot_is_the_image(run, tmp_path
 
 def test_the_command_exports_a_grid_as_nexus_and_says_what_is_missing(cut, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("alpha_ilc_bluesky.cli.export.read_catalog", lambda _: cut)
+    monkeypatch.setattr("alpha_ilc_bluesky.cli.source.read_catalog", lambda _: cut)
     assert main(["export"]) == 0
     out, err = capsys.readouterr()
     assert out.strip().endswith(".nxs") and "ended early" in err and "tables" not in err

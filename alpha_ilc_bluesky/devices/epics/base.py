@@ -26,7 +26,7 @@ class Renamable(Component):
         return super().maybe_add_prefix(instance, kw, suffix)
 
 
-class Stopped(RuntimeError):
+class JobStopped(RuntimeError):
     """``stop`` cut a job short."""
 
 
@@ -168,7 +168,7 @@ class EpicsDevice(Device):
             except Exception as error:
                 if isinstance(error, EpicsError):
                     self.fault = error
-                if not (isinstance(error, Stopped) and stops[0]):
+                if not (isinstance(error, JobStopped) and stops[0]):
                     status.set_exception(error)
                     return
             status.set_finished()
@@ -178,7 +178,7 @@ class EpicsDevice(Device):
 
     def _raise_if_stopped(self) -> None:
         if self._job_stops:
-            raise Stopped(f"{self.name} was stopped before it had finished")
+            raise JobStopped(f"{self.name} was stopped before it had finished")
 
     def _wake_on(self, *pvs: Pv) -> None:
         """Let monitors end the pauses of ``_wait``. Their values, which may be stale, are not used."""

@@ -15,7 +15,7 @@ from ..signals import LiveSignal
 from .base import EpicsDevice
 from .generator import RATE_TOLERANCE, Generator
 from .settings import Setting
-from .signals import EpicsError, Pv, Reply, Setpoint, ask, write
+from .signals import EpicsError, Pv, Reply, WritablePv, ask, write
 
 
 class Digitiser(EpicsDevice):
@@ -62,7 +62,7 @@ class Digitiser(EpicsDevice):
     def _read_position(self) -> float:
         return float(self._read_raw() * self.scale.get() * self.sign.get())
 
-    def _request_samples(self, points: Setpoint, walk: Walk, rate: float) -> None:
+    def _request_samples(self, points: WritablePv, walk: Walk, rate: float) -> None:
         """Ask for the samples that cover the walk, and prove that so many can be fetched."""
         seconds = walk.duration / (1 - RATE_TOLERANCE) + walk.linger + self.delay.get()
         self._points = math.ceil(seconds * rate) + 1

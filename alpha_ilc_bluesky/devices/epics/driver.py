@@ -10,9 +10,9 @@ import numpy as np
 
 from ...core import DriveLimits, Walk
 from ..render import same_angle
-from .base import Renamable, Stopped
+from .base import JobStopped, Renamable
 from .generator import Generator, check_rounding
-from .signals import EpicsError, Readback, Reply, Setpoint, ask, ask_until, command, write
+from .signals import EpicsError, ReadOnlyPv, Reply, WritablePv, ask, ask_until, command, write
 
 _SAME_VOLTAGE = 0.01  # V at the actuator
 
@@ -43,29 +43,29 @@ class EpicsPiezoDriver(Generator):
 
     stopping_time = 0.1  # s: an allowance for a put to reach the generator; set it to your own
 
-    angle = Renamable(Readback, "Gen:Angle")
+    angle = Renamable(ReadOnlyPv, "Gen:Angle")
 
-    clamp1 = Renamable(Setpoint, "Gen:Clamp1", kind="omitted")
-    clamp2 = Renamable(Setpoint, "Gen:Clamp2", kind="omitted")
-    shear1 = Renamable(Setpoint, "Gen:Shear1", kind="omitted")
-    shear2 = Renamable(Setpoint, "Gen:Shear2", kind="omitted")
-    frequency_start = Renamable(Setpoint, "Gen:FrequencyStart", kind="omitted")
-    frequency_end = Renamable(Setpoint, "Gen:FrequencyEnd", kind="omitted")
-    steps = Renamable(Setpoint, "Gen:Steps", kind="omitted")
-    start_angle = Renamable(Setpoint, "Gen:StartAngle", kind="omitted")
-    load = Renamable(Setpoint, "Gen:Load", kind="omitted")
-    run = Renamable(Setpoint, "Gen:Run", kind="omitted")
-    clamp1_out = Renamable(Setpoint, "Gen:Clamp1Out", kind="omitted")
-    clamp2_out = Renamable(Setpoint, "Gen:Clamp2Out", kind="omitted")
-    shear1_out = Renamable(Setpoint, "Gen:Shear1Out", kind="omitted")
-    shear2_out = Renamable(Setpoint, "Gen:Shear2Out", kind="omitted")
+    clamp1 = Renamable(WritablePv, "Gen:Clamp1", kind="omitted")
+    clamp2 = Renamable(WritablePv, "Gen:Clamp2", kind="omitted")
+    shear1 = Renamable(WritablePv, "Gen:Shear1", kind="omitted")
+    shear2 = Renamable(WritablePv, "Gen:Shear2", kind="omitted")
+    frequency_start = Renamable(WritablePv, "Gen:FrequencyStart", kind="omitted")
+    frequency_end = Renamable(WritablePv, "Gen:FrequencyEnd", kind="omitted")
+    steps = Renamable(WritablePv, "Gen:Steps", kind="omitted")
+    start_angle = Renamable(WritablePv, "Gen:StartAngle", kind="omitted")
+    load = Renamable(WritablePv, "Gen:Load", kind="omitted")
+    run = Renamable(WritablePv, "Gen:Run", kind="omitted")
+    clamp1_out = Renamable(WritablePv, "Gen:Clamp1Out", kind="omitted")
+    clamp2_out = Renamable(WritablePv, "Gen:Clamp2Out", kind="omitted")
+    shear1_out = Renamable(WritablePv, "Gen:Shear1Out", kind="omitted")
+    shear2_out = Renamable(WritablePv, "Gen:Shear2Out", kind="omitted")
 
-    frequency_start_rbv = Renamable(Readback, "Gen:FrequencyStart_RBV", kind="omitted")
-    frequency_end_rbv = Renamable(Readback, "Gen:FrequencyEnd_RBV", kind="omitted")
-    error = Renamable(Readback, "Gen:Error", kind="omitted")
-    busy = Renamable(Readback, "Gen:Busy", kind="omitted")
-    count = Renamable(Readback, "Gen:Count", kind="omitted")
-    simulated = Renamable(Readback, "Gen:Simulated", kind="config")
+    frequency_start_rbv = Renamable(ReadOnlyPv, "Gen:FrequencyStart_RBV", kind="omitted")
+    frequency_end_rbv = Renamable(ReadOnlyPv, "Gen:FrequencyEnd_RBV", kind="omitted")
+    error = Renamable(ReadOnlyPv, "Gen:Error", kind="omitted")
+    busy = Renamable(ReadOnlyPv, "Gen:Busy", kind="omitted")
+    count = Renamable(ReadOnlyPv, "Gen:Count", kind="omitted")
+    simulated = Renamable(ReadOnlyPv, "Gen:Simulated", kind="config")
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class EpicsPiezoDriver(Generator):
         self.run.send(1)
         try:
             self._wait(self.count, until=self._ended, to="count the end of the walk", after=duration)
-        except Stopped:
+        except JobStopped:
             # Gen:Busy may not have risen yet, so only the count proves that this walk is over.
             self.run.send(0)
             self._wait(self.count, until=self._ended, to="count the stop", stoppable=False)
@@ -150,9 +150,8 @@ class EpicsPiezoDriver(Generator):
             angle, *outputs = (reply.value for reply in now)
             if error.value or now[0].alarm:
                 return True
-            right = np.abs(self._at_generator(walk.waveforms.at(angle)) - outputs) <= _SAME_VOLTAGE / abs(
-                self._gains()
-            )
+            expected = self._at_generator(walk.waveforms.at(angle))
+            right = np.abs((expected - outputs) * self._gains()) <= _SAME_VOLTAGE
             return (new[0] or (whole and same_angle(angle, walk.end))) and all(right | new[1:])
 
         return ask_until(current, self.error, self.angle, *self._resting)[:2]

@@ -14,7 +14,7 @@ from ..render import check_start, extremes, ramp_to_start
 from ..signals import LiveSignal, MeasuredSignal
 from .base import EpicsDevice
 from .settings import Setting
-from .signals import EpicsError, Setpoint, ask, await_connection, write
+from .signals import EpicsError, WritablePv, ask, await_connection, write
 
 RATE_TOLERANCE = 0.01  # a reported rate further than this from the one asked for was not merely rounded
 
@@ -35,7 +35,7 @@ class Generator(EpicsDevice):
     plays_samples = False
 
     angle: Signal
-    _resting: Sequence[Setpoint]
+    _resting: Sequence[WritablePv]
 
     def __init__(
         self,
@@ -90,7 +90,7 @@ class Generator(EpicsDevice):
         # An output that nobody has written yet is undefined to EPICS, and at 0 V.
         return np.array([r.value if r.alarm == "UDF" else r.valid() for r in replies]) * self._gains()
 
-    def _output_range(self, pv: Setpoint) -> tuple[float, float]:
+    def _output_range(self, pv: WritablePv) -> tuple[float, float]:
         low, high = pv.limits
         return (low, high) if low < high else (-math.inf, math.inf)
 

@@ -15,9 +15,9 @@ from ...values import Array
 from ..render import Samples
 from ..signals import MeasuredSignal
 from .generator import Generator, check_rounding
-from .meascomp_records import END_OF_SCAN, FULL_SCALE, Board, PulseGen
+from .meascomp_records import END_OF_SCAN, FULL_SCALE, OutputBoard, PulseGen
 from .settings import Setting
-from .signals import EpicsError, Reply, Setpoint, command, read, write
+from .signals import EpicsError, Reply, WritablePv, command, read, write
 
 
 class MeasCompDriver(Generator):
@@ -51,8 +51,8 @@ class MeasCompDriver(Generator):
     rate = Component(Setting, test=lambda rate: rate > 0, must="positive, in Hz", kind="config")
     burst = Component(Setting, test=lambda burst: burst > 0, must="positive, in s", kind="config")
 
-    clamps = FormattedComponent(Board, "{_clamp_board}", kind="omitted")
-    shears = Component(Board, "", kind="omitted")
+    clamps = FormattedComponent(OutputBoard, "{_clamp_board}", kind="omitted")
+    shears = Component(OutputBoard, "", kind="omitted")
     clock = Component(PulseGen, "PulseGen1", kind="omitted")
 
     def __init__(
@@ -120,7 +120,7 @@ class MeasCompDriver(Generator):
         write({self.clock.run: 0})
         return self.angle.get()
 
-    def _output_range(self, pv: Setpoint) -> tuple[float, float]:
+    def _output_range(self, pv: WritablePv) -> tuple[float, float]:
         low, high = super()._output_range(pv)
         return max(low, -FULL_SCALE), min(high, FULL_SCALE)
 
@@ -191,7 +191,7 @@ class MeasCompDriver(Generator):
         The board's library notices the end about 0.25 s late. Ending the scan sooner from here would hide
         an underrun or a missing clock, and the outputs would then jump.
         """
-        last_beat: dict[Board, tuple[float, float]] = {}  # its timestamp, and when that was new
+        last_beat: dict[OutputBoard, tuple[float, float]] = {}  # its timestamp, and when that was new
 
         def ended(clamps: Reply, shears: Reply, *beats: Reply) -> bool:
             for board, beat in zip(self._boards, beats, strict=True):

@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from ophyd import Component, Device
 
 from .meascomp_records import Module
-from .signals import CACHE_LAG, EpicsError, Readback, Setpoint, ask, command
+from .signals import CACHE_LAG, EpicsError, ReadOnlyPv, WritablePv, ask, command
 
 _RAIL = 5e-4  # of the range, at each end
 _STILL_POLLS = 12
 
 
-class Input(Device):
+class AnalogInput(Device):
     """One of ``Ai1`` to ``Ai8``."""
 
-    mean = Component(Readback, "")
-    refresh = Component(Setpoint, ".PROC")
-    bottom = Component(Readback, ".EGUL")
-    top = Component(Readback, ".EGUF")
-    span = Component(Readback, "Range")
+    mean = Component(ReadOnlyPv, "")
+    refresh = Component(WritablePv, ".PROC")
+    bottom = Component(ReadOnlyPv, ".EGUL")
+    top = Component(ReadOnlyPv, ".EGUF")
+    span = Component(ReadOnlyPv, "Range")
 
     def ends(self) -> tuple[float, float]:
         """Read the ends of the range, in V. Its states have names like "+= 10V" and "0-5V"."""

@@ -11,9 +11,9 @@ from ophyd import Component, Device
 
 from .signals import (
     EpicsError,
-    Readback,
+    ReadOnlyPv,
     Reply,
-    Setpoint,
+    WritablePv,
     ask,
     ask_until,
     await_connection,
@@ -31,7 +31,7 @@ FULL_SCALE = 10.0  # V; the module converts volts to 16 bits without clamping
 END_OF_SCAN = 0.35
 
 
-class Model(NamedTuple):
+class BoardModel(NamedTuple):
     """A board with two waveform outputs and a timer, and its highest rates in Hz."""
 
     name: str
@@ -40,28 +40,28 @@ class Model(NamedTuple):
 
 
 _MODELS = {
-    317: Model("USB-1808", 50e3, 125e3),
-    318: Model("USB-1808X", 200e3, 500e3),
-    274: Model("USB-1608GX-2AO", 500e3, 500e3),
-    310: Model("USB-1608GX-2AO", 500e3, 500e3),
+    317: BoardModel("USB-1808", 50e3, 125e3),
+    318: BoardModel("USB-1808X", 200e3, 500e3),
+    274: BoardModel("USB-1608GX-2AO", 500e3, 500e3),
+    310: BoardModel("USB-1608GX-2AO", 500e3, 500e3),
 }
 
 
-class _Version(Readback):
-    remedy = f"{Readback.remedy} measComp R4-3 or later"
+class _Version(ReadOnlyPv):
+    remedy = f"{ReadOnlyPv.remedy} measComp R4-3 or later"
 
 
 class Module(Device):
     """What the module says of itself and of a board."""
 
     version = Component(_Version, "DriverVersion")
-    model_number = Component(Readback, "ModelNumber")
-    poll_sleep = Component(Readback, "PollSleepMS")
-    heartbeat = Component(Readback, "PollTimeMS")  # posted by each poll that goes well
+    model_number = Component(ReadOnlyPv, "ModelNumber")
+    poll_sleep = Component(ReadOnlyPv, "PollSleepMS")
+    heartbeat = Component(ReadOnlyPv, "PollTimeMS")  # posted by each poll that goes well
 
     poll = 0.05  # s
 
-    def identify(self) -> tuple[tuple[int, ...], Model]:
+    def identify(self) -> tuple[tuple[int, ...], BoardModel]:
         """Give the module's version and the board's model, or raise if either will not do."""
         version, number, sleep = read(self.version, self.model_number, self.poll_sleep)
         self.poll = sleep / 1000
@@ -73,7 +73,7 @@ class Module(Device):
             raise EpicsError(f"{self.model_number.pvname} is {number}, which is none of {known}")
         return release, _MODELS[number]
 
-    def check_rate(self, rate: float, highest: float, model: Model, what: str) -> None:
+    def check_rate(self, rate: float, highest: float, model: BoardModel, what: str) -> None:
         """Raise if the rate is too high. On an external clock, the board's library checks none."""
         if rate > highest:
             raise EpicsError(
@@ -85,23 +85,23 @@ class Module(Device):
 class Output(Device):
     """One waveform output: ``WaveGen1`` or ``WaveGen2``."""
 
-    table = Component(Setpoint, "UserWF")
-    enable = Component(Setpoint, "Enable")
-    shape = Component(Setpoint, "Type")
-    amplitude = Component(Setpoint, "Amplitude")
-    offset = Component(Setpoint, "Offset")
+    table = Component(WritablePv, "UserWF")
+    enable = Component(WritablePv, "Enable")
+    shape = Component(WritablePv, "Type")
+    amplitude = Component(WritablePv, "Amplitude")
+    offset = Component(WritablePv, "Offset")
 
 
 class Scan(Device):
     """What ``WaveGen`` and ``WaveDig`` have in common."""
 
-    run = Component(Setpoint, "Run")
-    external_clock = Component(Setpoint, "ExtClock")
-    external_trigger = Component(Setpoint, "ExtTrigger")
-    continuous = Component(Setpoint, "Continuous")
-    retrigger = Component(Setpoint, "Retrigger")
+    run = Component(WritablePv, "Run")
+    external_clock = Component(WritablePv, "ExtClock")
+    external_trigger = Component(WritablePv, "ExtTrigger")
+    continuous = Component(WritablePv, "Continuous")
+    retrigger = Component(WritablePv, "Retrigger")
 
-    def modes(self) -> dict[Setpoint, ArrayLike]:
+    def modes(self) -> dict[WritablePv, ArrayLike]:
         """Give the settings for one pass, paced by the clock input."""
         return {self.external_clock: 1, self.external_trigger: 0, self.continuous: 0, self.retrigger: 0}
 
@@ -128,24 +128,24 @@ def _running(run: Reply) -> bool:
 class WaveGen(Scan):
     """A board's waveform generator."""
 
-    points = Component(Setpoint, "UserNumPoints")
-    dwell = Component(Setpoint, "UserDwell")
-    current_point = Component(Readback, "CurrentPoint")
+    points = Component(WritablePv, "UserNumPoints")
+    dwell = Component(WritablePv, "UserDwell")
+    current_point = Component(ReadOnlyPv, "CurrentPoint")
 
 
 class WaveDig(Scan):
     """A board's waveform digitiser."""
 
-    points = Component(Setpoint, "NumPoints")
-    dwell = Component(Setpoint, "Dwell")
-    first_channel = Component(Setpoint, "FirstChan")
-    channels = Component(Setpoint, "NumChans")
-    auto_restart = Component(Setpoint, "AutoRestart")
-    burst_mode = Component(Setpoint, "BurstMode")
-    post = Component(Setpoint, "ReadWF.PROC")
+    points = Component(WritablePv, "NumPoints")
+    dwell = Component(WritablePv, "Dwell")
+    first_channel = Component(WritablePv, "FirstChan")
+    channels = Component(WritablePv, "NumChans")
+    auto_restart = Component(WritablePv, "AutoRestart")
+    burst_mode = Component(WritablePv, "BurstMode")
+    post = Component(WritablePv, "ReadWF.PROC")
 
 
-class Board(Device):
+class OutputBoard(Device):
     """The two analogue outputs of a board.
 
     At the end of a scan, R4-3 leaves the outputs where they are, and does not tell ``Ao1`` and ``Ao2``.
@@ -156,8 +156,8 @@ class Board(Device):
     generator = Component(WaveGen, "WaveGen")
     first = Component(Output, "WaveGen1")
     second = Component(Output, "WaveGen2")
-    first_rest = Component(Setpoint, "Ao1")
-    second_rest = Component(Setpoint, "Ao2")
+    first_rest = Component(WritablePv, "Ao1")
+    second_rest = Component(WritablePv, "Ao2")
 
     jumps_back = False
 
@@ -168,9 +168,9 @@ class Board(Device):
         self._held_after: float | None = None
 
     @cached_property
-    def _defer(self) -> Setpoint:
+    def _defer(self) -> WritablePv:
         """No component, because R4-3 has no such record."""
-        return Setpoint(f"{self.prefix}Ao1SyncEnable", name=f"{self.name}_defer")
+        return WritablePv(f"{self.prefix}Ao1SyncEnable", name=f"{self.name}_defer")
 
     def check(self, rate: float) -> None:
         """Learn how the module ends a scan, and raise unless the board can play at this rate."""
@@ -197,7 +197,7 @@ class Board(Device):
             return ""
         return f"{run.pvname} has run since {self.first_rest.pvname} was last set"
 
-    def modes(self) -> dict[Setpoint, ArrayLike]:
+    def modes(self) -> dict[WritablePv, ArrayLike]:
         """Give the settings that play both user tables once, as they are."""
         modes = self.generator.modes() | ({self._defer: 0} if self.jumps_back else {})
         for output in (self.first, self.second):
@@ -213,7 +213,7 @@ class Board(Device):
 
     def hold(self, volts: Sequence[float]) -> None:
         """Set the outputs between scans, whatever their records hold."""
-        values: dict[Setpoint, ArrayLike] = {self.first_rest: volts[0], self.second_rest: volts[1]}
+        values: dict[WritablePv, ArrayLike] = {self.first_rest: volts[0], self.second_rest: volts[1]}
         command(values)
         write(values)
         self._held_after = ask(self.generator.run)[0].timestamp
@@ -233,13 +233,13 @@ class Board(Device):
 class PulseGen(Device):
     """A board's timer, which clocks all three scans."""
 
-    run = Component(Setpoint, "Run")
-    period = Component(Setpoint, "Period")
-    period_actual = Component(Readback, "Period_RBV")
-    duty_cycle = Component(Setpoint, "DutyCycle")
-    start_delay = Component(Setpoint, "Delay")
-    pulses = Component(Setpoint, "Count")
-    idle_state = Component(Setpoint, "IdleState")
+    run = Component(WritablePv, "Run")
+    period = Component(WritablePv, "Period")
+    period_actual = Component(ReadOnlyPv, "Period_RBV")
+    duty_cycle = Component(WritablePv, "DutyCycle")
+    start_delay = Component(WritablePv, "Delay")
+    pulses = Component(WritablePv, "Count")
+    idle_state = Component(WritablePv, "IdleState")
 
     def rate(self) -> float:
         """Read the rate in Hz. It is the rounded one only once the timer has started."""

@@ -12,13 +12,13 @@ from ...core import Walk
 from ..signals import LiveSignal
 from .digitiser import Digitiser
 from .meascomp_driver import MeasCompDriver
-from .meascomp_input import Input
+from .meascomp_input import AnalogInput
 from .meascomp_records import END_OF_SCAN, Module, WaveDig
 from .settings import Setting
 from .signals import (
     CACHE_LAG,
     EpicsError,
-    Readback,
+    ReadOnlyPv,
     Reply,
     ask,
     ask_until,
@@ -59,10 +59,10 @@ class MeasCompSensor(Digitiser):
 
     module = Component(Module, "", kind="omitted")
     digitiser = Component(WaveDig, "WaveDig", kind="omitted")
-    data = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF", kind="omitted")
-    length = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF.NORD", kind="omitted")
-    latest = FormattedComponent(Readback, "{prefix}WaveDig{channel}VoltWF.[-1]", kind="omitted")
-    input = FormattedComponent(Input, "{prefix}Ai{channel}", kind="omitted")
+    data = FormattedComponent(ReadOnlyPv, "{prefix}WaveDig{channel}VoltWF", kind="omitted")
+    length = FormattedComponent(ReadOnlyPv, "{prefix}WaveDig{channel}VoltWF.NORD", kind="omitted")
+    latest = FormattedComponent(ReadOnlyPv, "{prefix}WaveDig{channel}VoltWF.[-1]", kind="omitted")
+    input = FormattedComponent(AnalogInput, "{prefix}Ai{channel}", kind="omitted")
 
     _driver: MeasCompDriver
 

@@ -8,7 +8,7 @@ from ...core import Walk
 from .base import Renamable
 from .digitiser import Digitiser
 from .driver import EpicsPiezoDriver
-from .signals import EpicsError, Readback, Reply, Setpoint, read
+from .signals import EpicsError, ReadOnlyPv, Reply, WritablePv, read
 
 
 class EpicsPositionSensor(Digitiser):
@@ -35,17 +35,17 @@ class EpicsPositionSensor(Digitiser):
         Seconds to wait for a connection, a reply, or a capture that should be in.
     """
 
-    sample_rate = Renamable(Readback, "Cap:Rate_RBV", kind="config")
+    sample_rate = Renamable(ReadOnlyPv, "Cap:Rate_RBV", kind="config")
 
-    rate = Renamable(Setpoint, "Cap:Rate", kind="omitted")
-    points = Renamable(Setpoint, "Cap:Points", kind="omitted")
-    arm = Renamable(Setpoint, "Cap:Arm", kind="omitted")
+    rate = Renamable(WritablePv, "Cap:Rate", kind="omitted")
+    points = Renamable(WritablePv, "Cap:Points", kind="omitted")
+    arm = Renamable(WritablePv, "Cap:Arm", kind="omitted")
 
-    raw = Renamable(Readback, "Cap:Position", kind="omitted")
-    armed = Renamable(Readback, "Cap:Armed", kind="omitted")
-    data = Renamable(Readback, "Cap:Data", kind="omitted")
-    length = Renamable(Readback, "Cap:Length", kind="omitted")
-    count = Renamable(Readback, "Cap:Count", kind="omitted")
+    raw = Renamable(ReadOnlyPv, "Cap:Position", kind="omitted")
+    armed = Renamable(ReadOnlyPv, "Cap:Armed", kind="omitted")
+    data = Renamable(ReadOnlyPv, "Cap:Data", kind="omitted")
+    length = Renamable(ReadOnlyPv, "Cap:Length", kind="omitted")
+    count = Renamable(ReadOnlyPv, "Cap:Count", kind="omitted")
 
     def __init__(
         self,

@@ -69,11 +69,11 @@ class Pv(EpicsSignalBase):
         return {self.name: {"value": reply.valid(), "timestamp": reply.timestamp}}
 
 
-class Readback(Pv, EpicsSignalRO):
+class ReadOnlyPv(Pv, EpicsSignalRO):
     """A PV that the hardware writes."""
 
 
-class Setpoint(Pv, EpicsSignal):
+class WritablePv(Pv, EpicsSignal):
     """A PV that we write."""
 
     sent: Any = None
@@ -195,7 +195,7 @@ def read(*pvs: Pv) -> list[Any]:
     return [reply.valid() for reply in ask(*pvs)]
 
 
-def command(values: Mapping[Setpoint, ArrayLike]) -> None:
+def command(values: Mapping[WritablePv, ArrayLike]) -> None:
     """Put the values together, in order, and wait until the IOC has acted on all of them."""
     done = {pv: threading.Event() for pv in values}
     started = time.monotonic()
@@ -206,13 +206,13 @@ def command(values: Mapping[Setpoint, ArrayLike]) -> None:
             raise EpicsError(f"a put to {pv.pvname} did not complete within {pv.reply_timeout:g} s")
 
 
-def write(values: Mapping[Setpoint, ArrayLike]) -> None:
+def write(values: Mapping[WritablePv, ArrayLike]) -> None:
     """Make the PVs hold the values, and prove it: EPICS truncates and clamps without a word."""
     command({pv: value for pv, value in values.items() if not np.array_equal(pv.sent, value)})
     # Unless told how many, an IOC makes room for a whole array's NELM, which may be past its limit.
     count = 1 + max(np.size(value) for value in values.values())
 
-    def wrong(*replies: Reply) -> dict[Setpoint, ArrayLike]:
+    def wrong(*replies: Reply) -> dict[WritablePv, ArrayLike]:
         pairs = zip(values.items(), replies, strict=True)
         return {pv: value for (pv, value), reply in pairs if reply.alarm or _difference(value, reply.value)}
 

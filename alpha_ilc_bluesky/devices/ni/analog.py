@@ -93,9 +93,8 @@ class NIAnalogSensor(NISensor):
             self._read_live()
         else:
             self.during_walk()
-        return (
-            self._offset + self._scale * self._latest if abs(self._latest) < _RAIL * self._reach else math.nan
-        )
+        in_range = abs(self._latest) < _RAIL * self._reach
+        return self._offset + self._scale * self._latest if in_range else math.nan
 
     def _read_live(self) -> None:
         if self._live_stopped:

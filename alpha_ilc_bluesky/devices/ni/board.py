@@ -2,7 +2,7 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,14 +11,14 @@ from ophyd import Signal
 
 from ..pending import PendingDevice
 
-_RAN_DRY = "the board ran out of samples and stopped; lower the rate, or raise the driver's buffer"
+_UNDERFLOW = "the board ran out of samples and stopped; lower the rate, or raise the driver's buffer"
 _BUS_TOO_SLOW = "the board ran out of samples, as the bus did not refill its FIFO in time; lower the rate"
 _REMEDIES = {
     -50103: "another task is using that part of the board; end its program, or destroy() the old device",
     -89136: "the board cannot route that signal; see Device Routes in NI MAX, or give the driver a clock_pin",
     -89137: "another task is using that pin or route; end its program, or choose another pin",
     -200220: "NI-DAQmx knows no board of that name; NI MAX, or nilsdev on Linux, lists them",
-    -200290: _RAN_DRY,
+    -200290: _UNDERFLOW,
     -200016: _BUS_TOO_SLOW,
     -200018: _BUS_TOO_SLOW,
     -200621: _BUS_TOO_SLOW,
@@ -29,7 +29,7 @@ class NIError(RuntimeError):
     """NI-DAQmx is missing, or the board refused or failed."""
 
 
-class Board:
+class DaqBoard:
     """The board that NI-DAQmx calls ``name``. Its tasks end with this object, or with the process."""
 
     def __init__(self, name: str) -> None:
@@ -66,16 +66,19 @@ class Board:
             problem = _REMEDIES.get(error.error_code, said)
             raise NIError(f"{what} on {self.name}: {problem} (NI-DAQmx error {error.error_code})") from error
 
-    def open(self, configure: Callable[[Any], object]) -> Any:
-        """Return a new task, once ``configure`` has set it up."""
+    @contextmanager
+    def task(self, *, keep: bool = False) -> Iterator[Any]:
+        """Yield a new task. It ends with the block, unless it is to be kept and the block succeeds."""
         task = self.daq.Task()
         self._tasks[id(task)] = task
         try:
-            configure(task)
+            yield task
         except BaseException:
-            self.close(task)
+            keep = False
             raise
-        return task
+        finally:
+            if not keep:
+                self.close(task)
 
     def close(self, task: Any) -> None:
         """End a task, unless it has been ended. Outputs stay as they are."""
@@ -92,11 +95,11 @@ def _close_all(tasks: dict[int, Any], lock: threading.RLock, error: type[Excepti
 
 
 class BoardDevice(PendingDevice):
-    """A device on a `Board`."""
+    """A device on a `DaqBoard`."""
 
     simulated = Cpt(Signal, value=False, kind="config")
 
-    def __init__(self, board: Board, *, name: str) -> None:
+    def __init__(self, board: DaqBoard, *, name: str) -> None:
         super().__init__(name=name)
         self.board = board
         with board.doing(f"{name} cannot connect"):

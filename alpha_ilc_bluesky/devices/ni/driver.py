@@ -15,8 +15,8 @@ from ...core.drive import wrap
 from ...values import Array, finite, positive, whole
 from ..render import Pulses, Samples, check_start, extremes, ramp_to_start
 from ..signals import MeasuredSignal, finished
-from .board import Board, BoardDevice, NIError
-from .outputs import COUNTER_SPAN, Outputs, Stream
+from .board import BoardDevice, DaqBoard, NIError
+from .outputs import COUNTER_SPAN, DaqOutputs, Stream
 
 MAX_BUFFER = 2_000_000  # samples
 
@@ -113,7 +113,7 @@ class NIDriver(BoardDevice):
             )
         reach = positive("output_range", output_range)
         line = 0 if pulse_line is None else whole("pulse_line", pulse_line, 0, 31)
-        super().__init__(Board(device), name=name)
+        super().__init__(DaqBoard(device), name=name)
         self.drive_limits, self._gains = drive_limits, np.array(gains)[:, None]
         self.makes_pulses, self._line = pulse_line is not None, line
         self.started: float | None = None
@@ -122,7 +122,7 @@ class NIDriver(BoardDevice):
         self._loaded: tuple[Samples, Stream] | None = None
         self._lost = ""
         with self.board.doing(f"{name} cannot set up its outputs"):
-            self._outputs = Outputs(self.board, channels, reach, rate, counter, clock_pin)
+            self._outputs = DaqOutputs(self.board, channels, reach, rate, counter, clock_pin)
             self.rate, self.clock_pin = self._outputs.rate, self._outputs.pin
             self.buffered_samples = max(round(buffer * self.rate), _LEAST_BUFFER)
             try:
@@ -249,12 +249,9 @@ class NIDriver(BoardDevice):
                 with self.board.doing(f"{self.name} cannot tell where it stopped"):
                     played = stream.halt()
                     if whole and played < len(samples):
-                        remedy = (
-                            "leave its clock_pin unconnected" if self.clock_pin else "try another counter"
-                        )
-                        problem = NIError(
-                            f"{self.name} counted {played} of its {stream.count} clock edges; {remedy}"
-                        )
+                        counted = f"{self.name} counted {played} of its {stream.count} clock edges"
+                        fix = "leave its clock_pin unconnected" if self.clock_pin else "try another counter"
+                        problem = NIError(f"{counted}; {fix}")
                         played = stream.count
             except NIError as error:
                 self._lost, problem = "it lost the board during a walk", problem or error

@@ -1,6 +1,6 @@
 """The board's outputs: read back, set one point at a time, or streamed on their clock."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ...values import Array
 from ..render import Pulses
-from .board import Board
+from .board import DaqBoard
 
 CLOCK = "ao/SampleClock"
 COUNTER_SPAN = 2**32
@@ -19,7 +19,7 @@ _READBACK_RATE = 10e3
 _CHUNKS_IN_BUFFER = 8
 
 
-class Outputs:
+class DaqOutputs:
     """Four analogue outputs of ±``reach`` V, and a counter of their clock's edges.
 
     NI-DAQmx counts the samples of a running task only, which is too early to tell where it stopped. So a
@@ -33,68 +33,48 @@ class Outputs:
     """
 
     def __init__(
-        self, board: Board, channels: Sequence[int], reach: float, rate: float, counter: str, pin: str | None
+        self, board: DaqBoard, channels: list[int], reach: float, rate: float, counter: str, pin: str | None
     ) -> None:
         self.board, self.reach, self._channels = board, reach, channels
         self.pin: str | None = None
-        probe = board.open(lambda task: self._add_channels(task).timing.cfg_samp_clk_timing(rate))
+        with board.task() as task:
+            self._add_channels(task).timing.cfg_samp_clk_timing(rate)
+            self.rate = float(task.timing.samp_clk_rate)  # rounded to whole ticks of the timebase
         try:
-            self.rate = float(probe.timing.samp_clk_rate)  # rounded to whole ticks of the timebase
-        finally:
-            board.close(probe)
-
-        def count(task: Any) -> None:
-            channel = task.ci_channels.add_ci_count_edges_chan(f"{board.name}/{counter}")
-            channel.ci_count_edges_term = board.terminal(self.pin or CLOCK)
-            task.start()
-
-        try:
-            self._counter = board.open(count)
+            self._counter = self._count_edges(counter, CLOCK)
         except board.daq.errors.DaqError as error:
             if pin is None or error.error_code not in _NO_ROUTE:
                 raise
-            self.pin = pin
-            self._counter = board.open(count)
+            self.pin, self._counter = pin, self._count_edges(counter, pin)
 
     def measure(self) -> Array:
         """Return the outputs' voltages, as the board's own converter reads them."""
         board, volts = self.board, np.empty((4, _READBACK_SAMPLES))
-
-        def read(task: Any) -> None:
+        with board.task() as task:
             for channel in self._channels:
                 task.ai_channels.add_ai_voltage_chan(
                     f"{board.name}/_ao{channel}_vs_aognd", min_val=-self.reach, max_val=self.reach
                 )
             task.timing.cfg_samp_clk_timing(_READBACK_RATE, samps_per_chan=_READBACK_SAMPLES)
-            board.daq.stream_readers.AnalogMultiChannelReader(task.in_stream).read_many_sample(
-                volts, _READBACK_SAMPLES
-            )
-
-        board.close(board.open(read))
+            reader = board.daq.stream_readers.AnalogMultiChannelReader(task.in_stream)
+            reader.read_many_sample(volts, _READBACK_SAMPLES)
         return volts.mean(axis=1)
 
     def step_through(self, path: Iterable[Array], reached: Callable[[Array], None]) -> None:
         """Put out each point of ``path`` as it comes, and tell ``reached`` of it."""
-
-        def write(task: Any) -> None:
+        with self.board.task() as task:
             self._add_channels(task).start()
             writer = self.board.daq.stream_writers.AnalogMultiChannelWriter(task.out_stream)
             for point in path:
                 writer.write_one_sample(point)
                 reached(point)
 
-        self.board.close(self.board.open(write))
-
     def lower(self, line: int) -> None:
         """Set a digital line low. It keeps its last level when a task ends."""
-
-        def write(task: Any) -> None:
+        with self.board.task() as task:
             self._add_line(task, line).start()
-            self.board.daq.stream_writers.DigitalSingleChannelWriter(
-                task.out_stream
-            ).write_one_sample_port_uint32(0)
-
-        self.board.close(self.board.open(write))
+            writer = self.board.daq.stream_writers.DigitalSingleChannelWriter(task.out_stream)
+            writer.write_one_sample_port_uint32(0)
 
     def clocked(self, count: int, buffer: int, line: int | None = None) -> Any:
         """Return a task that will play ``count`` samples, each once, through a buffer of ``buffer``.
@@ -102,27 +82,23 @@ class Outputs:
         It is for the analogue outputs, or else for a digital ``line`` that follows their clock.
         """
         board = self.board
-
-        def configure(task: Any) -> None:
+        with board.task(keep=True) as task:
             if line is None:
                 self._add_channels(task).timing.cfg_samp_clk_timing(self.rate, samps_per_chan=count)
                 if self.pin:
                     task.export_signals.samp_clk_output_term = board.terminal(self.pin)
             else:
-                self._add_line(task, line).timing.cfg_samp_clk_timing(
-                    self.rate, board.terminal(CLOCK), samps_per_chan=count
-                )
+                self._add_line(task, line)
+                task.timing.cfg_samp_clk_timing(self.rate, board.terminal(CLOCK), samps_per_chan=count)
             task.out_stream.regen_mode = board.constants.RegenerationMode.DONT_ALLOW_REGENERATION
             task.out_stream.output_buf_size = buffer
             task.control(board.constants.TaskMode.TASK_COMMIT)
-
-        return board.open(configure)
+        return task
 
     def edges(self) -> int:
         """Return the count of clock edges, which wraps at `COUNTER_SPAN`."""
-        return int(
-            self.board.daq.stream_readers.CounterReader(self._counter.in_stream).read_one_sample_uint32()
-        )
+        reader = self.board.daq.stream_readers.CounterReader(self._counter.in_stream)
+        return int(reader.read_one_sample_uint32())
 
     def close(self) -> None:
         """Free the counter, and the clock's pin, which would stay driven."""
@@ -132,6 +108,13 @@ class Outputs:
             with suppress(board.daq.errors.Error):  # the board may be gone
                 board.daq.system.System.local().tristate_output_term(board.terminal(self.pin))
             self.pin = None
+
+    def _count_edges(self, counter: str, terminal: str) -> Any:
+        with self.board.task(keep=True) as task:
+            channel = task.ci_channels.add_ci_count_edges_chan(f"{self.board.name}/{counter}")
+            channel.ci_count_edges_term = self.board.terminal(terminal)
+            task.start()
+        return task
 
     def _add_line(self, task: Any, line: int) -> Any:
         task.do_channels.add_do_chan(f"{self.board.name}/port0/line{line}")
@@ -153,7 +136,7 @@ class Stream:
 
     def __init__(
         self,
-        outputs: Outputs,
+        outputs: DaqOutputs,
         count: int,
         buffer: int,
         render: Callable[[range], Array],
@@ -215,10 +198,8 @@ class Stream:
         while 0 < (size := min(self._chunk, self.count - self._written)) <= space:
             chunk = range(self._written, self._written + size)
             if self._pulses:
-                port = self._pulses.high(chunk).astype(np.uint32) << self._line
-                writers.DigitalSingleChannelWriter(self._tasks[1].out_stream).write_many_sample_port_uint32(
-                    port
-                )
+                writer = writers.DigitalSingleChannelWriter(self._tasks[1].out_stream)
+                writer.write_many_sample_port_uint32(self._pulses.high(chunk).astype(np.uint32) << self._line)
             volts = np.ascontiguousarray(self._render(chunk))
             writers.AnalogMultiChannelWriter(self._tasks[0].out_stream).write_many_sample(volts)
             self._written, space = self._written + size, space - size

@@ -84,20 +84,17 @@ class NISensor(BoardDevice):
             return
         if count != self._edges:
             raise NIError(f"{self.name} and {self._driver.name} were prepared for different walks")
-
-        def configure(task: Any) -> None:
-            self._add_channel(task, capture=True)
-            task.timing.cfg_samp_clk_timing(
-                self._driver.rate, self.board.terminal(CLOCK), samps_per_chan=count
-            )
-            # If Python stalls, the outputs stop after one buffer. So a few buffers hold all unread samples.
-            if count > (buffer := 4 * self._driver.buffered_samples):
-                task.in_stream.input_buf_size = buffer
-
         self._block = max(self._average, math.ceil((count - 1) / MAX_SAMPLES))
         self._taken, self._means, self._part_block = 0, [], np.empty(0)
+        clock = self.board.terminal(CLOCK)
         with self.board.doing(f"{self.name} cannot start its capture"):
-            self._capture = self.board.open(configure)
+            with self.board.task(keep=True) as task:
+                self._add_channel(task, capture=True)
+                task.timing.cfg_samp_clk_timing(self._driver.rate, clock, samps_per_chan=count)
+                # If Python stalls, the outputs stop after one buffer, so a few hold all unread samples.
+                if count > (buffer := 4 * self._driver.buffered_samples):
+                    task.in_stream.input_buf_size = buffer
+            self._capture = task
             self._start_capture()
 
     def during_walk(self) -> None:
@@ -105,20 +102,19 @@ class NISensor(BoardDevice):
             self._take(self._capture.in_stream.avail_samp_per_chan)
 
     def after_walk(self, whole: bool, problem: Exception | None) -> None:
-        if self._capture is None or not whole:  # a cut walk has no capture; one armed since is for the next
-            if self._capture is not None or problem is not None:
-                self._finish(problem)
-            return
+        if self._capture is None and problem is None:  # a capture prepared since the start is for the next
+            return None
+        if self._capture is None or not whole:
+            return self._finish(problem)
         try:
             with self.board.doing(f"{self.name} lost its capture"):
                 self._take(self._edges - self._taken)
             self._check_capture()
         except Exception as error:
-            self._finish(error)
-            return
+            return self._finish(error)
         positions = np.concatenate(self._means)
         times = (np.arange(len(positions)) * self._block + (self._block + 1) / 2) / self._driver.rate
-        self._finish(None, (times, positions))
+        return self._finish(None, (times, positions))
 
     def _take(self, count: int) -> None:
         """Read the next samples of the capture, and keep the mean of each whole block."""
@@ -133,13 +129,10 @@ class NISensor(BoardDevice):
 
     def _connect(self) -> None:
         """Start the readback. A subclass calls this when it has its settings."""
-
-        def configure(task: Any) -> None:
+        with self.board.doing(f"{self.name} cannot set up its input"), self.board.task(keep=True) as task:
             self._add_channel(task, capture=False)
             task.start()
-
-        with self.board.doing(f"{self.name} cannot set up its input"):
-            self._live = self.board.open(configure)
+        self._live = task
         self.readback.source = self._reading
         self._driver.followers.append(self)
 

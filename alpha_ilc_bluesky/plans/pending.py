@@ -1,6 +1,6 @@
 """Commands that outlast a pause: a detector's readout, and the slow axis's move between two lines."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -9,6 +9,14 @@ from bluesky.utils import FailedStatus, Msg, MsgGenerator, short_uid
 
 from ..motion import as_future, until_done
 from .stubs import call
+
+
+def unfinished(sent: Sequence[tuple[Any, Any]]) -> str:
+    """Name the devices whose status is not done. Raise for one that failed, as a RunEngine does only once."""
+    for _, status in sent:
+        if status and status.done and not status.success:  # a dry run has none
+            raise FailedStatus(status) from status.exception()
+    return " and ".join(device.name for device, status in sent if status and not status.done)
 
 
 class Pending:
@@ -28,16 +36,13 @@ class Pending:
         """Wait for all that was sent, and name the devices that are late. A pause renews the ``timeout``."""
         with self.naming():
             for _, status in self._sent:
-                if status and not status.done:  # a dry run has none
+                if status and not status.done:
                     yield from call(partial(until_done, as_future(status), timeout=timeout))
                 if status and not status.done:
-                    return " and ".join(device.name for device, status in self._sent if not status.done)
+                    return unfinished(self._sent)
             if self._sent:
                 yield Msg("wait", None, group=self._group)
-            for _, status in self._sent:
-                if status and not status.success:  # the RunEngine raises it only once, perhaps long before
-                    raise FailedStatus(status) from status.exception()
-        return ""
+            return unfinished(self._sent)
 
     @contextmanager
     def naming(self, sent_to: Any = None) -> Iterator[None]:

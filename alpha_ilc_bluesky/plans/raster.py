@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from bluesky.utils import FailedStatus, Msg, MsgGenerator
+from bluesky.utils import Msg, MsgGenerator
 
 from ..motion import Flown, Line, in_thread, is_simulated
 from ..runs import FlyLine, headline, start_document
@@ -151,8 +151,6 @@ class Raster:
         yield from self._during_line(planned)
         if status and motor.flown is None:
             session.proceed()
-            if error := status.exception():
-                raise FailedStatus(status) from error
             raise RuntimeError(f"{motor.name} was stopped before the end of its line")
         return status and motor.flown
 

@@ -185,7 +185,7 @@ class GridRaster(Raster):
         self.session.proceed()
         if self.session.waiting:
             yield from self._start_next_row(planned.row)
-            with suppress(FailedStatus):  # it is raised again: by the line's own check, or in the next row
+            with suppress(FailedStatus):  # it is raised again: by the next wait, or in the next row
                 yield from super()._during_line(planned)
             yield from super()._during_line(planned)
 

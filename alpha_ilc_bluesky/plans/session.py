@@ -10,6 +10,7 @@ import bluesky.preprocessors as bpp
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed, short_uid
 
 from ..motion import ANYWHERE, Axis, Claim, Job, Setup, Stopped, stop_all, stop_device, until_done
+from .pending import unfinished
 from .stubs import NO_ENGINE, TRIES, has_engine
 
 logger = logging.getLogger(__name__)
@@ -174,17 +175,19 @@ class Session:
 
     def wait(self, what: str, timeout: float | None) -> MsgGenerator[None]:
         """Wait for all that was sent."""
+        timed_out = False
         try:
             if not self._cut:
                 yield Msg("wait", None, group=self._group, timeout=timeout)
         except TimeoutError:
-            late = " and ".join(device.name for device, status in self._pending if not status.done)
+            timed_out = True
+        if self._cut:
+            raise Interrupted
+        if (late := unfinished(self._pending)) and timed_out:
             raise TimeoutError(
                 f"{late} did not finish {what} within {timeout:.3g} s; check the hardware and its "
                 "trigger, or raise the plan's timeout"
-            ) from None
-        if self._cut:
-            raise Interrupted
+            )
         self._pending = []
 
     def wind_down(self) -> MsgGenerator[None]:

@@ -5,14 +5,16 @@ import time
 from collections import ChainMap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Checkable, Locatable, Movable, Readable
+from bluesky.protocols import Checkable, Locatable, Movable, Readable, Stoppable
 from bluesky.utils import MsgGenerator, get_hinted_fields, maybe_await
 
 from ..core.lines import straight_line
+from ..motion import stop_device
 from ..values import Array
 from .pending import Pending
 from .session import Session
@@ -77,6 +79,10 @@ class SlowAxes:
         """Move the motors that are not there or on their way. After a pause, that may be any of them."""
         if self._pauses != self._session.pauses:
             self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending()
+            for motor, status in self._statuses.items():
+                # A move that the pause only delayed would fail its status if another took its place.
+                if status and not status.done and isinstance(motor, Stoppable):
+                    yield from call(partial(stop_device, motor))
         if moves := {motor: to for motor, to in positions.items() if self._asked.get(motor) != to}:
             yield from self._moves.wait()  # a row that is retaken may have sent them on to the next
         for motor, position in moves.items():

@@ -187,6 +187,21 @@ def test_a_suspension_during_the_slow_move_leaves_the_row_where_it_belongs(RE, k
     assert run.status == "success" and run.image().slow.measured[:, 0] == pytest.approx([0, 1], abs=0.01)
 
 
+def test_a_pause_just_before_the_slow_move_does_not_fail_it(RE):
+    x, y, paused = stage(), stage("y", real_time=True), []
+    y.set_current_position(0)
+    y.velocity.put(5)
+
+    def pause(message):
+        if message.args == (1,) and not message.kwargs.get("deferred") and not paused:
+            paused.append(message)
+            return bpp.pchain([Msg("pause")], bpp.single_gen(message)), None
+        return None, None
+
+    run = flown(RE, bpp.plan_mutator(grid([SimulatedDetector(x)], x, y, rows=2), pause))
+    assert paused and run.image().slow.measured[:, 0] == pytest.approx([0, 1], abs=0.01)
+
+
 def test_a_gated_detector_gets_pulses_as_long_as_its_exposure(RE, tmp_path):
     x, widths = stage(), []
     x.driver.pulse_listeners.append(
@@ -366,7 +381,7 @@ def test_a_fault_of_the_fast_axis_during_the_turn_is_named_as_its_own(RE):
         return move(position)
 
     y.set = set
-    with pytest.raises(FailedStatus, match="^x failed"):
+    with pytest.raises(FailedStatus, match=r"^x failed"):
         RE(grid([], x, y, rows=2, dwell=0.05))
 
 

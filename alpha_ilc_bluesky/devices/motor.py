@@ -15,7 +15,7 @@ from ophyd.utils import InvalidState, LimitError
 
 from ..core import Learner, LearningWarning, standard_waveforms
 from ..core.learn import as_learner
-from ..core.lines import LineCorrector, Trajectory
+from ..core.lines import LineCorrector, Trajectory, teaching
 from ..motion import (
     ANYWHERE,
     Approach,
@@ -166,14 +166,23 @@ class PiezoStepperMotor(Readout):
         return self.axis.submit(user, self._setup(), work, background=background, parked_ok=parked_ok)
 
     def set(
-        self, new_position: float, *, wait: bool = False, deferred: bool = False, **options: Any
+        self,
+        new_position: float,
+        *,
+        wait: bool = False,
+        best_effort: bool = False,
+        deferred: bool = False,
+        **options: Any,
     ) -> MoveStatus:
-        """Start a `move`. A ``deferred`` one is only checked: the line that follows makes the move.
+        """Start a `move`. With ``best_effort``, it succeeds even if trims cannot reach the ``tolerance``.
 
-        That lets preprocessors and simulators, which know only ``set`` messages, see where a fly scan goes.
+        A ``deferred`` one is only checked: the line that follows makes the move. That lets preprocessors and
+        simulators, which know only ``set`` messages, see where a fly scan goes.
         """
+        if best_effort:
+            return self._move(new_position, wait, best_effort=True, **options)
         if not deferred:
-            return self.move(new_position, wait, **options)
+            return self.move(new_position, wait=wait, **options)
         self.check_value(new_position)
         status = MoveStatus(self, float(new_position))
         status.set_finished()
@@ -186,12 +195,19 @@ class PiezoStepperMotor(Readout):
         *,
         moved_cb: Callable[..., None] | None = None,
         timeout: float | None = None,
-        best_effort: bool = False,
     ) -> MoveStatus:
-        """Move to a position. A move under way is stopped first.
+        """Move to a position. A move under way is stopped first."""
+        return self._move(position, wait, moved_cb=moved_cb, timeout=timeout)
 
-        With ``best_effort``, a move that trims cannot bring within ``tolerance`` still succeeds.
-        """
+    def _move(
+        self,
+        position: float,
+        wait: bool,
+        *,
+        best_effort: bool = False,
+        moved_cb: Any = None,
+        timeout: Any = None,
+    ) -> MoveStatus:
         self.check_value(position)
         self._warn_if_foreign()
         learner, target, frequency = self.learner, self.to_sensor(position), self._frequency()
@@ -320,6 +336,8 @@ class PiezoStepperMotor(Readout):
             pixels=line.pixels,
             pulse_width=line.pulse_width,
         )
+        if line.learning:
+            path = teaching(path, self.learner)
         flight = Flight(line, path, self.learner, self._corrector, self.name, offset)
         limits, extent = self._setup().within(travel or ANYWHERE).limits, path.extent
         if extent[0] < limits[0] or extent[1] > limits[1]:

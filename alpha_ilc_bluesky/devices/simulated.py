@@ -13,6 +13,7 @@ from ophyd import DeviceStatus, Signal
 from ..core import DriveLimits, Walk
 from ..core.drive import sample_times, wrap
 from ..core.lines import block_size
+from ..motion import require_playable
 from ..sim import Motion, SimulatedStepper
 from ..values import Array, positive
 from .pending import PendingDevice
@@ -117,11 +118,7 @@ class SimulatedDriver(_Simulated):
             if self._pending is not None:
                 raise RuntimeError(f"{self.name} is still walking; wait for it or stop it")
             self._prepared = None
-            if walk.needs_samples and not self.plays_samples:
-                raise ValueError(f"{self.name} plays only tables, and this walk needs samples")
-            if len(walk.pulses) and not self.makes_pulses:
-                raise ValueError(f"{self.name} makes no pulses, and this walk has some")
-            self.drive_limits.check_walk(walk)
+            require_playable(self, walk)
             self.stepper.check(walk)
             if wrap(walk.start - self.stepper.angle):
                 raise ValueError(
@@ -155,6 +152,11 @@ class SimulatedDriver(_Simulated):
             if self._walking:
                 self._halt(None)
             self._end(None if success else RuntimeError("stopped"))
+
+    def skip_time(self, seconds: float) -> None:
+        """Let a stage that does not run in real time rest for as long as its motor has waited."""
+        if not self.real_time:
+            self.stepper.rest(seconds)
 
     def _arrive(self, walk: Walk) -> None:
         self.on_motion(self._halt(walk.duration))

@@ -19,7 +19,7 @@ from .calls import (
     value_of,
 )
 from .capture import Capture
-from .contract import PiezoDriver, PositionSensor, require_pair
+from .contract import PiezoDriver, PositionSensor, require_pair, require_playable
 from .diagnosis import WatchError
 from .flight import Flight
 from .line import Flown, Line

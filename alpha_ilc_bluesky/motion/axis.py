@@ -15,7 +15,7 @@ from ..core.drive import next_walk
 from ..values import Array
 from .calls import begin, stop_all
 from .capture import Capture, Captures
-from .contract import PiezoDriver
+from .contract import PiezoDriver, require_playable
 from .diagnosis import WatchError
 from .follower import Follower
 from .monitor import Monitor, SensorHistory, Setup
@@ -178,6 +178,8 @@ class Axis(JobQueue):
             result = Capture(walk, time.time() - follower.age)
             if not follower.verdict:
                 self.sleep(max(settle, 0.0 if follower.instant or not capture else walk.linger))
+            if follower.instant and settle and hasattr(self.driver, "skip_time"):
+                self.driver.skip_time(settle)
             whole = monitor.finish() if monitored else True
             self.latest = self.position
             if not whole:
@@ -195,17 +197,12 @@ class Axis(JobQueue):
 
     def load(self, walk: Walk, capture: bool = False) -> None:
         """Check what will be played, upload it, and arm the sensor if it is to capture."""
-        driver, devices = self.driver, [self.driver, self.setup.sensor][: 1 + capture]
-        if walk.needs_samples and not getattr(driver, "plays_samples", False):
-            raise ValueError(f"{driver.name} plays only tables, and this walk needs plays_samples")
-        if len(walk.pulses) and not getattr(driver, "makes_pulses", False):
-            raise ValueError(f"{driver.name} makes no pulses, and this walk needs makes_pulses")
-        driver.drive_limits.check_walk(walk)
+        require_playable(self.driver, walk)
         if capture:
             self._captures.note_held()
         self._job.check()
         self.played.load(walk)
-        self._job.active = devices
+        self._job.active = devices = [self.driver, self.setup.sensor] if capture else [self.driver]
         for device, prepared in [(device, begin(device, "prepare", walk)) for device in devices]:
             self.finish(device, "prepare", prepared, self.setup.timeout)
 

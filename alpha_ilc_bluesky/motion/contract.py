@@ -66,6 +66,15 @@ class PositionSensor(Readable, Protocol):
         """Disarm."""
 
 
+def require_playable(driver: PiezoDriver, walk: Walk) -> None:
+    """Raise ValueError unless the driver can play this kind of walk, and within its limits."""
+    if walk.needs_samples and not getattr(driver, "plays_samples", False):
+        raise ValueError(f"{driver.name} plays only tables, and this walk needs plays_samples")
+    if len(walk.pulses) and not getattr(driver, "makes_pulses", False):
+        raise ValueError(f"{driver.name} makes no pulses, and this walk needs makes_pulses")
+    driver.drive_limits.check_walk(walk)
+
+
 def require_pair(driver: Any, sensor: Any) -> None:
     """Raise TypeError, naming what is missing, unless the two devices have the contract's members."""
     for role, device, protocol in (("driver", driver, PiezoDriver), ("sensor", sensor, PositionSensor)):

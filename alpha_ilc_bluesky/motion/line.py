@@ -102,6 +102,25 @@ class Flown:
         return self.stored.frequency
 
     @property
+    def run_up(self) -> float:
+        """The steps before the line's start."""
+        return self.planned.run_up
+
+    @property
+    def steps(self) -> float:
+        """The steps from the line's start to its end."""
+        return self.planned.trajectory.steps
+
+    @property
+    def inside(self) -> slice:
+        """The samples that show the line itself."""
+        return slice(
+            *self.times.searchsorted(
+                [end + self.planned.trajectory.actuator.delay for end in self.window]
+            ).tolist()
+        )
+
+    @property
     def pulses(self) -> Array:
         """When each pixel starts, in s since ``began``, whether or not the driver made its pulse."""
         return self.planned.trajectory.pulses(self.window[0])

@@ -15,7 +15,7 @@ from .diagnosis import Mismatch, WatchError
 from .follower import Follower
 from .following import SLACK, Excursion, FollowingError, net_steps
 from .readback import PERIOD, Readback, Reading
-from .reckoning import PROBE, DeadReckoning, LastPosition, Segment
+from .reckoning import PROBE, DeadReckoning, LastPosition, Walked
 
 logger = logging.getLogger(__name__)
 
@@ -210,8 +210,8 @@ class Monitor:
         if check.quick or (follower.elapsed > PERIOD and not follower.instant):
             self.readback.quick = check.quick
         reckoning, counts = self._reckoning, self._steps_walked(follower, check)
-        choices = [Segment(check.step, steps, check, len(counts) == 1) for steps in counts]
-        reading, segment, mismatch = self._judge(choices, follower.instant)
+        choices = [Walked(check.step, steps, check, len(counts) == 1) for steps in counts]
+        reading, walked, mismatch = self._judge(choices, follower.instant)
         self._follower, self.reading, self._history.quick = None, reading, self.readback.quick
         if mismatch is not None or verdict == "mismatch":
             timed = min(choices, key=lambda choice: abs(choice.steps - check.walked(follower.elapsed)))
@@ -219,17 +219,17 @@ class Monitor:
             jumped = mismatch is not None and error.cause == "jump"
             self._note(reckoning.unconfirmed(choices[-1]), reading.position, suspect=True, jumped=jumped)
             raise error
-        reckoning.accept(segment, reading, choices[-1])
+        reckoning.accept(walked, reading, choices[-1])
         self._note_rest()
         # A walk that was stopped for the limit, but whose steps prove to fit, had only a late reading.
-        seen, left = (self.position - check.origin) / check.step, net_steps(check.walk) - segment.steps
-        if seen + (left * seen / max(segment.steps, SLACK) if verdict == "limit" else 0.0) > check.free:
+        seen, left = (self.position - check.origin) / check.step, net_steps(check.walk) - walked.steps
+        if seen + (left * seen / max(walked.steps, SLACK) if verdict == "limit" else 0.0) > check.free:
             raise diagnosis.stopped_at_limit(self.position, reckoning.limits)
         if verdict:
             self.readback.slow_down()
             logger.warning(error := diagnosis.late(self._sensor.name))
             raise error
-        return segment.steps == net_steps(check.walk)
+        return walked.steps == net_steps(check.walk)
 
     def abandon(self) -> None:
         """Give up a walk that was not finished. Where it has left the mover is for `locate` to find."""
@@ -237,7 +237,7 @@ class Monitor:
         if isinstance(check, Excursion):
             self._note((check.origin - check.within, check.origin + check.within), check.origin)
         elif check is not None:
-            bounds = self._reckoning.unconfirmed(Segment(check.step, net_steps(check.walk), check))
+            bounds = self._reckoning.unconfirmed(Walked(check.step, net_steps(check.walk), check))
             self._note(bounds, check.origin + check.latest * check.step)
 
     def _finish_excursion(self, follower: Follower, check: Excursion) -> bool:
@@ -280,40 +280,40 @@ class Monitor:
         unstarted = abs(math.remainder(turn, 1.0)) < 1e-9 and not check.best > SLACK
         return [0.0] * unstarted + (steps or [turn % 1])
 
-    def _judge(self, choices: list[Segment], instant: bool) -> tuple[Reading, Segment, Mismatch | None]:
+    def _judge(self, choices: list[Walked], instant: bool) -> tuple[Reading, Walked, Mismatch | None]:
         """Read the mover at rest. Time is spent only on a reading that is not as expected."""
         readback, reckoning, step = self.readback, self._reckoning, choices[0].step
 
-        def compared(reading: Reading) -> tuple[Reading, Segment, Mismatch | None]:
+        def compared(reading: Reading) -> tuple[Reading, Walked, Mismatch | None]:
             steps = (reading.position - self.position) / step / reckoning.usual_gain(step)
-            segment = min(choices, key=lambda choice: abs(choice.steps - steps))
-            return reading, segment, reckoning.mismatch(segment, reading)
+            walked = min(choices, key=lambda choice: abs(choice.steps - steps))
+            return reading, walked, reckoning.mismatch(walked, reading)
 
         reading = readback.median()
         if not reading.live and not (instant and reading.position != self.reading.position):
             reading = readback.fresh()
-        reading, segment, mismatch = compared(reading)
-        due = self.position + segment.steps * step * reckoning.usual_gain(step)
+        reading, walked, mismatch = compared(reading)
+        due = self.position + walked.steps * step * reckoning.usual_gain(step)
         if mismatch or not abs(reading.position - due) < 0.3 * abs(step):  # a lagging readback still moves
-            reading, segment, mismatch = compared(readback.settled(0.05 * abs(step), reading))
+            reading, walked, mismatch = compared(readback.settled(0.05 * abs(step), reading))
         if mismatch:
             self._sleep(readback.slowest)
-            reading, segment, mismatch = compared(readback.median())
+            reading, walked, mismatch = compared(readback.median())
         if mismatch and not reading.live:
             readback.slow_down()
-            reading, segment, mismatch = compared(readback.fresh(_LATE))
-        return reading, segment, mismatch
+            reading, walked, mismatch = compared(readback.fresh(_LATE))
+        return reading, walked, mismatch
 
-    def _diagnose(self, segment: Segment, reading: Reading, mismatch: Mismatch | None) -> WatchError:
-        """Explain a failed walk. The clock has chosen its ``segment``, since the reading is suspect."""
+    def _diagnose(self, walked: Walked, reading: Reading, mismatch: Mismatch | None) -> WatchError:
+        """Explain a failed walk. The clock has chosen its ``walked``, since the reading is suspect."""
         name, position, most = self._sensor.name, reading.position, self._reckoning.gain[1]
         if math.isnan(position):
             return diagnosis.unreadable(name, self.readback.failure)
         if mismatch is None:
-            mismatch = Mismatch(segment.steps, (position - self.position) / segment.step, passing=True)
+            mismatch = Mismatch(walked.steps, (position - self.position) / walked.step, passing=True)
         else:
-            mismatch = self._reckoning.mismatch(segment, reading) or mismatch
-        return diagnosis.explain(name, position, abs(segment.step), most, mismatch)
+            mismatch = self._reckoning.mismatch(walked, reading) or mismatch
+        return diagnosis.explain(name, position, abs(walked.step), most, mismatch)
 
     def _last_position(self) -> LastPosition | None:
         """Return where the last monitor left the mover, unless the driver's angle has changed since."""

@@ -20,7 +20,7 @@ _BLIND = 0.25
 
 
 @dataclass(frozen=True)
-class Segment:
+class Walked:
     """What was walked: ``steps`` of ``step`` m each, signed as the sensor counts, and what ``check`` saw.
 
     It is not ``certain`` if the walk was cut short, and the clock leaves a choice of whole steps.
@@ -123,37 +123,37 @@ class DeadReckoning:
         """Return the steps by which a healthy reading may be off."""
         return SLACK + min(3 * reading.scatter / self._step, 2.0)
 
-    def mismatch(self, segment: Segment, reading: Reading) -> Mismatch | None:
+    def mismatch(self, walked: Walked, reading: Reading) -> Mismatch | None:
         """Compare a reading with the end of the walk, all of it, the walk before, and the sum of all."""
-        check, steps, (least, most), slack = segment.check, segment.steps, self.gain, self.slack(reading)
-        seen, first = self._seen(segment, reading), not self._measured and check.best < SLACK
+        check, steps, (least, most), slack = walked.check, walked.steps, self.gain, self.slack(reading)
+        seen, first = self._seen(walked, reading), not self._measured and check.best < SLACK
         end = Mismatch(max(steps - check.confirmed, 0.0), seen - check.best, first=first)
-        if self._unchanged_for(segment, reading) > _BLIND:
+        if self._unchanged_for(walked, reading) > _BLIND:
             return Mismatch(end.steps, end.seen, unchanged=True)
         if not end.seen > -slack or check.shortfall(seen, steps) > slack / least:
             return end
         if not least * steps - slack < seen < most * steps + slack:
             return Mismatch(steps, seen, first=not self._measured)
-        if self._steady and segment.certain and (earlier := self._measured.get(segment.step > 0)):
+        if self._steady and walked.certain and (earlier := self._measured.get(walked.step > 0)):
             gain, over = earlier
             if abs(seen - gain * steps) > slack * (1 + steps / over) + 0.25 * gain * steps:
                 return Mismatch(steps, seen)
-        now = self._rest_after(segment, reading)
+        now = self._rest_after(walked, reading)
         for then in self._rests:
-            ahead, behind = (now.up - then.up, now.down - then.down)[:: 1 if segment.step > 0 else -1]
-            total = (now.position - then.position) / segment.step
+            ahead, behind = (now.up - then.up, now.down - then.down)[:: 1 if walked.step > 0 else -1]
+            total = (now.position - then.position) / walked.step
             if not least * ahead - most * behind - slack < total < most * ahead - least * behind + slack:
                 return Mismatch(ahead - behind, total, first=first)
         return None
 
-    def accept(self, segment: Segment, reading: Reading, longest: Segment) -> None:
+    def accept(self, walked: Walked, reading: Reading, longest: Walked) -> None:
         """Take a reading that fits as the position. The bounds keep whatever else may have happened.
 
         ``longest`` is the most that may have been walked.
         """
-        steps, seen, rising = segment.steps, self._seen(segment, reading), segment.step > 0
-        self._blind = self._unchanged_for(segment, reading)
-        self._rests.append(self._rest_after(segment, reading))
+        steps, seen, rising = walked.steps, self._seen(walked, reading), walked.step > 0
+        self._blind = self._unchanged_for(walked, reading)
+        self._rests.append(self._rest_after(walked, reading))
         ends = [reading.position]
         if seen < self.gain[0] * steps / 2:  # ripple can do that to a short walk, but so can a faulty sensor
             ends += self.unconfirmed(longest)
@@ -164,29 +164,29 @@ class DeadReckoning:
             ends.append(min(furthest, limit) if rising else max(furthest, limit))
             if rising not in self._measured and seen < steps - SLACK:
                 # Short steps, or a jump? Until another walk has told, the limits go by the wanted length.
-                ends.append(self.position + steps * segment.step)
-        if steps >= 2 and segment.certain:
+                ends.append(self.position + steps * walked.step)
+        if steps >= 2 and walked.certain:
             self._measured[rising] = seen / steps, steps
         self.position, self.bounds = reading.position, (min(ends), max(ends))
 
-    def unconfirmed(self, segment: Segment) -> tuple[float, float]:
+    def unconfirmed(self, walked: Walked) -> tuple[float, float]:
         """Return the bounds after a walk that the sensor has not confirmed to its end."""
-        check, (low, high) = segment.check, self.bounds
-        believed = check.best * segment.step
-        blind = max(self.reach(segment.steps - check.confirmed), 0.0)
-        furthest = math.copysign(abs(believed) + blind, segment.step)
+        check, (low, high) = walked.check, self.bounds
+        believed = check.best * walked.step
+        blind = max(self.reach(walked.steps - check.confirmed), 0.0)
+        furthest = math.copysign(abs(believed) + blind, walked.step)
         return low + min(believed, furthest), high + max(believed, furthest)
 
-    def _seen(self, segment: Segment, reading: Reading) -> float:
-        return (reading.position - self.position) / segment.step
+    def _seen(self, walked: Walked, reading: Reading) -> float:
+        return (reading.position - self.position) / walked.step
 
-    def _rest_after(self, segment: Segment, reading: Reading) -> _Rest:
+    def _rest_after(self, walked: Walked, reading: Reading) -> _Rest:
         _, up, down = self._rests[-1]
-        steps = segment.steps
-        return _Rest(reading.position, *((up + steps, down) if segment.step > 0 else (up, down + steps)))
+        steps = walked.steps
+        return _Rest(reading.position, *((up + steps, down) if walked.step > 0 else (up, down + steps)))
 
-    def _unchanged_for(self, segment: Segment, reading: Reading) -> float:
-        check = segment.check
-        if reading.live or self._seen(segment, reading) != check.latest:
+    def _unchanged_for(self, walked: Walked, reading: Reading) -> float:
+        check = walked.check
+        if reading.live or self._seen(walked, reading) != check.latest:
             return 0.0
-        return segment.steps - check.changed_at if check.changed_at else segment.steps + self._blind
+        return walked.steps - check.changed_at if check.changed_at else walked.steps + self._blind

@@ -19,9 +19,11 @@ from .schedule import TrialSpec, read_schedule
 from .stubs import read_position
 from .travel import WIDEST, microns, read_travel
 from .trials import Trials
-from .verify import STEPS, compare_tables
+from .verify import compare_tables
 
 _REPEATS = 3
+# Steps that a trial fits. In one alone, the step length cannot be told well from the ripple.
+_STEPS = 2
 # Trials at each speed and in each direction, to make up for each cause.
 _ITERATIONS = {"step length": 4, "ripple": 6}
 
@@ -85,7 +87,7 @@ def verify_stage(
         raise ValueError("the learner has never been verified, so give the frequencies to verify it at")
     schedule = read_schedule(frequencies)
     specs = [
-        TrialSpec.on(actuator, finite("each of frequencies", entry), STEPS, turning=True)
+        TrialSpec.on(actuator, finite("each of frequencies", entry), _STEPS, turning=True)
         for entry in schedule
     ]
     trials = Trials("verify_stage", driver, sensor, Gauge(actuator), None, retries, timeout, travel)

@@ -32,8 +32,6 @@ from .trials import Trials
 # A run ends at once if the learned tables are this many times worse than the standard ones, and leave an
 # error of this share of a step.
 _WORSE, _FELT = 3.0, 0.1
-#: Steps that a trial fits. In one alone, the step length cannot be told well from the ripple.
-STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -95,7 +93,7 @@ def verify_waveforms(
     judged, schedule = as_learner(learner), read_schedule(frequencies)
     gauge = Gauge(judged.actuator)
     trials = Trials("verify_waveforms", driver, sensor, gauge, detectors, retries, timeout, travel)
-    specs = [TrialSpec.on(judged.actuator, frequency, STEPS, turning=True) for frequency in schedule]
+    specs = [TrialSpec.on(judged.actuator, frequency, 1, turning=True) for frequency in schedule]
     return (
         yield from compare_tables(trials, judged, specs, whole("repeats", repeats, 2, 1000), md, say=True)
     )

@@ -190,7 +190,9 @@ def test_a_callback_may_wait_for_another_move():
 
 def test_a_best_effort_move_lands_as_closely_as_a_coarse_encoder_can_tell():
     driver, sensor = simulated_rig("ideal", quantum=1e-7)
-    PiezoStepperMotor(driver, sensor, AdaptiveILC(ACTUATOR), name="x").move(HOME + 3.013e-6, best_effort=True)
+    PiezoStepperMotor(driver, sensor, AdaptiveILC(ACTUATOR), name="x").set(
+        HOME + 3.013e-6, best_effort=True
+    ).wait()
     assert abs(driver.stepper.position - HOME - 3.013e-6) < 1e-7 and driver.stepper.walks < 9
 
 

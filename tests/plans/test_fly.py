@@ -25,7 +25,7 @@ from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvid
 from ophyd_async.sim import SimBlobDetector, SimMotor
 from rigs import ACTUATOR, Documents, ripple
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Response
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.plans import fly_scan, learn_waveforms, prepare_flying
 from alpha_ilc_bluesky.runs import from_documents
@@ -254,6 +254,35 @@ def test_a_scan_that_learns_is_not_told_to_learn(RE):
     motor = stage()
     RE(fly_scan([], motor, START, STOP, SPEED, lines=2, snake=True, learn=True))
     assert motor.learner.updates == 2
+
+
+def test_a_line_of_under_two_steps_teaches_a_learner_that_has_no_hysteresis_model(RE):
+    motor = stage()
+    RE(fly_scan([], motor, START, START + 1.6 * STEP, SPEED, lines=3, learn=True))
+    flown = motor.flown
+    assert motor.learner.updates == 3 and flown.steps == pytest.approx(1.6)
+    assert flown.run_up == pytest.approx(30 * flown.window[0], rel=0.02)
+    assert flown.positions[flown.inside][[0, -1]] == pytest.approx([START, START + 1.6 * STEP], abs=5e-8)
+
+
+def test_a_subclass_may_override_move(RE):
+    class Logged(PiezoStepperMotor):
+        def move(self, position, wait=True, *, moved_cb=None, timeout=None):
+            targets.append(position)
+            return super().move(position, wait, moved_cb=moved_cb, timeout=timeout)
+
+    motor, targets = Logged(*simulated_rig(), AdaptiveILC(ACTUATOR), name="x"), []
+    RE(bps.mv(motor, START))
+    RE(fly_scan([], motor, START, STOP, SPEED))
+    assert targets == [START] and motor.position == pytest.approx(STOP, abs=1e-8)
+
+
+def test_the_instant_simulator_stops_ringing_while_the_motor_waits_for_that(RE):
+    mode = 200, 0.02, 0.9
+    learner = AdaptiveILC(replace(ACTUATOR, response=Response([mode])))
+    motor = PiezoStepperMotor(*simulated_rig("ideal", modes=[mode], ripple=0, noise=0), learner, name="x")
+    RE(fly_scan([], motor, START, START + 3 * STEP, SPEED))
+    assert motor.flown.stored.ripple < 3e-10
 
 
 def test_the_stub_in_a_raster_with_a_slow_axis(RE):

@@ -64,9 +64,7 @@ def test_verification_agrees_with_the_simulators_truth_and_teaches_nothing(RE):
         truth = ripple(
             driver.stepper, learner if measured.learned else AlphaILC(ACTUATOR), measured.frequency
         )
-        # The truth is over one step. Over a trial's two, a wrong step length adds to it.
-        added = (measured.step_length - ACTUATOR.step_length) / 2
-        assert measured.repeating == pytest.approx(np.hypot(truth, added), rel=0.1, abs=0)
+        assert measured.repeating == pytest.approx(truth, rel=0.1, abs=0)
         assert measured.not_repeating == pytest.approx(1e-9, rel=0.25, abs=0)
     assert documents.column("ilc_ripple", "summary").tolist() == [r.ripple for r in report.ripples]
     assert len(documents.events()) == documents.last("start")["num_points"] == 16

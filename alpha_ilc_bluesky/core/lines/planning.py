@@ -103,6 +103,14 @@ def first_taught(path: Trajectory, learner: Learner) -> float | None:
     return None if spare < needed else min(spare, float(path.sampled)) / abs(path.frequency)
 
 
+def teaching(path: Trajectory, learner: Learner) -> Trajectory:
+    """Return a line that is to teach the tables: with a run-up of whole steps, if only then it can."""
+    run_up = replace(path, sampled=False)
+    return (
+        run_up if first_taught(path, learner) is None and first_taught(run_up, learner) is not None else path
+    )
+
+
 def take_up(
     path: Trajectory, tables: Waveforms, limits: DriveLimits, angle: float, outputs: Array | None
 ) -> Walk | None:

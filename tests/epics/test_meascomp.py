@@ -220,7 +220,7 @@ def test_a_sampled_walk_past_the_converters_range_is_refused_as_it_would_wrap(ma
     driver.gain_shear1.put(8.2)  # which is enough for the tables
     with pytest.raises(EpicsError, match=r"shear1 needs 10\.\d+ V from the generator"):
         play(out_and_back(TABLES, 0, 2, 1), driver)
-    with pytest.raises(ValueError, match="trigger pulses, which driver cannot make"):
+    with pytest.raises(ValueError, match="driver makes no pulses"):
         play(Walk(TABLES, 30, pulses=[0], pulse_width=1e-3), driver)
 
 

@@ -9,6 +9,7 @@ from ophyd import Component, Signal
 
 from ...core import DriveLimits, Walk
 from ...core.drive import CHANNELS
+from ...motion import require_playable
 from ...values import Array
 from ..render import check_start, extremes, ramp_to_start
 from ..signals import LiveSignal, MeasuredSignal
@@ -59,11 +60,7 @@ class Generator(EpicsDevice):
 
     def _prepare(self, walk: Walk) -> None:
         self.played = self.started = None
-        if walk.needs_samples and not self.plays_samples:
-            raise ValueError(f"{self.name} plays only tables, and this walk is given as samples")
-        if walk.pulses.size:
-            raise ValueError(f"the walk has trigger pulses, which {self.name} cannot make")
-        self.drive_limits.check_walk(walk)
+        require_playable(self, walk)
         self._connect()
         check_start(walk, self._require_idle(), self.name)
         self._check_range(walk)

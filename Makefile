@@ -24,8 +24,8 @@ BENCHMARKS = heading commissioning learning fly image hold_and_park recorded_rou
 
 bench: $(VENV)/.dev
 	mkdir -p build
-	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done > build/figures.md
-	mv build/figures.md docs/figures.md
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; echo; done > build/figures.md
+	cat -s build/figures.md > docs/figures.md
 
 # Older pips cannot reconcile the extras of Tiled that we and databroker ask for.
 $(VENV)/.pip:

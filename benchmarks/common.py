@@ -39,7 +39,7 @@ def measured_loops() -> dict[str, dict[str, Array]] | None:
 
     They are not part of the project. PICMA_DATA names their folder, and docs/simulator.md has their source.
     """
-    folder = Path(os.environ.get("PICMA_DATA", "../shared/data"))
+    folder = Path(os.environ.get("PICMA_DATA", ""))
     paths = {name: folder / f"picma_{name}_1hz.npz" for name in ("major", "nested")}
     if not all(path.exists() for path in paths.values()):
         return None

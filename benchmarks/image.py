@@ -1,7 +1,6 @@
 """Images: where the pixels are, how much of the time exposes, and what a million pixels cost."""
 
 import io
-import os
 import resource
 import tempfile
 import time
@@ -73,7 +72,6 @@ def accuracy(field: float, dwell: float) -> list[str]:
 
 
 def cost(size: int) -> list[str]:
-    os.nice(19)  # so that the real-time scans beside it are not held up
     RE = RunEngine(call_returns_result=True, context_managers=[])
     x, y = stages(RE, real_time=False)
     with tempfile.TemporaryDirectory() as folder:
@@ -103,9 +101,6 @@ def cost(size: int) -> list[str]:
 
 
 def main() -> None:
-    def pool(workers: int) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(workers, get_context("spawn"), max_tasks_per_child=1)
-
     print("## Images\n")
     print(
         "`fly_grid` with its defaults, on two commissioned `walker` stages. Errors are RMS in nm: the true "
@@ -113,20 +108,15 @@ def main() -> None:
         "share is of the whole run, rehearsal included. The stored position's error is the speed times the "
         "stage's own lag, which commissioning takes for the sensor's delay."
     )
-    with pool(2) as computing, pool(2) as waiting:
-        costs, accuracies = computing.map(cost, SIZES), waiting.map(accuracy, *zip(*FIELDS, strict=True))
+    with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:
         head = ["field, dwell", "fast, grid", "slow, grid", "first row, grid", "fast, stored", "slow, stored"]
+        accuracies = pool.map(accuracy, *zip(*FIELDS, strict=True))
         table("100 × 100 pixels in real time", [*head, "exposed"], accuracies)
-        head = [
-            "pixels",
-            "fly, s",
-            "store, s",
-            "load, s",
-            "export, s",
-            "µs a pixel",
-            "added memory, bytes a pixel",
-        ]
-        table("Processor time and memory, with a local catalog", head, costs)
+        head = ["pixels", "fly, s", "store, s", "load, s", "export, s", "µs a pixel"]
+        costs = pool.map(cost, SIZES)
+        table(
+            "Processor time and memory, with a local catalog", [*head, "added memory, bytes a pixel"], costs
+        )
 
 
 if __name__ == "__main__":

@@ -140,7 +140,7 @@ def _cause(reading: float, most: float, found: Mismatch) -> tuple[str, str]:
             "the reading jumped, as when a sensor loses count, its counter wraps or the stage shakes"
             + settings
         )
-    if seen < -0.2 * max(steps, 0.5):
+    if seen < -min(0.2 * max(steps, 0.5), SLACK):  # no end stop sends the mover further back than ripple does
         return "reversed", (
             "the reading went the wrong way; the sensor is reversed (change its sign, or "
             "Actuator.sensor_sign), or it jumped"

@@ -305,7 +305,7 @@ class Monitor:
         return reading, walked, mismatch
 
     def _diagnose(self, walked: Walked, reading: Reading, mismatch: Mismatch | None) -> WatchError:
-        """Explain a failed walk. The clock has chosen its ``walked``, since the reading is suspect."""
+        """Explain a failed walk. The clock has said what was ``walked``, since the reading is suspect."""
         name, position, most = self._sensor.name, reading.position, self._reckoning.gain[1]
         if math.isnan(position):
             return diagnosis.unreadable(name, self.readback.failure)

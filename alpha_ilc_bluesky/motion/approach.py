@@ -145,13 +145,9 @@ class Approach:
         if steps > _SHORT or not actuator.response or not getattr(axis.driver, "plays_samples", False):
             return None
         distance = math.copysign(steps * actuator.step_length, frequency * actuator.sensor_sign)
-        ramp = Trajectory(actuator, 0.0, distance, steps / abs(frequency)).ramp_time
-        if 2 * ramp > _settling_time(actuator, frequency):
+        path = Trajectory.of_move(actuator, start := axis.position, start + distance, frequency)
+        if 2 * path.ramp_time > _settling_time(actuator, frequency):
             return None
-        seconds = max(steps / abs(frequency), 1.1 * ramp)  # that the whole distance takes at the top speed
-        ramp = Trajectory(actuator, 0.0, distance, seconds).ramp_time
-        start, run_up = axis.position, distance * ramp / seconds / 2
-        path = Trajectory(actuator, start + run_up, start + distance - run_up, seconds - ramp)
         angle, outputs, _ = axis.played.at_rest()
         planner = LineCorrector(axis.played.feedforward)  # a new one, which has no correction to add
         line = planner.plan(path, self.learner, axis.driver.drive_limits, start, angle, outputs)

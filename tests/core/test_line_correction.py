@@ -188,6 +188,20 @@ def test_ramps_leave_a_soft_stage_still():
     assert stage.snake(10e-6, 0.2, 2).max() < 0.3  # an abrupt start rings by 120 nm
 
 
+@pytest.mark.parametrize("hertz", [120, 450, 3000])
+def test_a_move_rests_at_both_ends_keeps_to_its_speed_and_leaves_its_mode_still(hertz):
+    actuator, omega = replace(ACTUATOR, response=Response([(hertz, 0.01, 1.0)])), 2 * np.pi * hertz
+    for distance in np.geomspace(2e-9, 2 * STEP, 12) * np.resize([1, -1], 12):
+        path = Trajectory.of_move(actuator, 1e-3, 1e-3 + distance, 30)
+        times = np.linspace(-path.ramp_time, path.duration + path.ramp_time, 4001)
+        changes = np.diff(path.travel(times))
+        assert (path.rest - 1e-3, changes.sum()) == pytest.approx((0, distance), abs=1e-12)
+        assert abs(path.frequency) <= 30 * (1 + 1e-9)
+        # An undamped mode is left ringing by the Fourier transform of the velocity at its frequency. Each
+        # ramp may leave 1e-4 steps by the leading term of that, which is a few percent low for a short one.
+        assert abs(changes @ np.exp(1j * omega * times[1:])) < 2.2e-4 * STEP
+
+
 def test_a_resonance_that_nobody_knows_of_is_not_excited_for_long(caplog):
     stage = plain(ripple=5e-9, modes=[(35.0, 0.03, 0.9)])
     errors = stage.snake(2e-6, 0.5, 20)

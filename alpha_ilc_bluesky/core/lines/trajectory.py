@@ -14,6 +14,8 @@ MAX_PIXELS = 1_000_000
 # A ramp lasts this long if the stage's modes are unknown. Otherwise it lasts at least the shortest time,
 # and so many periods of the lowest mode.
 _UNKNOWN_RAMP, _SHORTEST_RAMP, _PERIODS = 0.02, 0.01, 5
+# A move's ramps last at least this long.
+_SHORTEST_MOVE_RAMP = 0.002
 # The ringing that a ramp may leave, in steps.
 _RINGING = 1e-4
 # A slow line's ramps take at least this share of its time, so that its points can be evenly spaced.
@@ -38,6 +40,8 @@ class Trajectory:
         each end. Otherwise it has a run-up of whole steps, as it also does if it is thousands of steps long.
     pixels, pulse_width
         A pulse starts each of so many equal parts of the line. It lasts half a part unless a width is given.
+    is_move
+        Whether only its end matters. Its ramps then need no more time than keeps the modes from ringing.
     """
 
     actuator: Actuator
@@ -48,6 +52,7 @@ class Trajectory:
     sampled: bool = True
     pixels: int = 0
     pulse_width: float | None = None
+    is_move: bool = False
 
     def __post_init__(self) -> None:
         start, end = finite("the line's start", self.start), finite("the line's end", self.end)
@@ -61,6 +66,20 @@ class Trajectory:
         settle(self, start=start, end=end, duration=duration)
         sampled = bool(self.sampled) and (duration + 2 * self.ramp_time) / self.interval < MAX_POINTS / 2
         settle(self, pixels=pixels, pulse_width=width if pixels else None, sampled=sampled)
+
+    @classmethod
+    def of_move(cls, actuator: Actuator, start: float, end: float, frequency: float) -> "Trajectory":
+        """Return the quickest line that rests at ``start`` and at ``end``, at up to ``frequency``."""
+
+        def ramp_within(seconds: float) -> float:  # that the whole distance would take at the top speed
+            return cls(actuator, start, end, seconds, is_move=True).ramp_time
+
+        # The ramps must fit into that time, and they shorten as the cube root of the speed.
+        least = abs(end - start) / actuator.step_length / abs(frequency)
+        seconds = max(least, least**0.25 * (1.1 * ramp_within(least)) ** 0.75)
+        seconds = max(seconds, 1.1 * ramp_within(seconds))
+        run_up = (end - start) * (ramp := ramp_within(seconds)) / seconds / 2
+        return cls(actuator, start + run_up, end - run_up, seconds - ramp, is_move=True)
 
     @property
     def velocity(self) -> float:
@@ -89,16 +108,18 @@ class Trajectory:
     def ramp_time(self) -> float:
         """Seconds in which a sampled line gets up to speed.
 
-        A quintic ramp of T seconds leaves a mode ringing by at most share·(speed/ω)·120/(ωT)³.
+        A quintic ramp of T seconds leaves a mode ringing by up to about share·(speed/ω)·120/(ωT)³.
         """
         least = max(_RAMP_SHARE * self.duration, 4 * self.lag)
         if not self.actuator.response:
             return max(least, _UNKNOWN_RAMP)
-        times = [least, _SHORTEST_RAMP]
+        times, periods = (
+            ([least, _SHORTEST_MOVE_RAMP], 1) if self.is_move else ([least, _SHORTEST_RAMP], _PERIODS)
+        )
         for mode in self.actuator.response.modes:
             omega = TWO_PI * mode.frequency
             abrupt = math.hypot(mode.share, mode.skew) * abs(self.frequency) / omega
-            times += [_PERIODS / mode.frequency, (120 * abrupt / _RINGING) ** (1 / 3) / omega]
+            times += [periods / mode.frequency, (120 * abrupt / _RINGING) ** (1 / 3) / omega]
         return max(times)
 
     @property

@@ -3,7 +3,6 @@
 import asyncio
 import inspect
 import logging
-import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
@@ -13,11 +12,14 @@ from typing import Any, TypeVar
 from bluesky.run_engine import get_bluesky_event_loop, in_bluesky_event_loop
 from bluesky.utils import Msg, MsgGenerator, maybe_await
 
-from .worker import resolve
+from .worker import Worker
 
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
+
+# Threads that `in_background` has done with. Waking one is much quicker than starting one.
+_idle: list[Worker] = []
 
 
 def is_async(device: Any, method: str = "read") -> bool:
@@ -111,10 +113,14 @@ def stop_all(devices: Sequence[Any]) -> None:
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
-    """Start ``work`` on a thread that does not keep Python from exiting."""
-    future: Future[T] = Future()
-    future.set_running_or_notify_cancel()
-    threading.Thread(target=resolve, args=(work, future), name="alpha-ilc", daemon=True).start()
+    """Start ``work`` on a thread of its own, which does not keep Python from exiting."""
+    try:
+        while not (worker := _idle.pop()).thread.is_alive():  # a forked process has none of the threads
+            pass
+    except IndexError:
+        worker = Worker("alpha-ilc")
+    future = worker.submit(work)
+    worker.submit(lambda: _idle.append(worker))
     return future
 
 

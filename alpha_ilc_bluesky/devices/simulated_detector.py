@@ -132,7 +132,7 @@ class SimulatedDetector(Device):
             x = motion.position(exposing := pulses[:, None] + within)
             y, slow = np.full_like(x, self._y), self._slow_stepper
             if slow and slow.real_time and self._driver.real_time:
-                y = slow.true_past(time.monotonic() - (self._driver.started or 0.0) - exposing)
+                y = slow.true_past(self._driver.stepper.epoch + motion.clock + exposing)
             counts = self._random.poisson(self.flux.get() * livetime * self.sample(x, y).mean(axis=1))
             began = time.time() - motion.elapsed * self._driver.real_time
             times, columns = (began + pulses).tolist(), (counts, x.mean(axis=1), y.mean(axis=1))

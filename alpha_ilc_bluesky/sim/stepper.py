@@ -51,6 +51,8 @@ class SimulatedStepper:
         any table).
     walks
         How many walks have moved it.
+    epoch
+        In real time, the `time.monotonic` at which the stage's clock began.
     dropped
         Whether both clamps have ever been open at once.
     largest_jump
@@ -81,7 +83,7 @@ class SimulatedStepper:
         self._motion: Motion | None = None  # the walk under way
         self._recent: deque[Motion] = deque(maxlen=8)  # in real time, the last walks to have begun
         self._walked = 0.0
-        self._epoch = time.monotonic()
+        self.epoch = time.monotonic()
         self._rested = 0.0  # when the outputs last changed
         self._waited = 0.0  # how long the readback has been read since
         self._ringing, self._poles = np.empty(0, complex), np.empty(0, complex)
@@ -101,7 +103,7 @@ class SimulatedStepper:
         with _LOCK:
             if self._motion is not None:
                 raise RuntimeError("the stepper is still walking; finish that walk first")
-            self._epoch -= positive("seconds", seconds, or_zero=True)
+            self.epoch -= positive("seconds", seconds, or_zero=True)
             self._set_state(self._state_at(self._now() if self.real_time else self._rested + seconds))
 
     def realign(self) -> None:
@@ -255,10 +257,10 @@ class SimulatedStepper:
         with _LOCK:
             return self._position(self._now(), self._motion, sensed=False)
 
-    def true_past(self, ago: Array) -> Array:
-        """Return where the stage was so many seconds ago. It needs real time, and recalls eight walks."""
+    def true_past(self, times: Array) -> Array:
+        """Return where the stage was at times of `time.monotonic`. In real time it recalls eight walks."""
         with _LOCK:
-            clocks, path = self._now() - ago, np.full(np.shape(ago), self.true_position())
+            clocks, path = times - self.epoch, np.full(np.shape(times), self.true_position())
             which = np.searchsorted([motion.clock for motion in self._recent][1:], clocks)
             for index, motion in enumerate(self._recent):
                 if (during := which == index).any():
@@ -293,7 +295,7 @@ class SimulatedStepper:
 
     def _now(self) -> float:
         if self.real_time:
-            return max(time.monotonic() - self._epoch, self._rested)
+            return max(time.monotonic() - self.epoch, self._rested)
         return self._motion.clock if self._motion else self._rested + self._waited
 
     def _stage(self) -> Stage:

@@ -52,7 +52,7 @@ def test_the_past_is_recalled_across_walks_and_rests(wall):
     stepper.finish()
     stepper.start(Walk(STANDARD, -20, 2))
     wall.now = 2.05
-    steps = (stepper.true_past(wall.now - np.array([0.5, 1.025, 1.5, 2.025, 2.05])) - 1e-3) / STEP
+    steps = (stepper.true_past(np.array([0.5, 1.025, 1.5, 2.025, 2.05])) - 1e-3) / STEP
     np.testing.assert_allclose(steps, [0, 0.5, 2, 1.5, 1], atol=1e-6)
 
 

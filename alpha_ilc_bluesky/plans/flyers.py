@@ -1,19 +1,19 @@
 """The detectors of a fly scan: those that fly beside the motor, and those that are read once a line."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from bluesky.protocols import Flyable, Locatable, Preparable, Readable, Triggerable
 from bluesky.utils import MsgGenerator
 
 from ..motion import Line
-from ..runs import FlyLine
+from ..runs import FlyLine, Record
 from ..values import positive
 from .flyer import Flyer
 from .pending import Pending
 from .session import Session
-from .stubs import call, emit
+from .stubs import call
 from .triggering import COMPARE, PULSES, SOFTWARE, trigger_named
 
 logger = logging.getLogger(__name__)
@@ -92,7 +92,9 @@ class Detectors:
                 yield from flyer.kickoff(self.session)
         yield from self.session.send("trigger", [d for d in self.readables if isinstance(d, Triggerable)])
 
-    def finish(self, line: FlyLine) -> MsgGenerator[TimeoutError | None]:
+    def finish(
+        self, line: FlyLine, store: Callable[[list[Record]], MsgGenerator[None]]
+    ) -> MsgGenerator[TimeoutError | None]:
         """Complete and collect the flyers. Return the error for any that ran out of time, to raise later."""
         completing, faults = Pending(), ""
         for flyer in self.flyers:
@@ -101,7 +103,7 @@ class Detectors:
             yield from call(self._stop)
         for flyer in self.flyers:
             yield from flyer.collect(self.session)
-            yield from emit(record := flyer.record(line))
+            yield from store([record := flyer.record(line)])
             if reason := record.data["ilc_reason"]:
                 logger.warning(
                     "%s", fault := f"In row {line.row}, {reason}." if line.row >= 0 else f"{reason}."

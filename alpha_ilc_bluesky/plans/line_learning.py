@@ -40,9 +40,9 @@ class LineLearning:
 
     def store(self, flown: Flown, line: FlyLine) -> MsgGenerator[FlyLine]:
         """Learn from a line and emit it. If the run ends in between, the update is undone."""
-        learner, before = self.learner, self.learner.state if self.active else None
+        learner, before = self.learner, self.learner.state
         try:
-            line = self._update(flown, line) if self.active else line
+            line = self._update(flown, line)
             *early, last = line_records(line)
             for record in early:
                 if record.stream == LEARNING:
@@ -50,8 +50,7 @@ class LineLearning:
                 yield from emit(record)
             yield from bundle(last.stream, [last])
         except BaseException:
-            if before is not None:
-                learner.state = before
+            learner.state = before
             raise
         if line.state is not None:
             learner.source = self._uid

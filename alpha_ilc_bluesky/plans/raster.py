@@ -7,13 +7,13 @@ from typing import Any, Protocol
 from bluesky.utils import Msg, MsgGenerator
 
 from ..motion import Flown, Line, in_thread, is_simulated
-from ..runs import FlyLine, headline, start_document
+from ..runs import FlyLine, Record, headline, line_records, start_document
 from ..values import flag
 from .flyers import Detectors
 from .line_learning import LineLearning
 from .progress import Progress
 from .session import Session
-from .stubs import as_run, bundle, lineage, read, read_position, save
+from .stubs import as_run, bundle, emit, lineage, read, read_position, save
 from .travel import check_inside, read_travel
 
 
@@ -39,7 +39,7 @@ def shift_of(motor: Motor, position: float) -> MsgGenerator[float]:
 
 
 class Raster:
-    """Flies, learns from and stores one line after another. A grid overrides the last four methods."""
+    """Flies, learns from and stores one line after another. A grid overrides the last five methods."""
 
     def __init__(self, plan_name: str, detectors: Detectors, motor: Any, learn: bool, travel: Any) -> None:
         if not hasattr(motor, "check_line"):
@@ -128,8 +128,11 @@ class Raster:
             row = -1 if planned.rehearsal else planned.row
             line = replace(flown.stored if flown else FlyLine(), row=row, rehearsal=planned.rehearsal)
             yield from self._turn(line)
-            line = (yield from self._learning.store(flown, line)) if flown else line
-            timed_out = yield from detectors.finish(line)
+            if flown and self._learning.active:
+                line = yield from self._learning.store(flown, line)
+            elif flown:
+                yield from self._store(line_records(line))
+            timed_out = yield from detectors.finish(line, self._store)
             yield from self._store_readings(flown, line)
             if timed_out:
                 raise timed_out
@@ -178,6 +181,10 @@ class Raster:
 
     def _turn(self, line: FlyLine) -> MsgGenerator[None]:
         yield from ()
+
+    def _store(self, records: Iterable[Record]) -> MsgGenerator[None]:
+        for record in records:
+            yield from emit(record)
 
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
         yield from self._read_devices("primary", line)

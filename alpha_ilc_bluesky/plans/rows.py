@@ -2,21 +2,22 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from bluesky.utils import FailedStatus, Msg, MsgGenerator, get_hinted_fields
+from bluesky.utils import FailedStatus, IllegalMessageSequence, Msg, MsgGenerator, get_hinted_fields
 
 from ..motion import Flown, Line
-from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, frame_key, wanted_key
+from ..runs import COLUMN, PIXELS, ROW, ROWS, TIME, FlyLine, PixelPages, Record, frame_key, wanted_key
 from ..values import Array, whole
 from .flyers import Detectors
 from .raster import Raster, ScanLine, shift_of
 from .slow_axes import SlowAxes
-from .stubs import declare
+from .stubs import bundle, declare, save
 from .triggering import COMPARE, PULSES, SOFTWARE
 
 logger = logging.getLogger(__name__)
@@ -84,6 +85,7 @@ class GridRaster(Raster):
             names = " and ".join(detector.name for detector in detectors.readables)
             logger.warning("%s will have positions but no data: %s cannot fly.", plan_name, names)
         self._pages: PixelPages | None = None
+        self._records: deque[Record] = deque()
 
     def scan(
         self, rehearsal: int, triggers: Any, plan_args: dict[str, Any], md: Any, **extra: Any
@@ -122,7 +124,9 @@ class GridRaster(Raster):
             with self._slow.naming():
                 return (yield from super().fly(planned))
         except Exception:  # an abort too
-            yield from self._emit_pixels()
+            with suppress(IllegalMessageSequence):  # unless an event was left half made
+                yield Msg("drop")
+            yield from self._emit_stored()
             raise
 
     @property
@@ -171,10 +175,10 @@ class GridRaster(Raster):
 
     def _during_line(self, planned: ScanLine) -> MsgGenerator[None]:
         """Read the slow axes along a row. If no detector can be late, move them on during its run-out."""
+        end = time.monotonic() + planned.line.time_for_move  # the mover has just passed the start
+        yield from self._emit_stored()
         if planned.rehearsal:
             return (yield from super()._during_line(planned))
-        end = time.monotonic() + planned.line.time_for_move  # the mover has just passed the start
-        yield from self._emit_pixels()
         with self._slow.sampling(planned.line.time_for_move / _READINGS):
             if self._ends_on_time:
                 with suppress(TimeoutError):
@@ -200,6 +204,10 @@ class GridRaster(Raster):
             with suppress(ValueError, FailedStatus):  # it is refused again once this row is stored
                 yield from self._slow.start(self._grid.rows[row + 1].slow)
 
+    def _store(self, records: Iterable[Record]) -> MsgGenerator[None]:
+        self._records += records
+        yield from ()
+
     def _store_readings(self, flown: Flown | None, line: FlyLine) -> MsgGenerator[None]:
         if flown is None or line.rehearsal:
             return
@@ -208,13 +216,17 @@ class GridRaster(Raster):
             yield from declare(PIXELS, [self._pages], collect=True)
         self._pages.add(self._pixels(flown, line))
         if line.row == len(self._grid.rows) - 1 or any(f.trigger == SOFTWARE for f in self.detectors.flyers):
-            yield from self._emit_pixels()
+            yield from self._emit_stored()
 
-    def _emit_pixels(self) -> MsgGenerator[None]:
-        """Emit the last row's page. Validating and drawing it is slow, so it waits for the next line.
+    def _emit_stored(self) -> MsgGenerator[None]:
+        """Emit the last line's events. Validating and drawing them is slow, so they wait for the next line.
 
-        It does not wait if that could hold up the kickoff of a detector that software starts.
+        A row's do not wait if that could hold up the kickoff of a detector that software starts.
         """
+        while self._records:
+            yield from bundle(self._records[0].stream, [self._records[0]])
+            self._records.popleft()
+            yield from save()
         while self._pages and self._pages.pending:  # a pause may swallow the message
             yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
 

@@ -202,6 +202,31 @@ def test_a_pause_just_before_the_slow_move_does_not_fail_it(RE):
     assert paused and run.image().slow.measured[:, 0] == pytest.approx([0, 1], abs=0.01)
 
 
+def test_an_abort_while_a_row_is_being_emitted_loses_none_of_it(RE):
+    def scan(abort_at):
+        x, seen, documents = stage(), [], Documents()
+
+        def pause(message):
+            if message.command != "pause" and message not in seen[-1:]:
+                seen.append(message)
+                if len(seen) == abort_at:
+                    return bpp.pchain(bps.pause(), bpp.single_gen(message)), None
+            return None, None
+
+        try:
+            RE(bpp.plan_mutator(grid([SimulatedDetector(x)], x, rows=2), pause), documents)
+        except RunEngineInterrupted:
+            RE.abort()
+        return [message.kwargs.get("name") for message in seen], from_documents(documents)
+
+    streams, _ = scan(0)
+    first = streams.index("ilc_capture") + 1
+    for index in range(first, first + 10):
+        _, run = scan(index)
+        assert (run.status, len(run.lines), len(run.history)) == ("abort", 1, COLUMNS), index
+        assert len(run.lines[0].position) > 500 and column(run, "ilc_frames") == [COLUMNS]
+
+
 def test_a_gated_detector_gets_pulses_as_long_as_its_exposure(RE, tmp_path):
     x, widths = stage(), []
     x.driver.pulse_listeners.append(

@@ -47,6 +47,36 @@ class PositionNoise:
     prompt_for: float = 0.0
 
 
+@dataclass
+class _Tries:
+    """How one move has gone so far.
+
+    Attributes
+    ----------
+    walks, close_readings, back_offs
+        How many walks were meant to land, how often the position was averaged, and how often it went back.
+    gain
+        The next walk's length, over the error.
+    last_error
+        The error before the last walk in m, or NaN if that walk says nothing about the gain.
+    """
+
+    walks: int = 0
+    close_readings: int = 0
+    back_offs: int = 0
+    gain: float = 1.0
+    last_error: float = math.nan
+
+    def adapt_gain(self, error: float, step: float) -> None:
+        left = error / self.last_error
+        if left < -0.6:  # steep ripple here would make the trims oscillate
+            self.gain = min(self.gain / 2, 1.0)
+        elif left > 0.85 and abs(self.last_error) < step / 8:  # flat ripple would make them converge slowly
+            self.gain = min(1.5 * self.gain, 2.0)
+        else:
+            self.gain = min(1.5 * self.gain if left > 0.5 else self.gain, 1.0)
+
+
 @dataclass(frozen=True)
 class Approach:
     """One move, in the sensor's m. With no ``noise`` it is a rough one, which never averages.
@@ -66,47 +96,53 @@ class Approach:
 
     def run(self) -> None:
         """Go from where the axis has located the mover."""
-        axis, step = self.axis, self.learner.actuator.step_length
-        gain, trims, walks, before, back_offs = 1.0, 0, 0, math.nan, 0
-        distance = abs(self.target - axis.position)
+        axis, actuator = self.axis, self.learner.actuator
+        step, distance, tries = actuator.step_length, abs(self.target - axis.position), _Tries()
         while True:
-            allowed = self.tolerance / 2  # the other half is for the reading's own noise
-            if self.noise and abs(self.target - axis.position) < step / 4:
-                uncertainty, trims = self._read_closely(self.noise, again=trims > 5), trims + 1
-                if trims > 3:  # no trim can beat what vibration leaves of the average
-                    allowed = max(allowed, 2 * uncertainty)
+            allowed = self._allowed_error(tries)
             error = self.target - axis.position
-            if self.best_effort and (error == before or walks >= _FAST_TRIES):
-                allowed = max(allowed, step / 4)
-            if abs(error) <= max(allowed, self.tolerance if walks >= _MOST_WALKS else 0.0):
-                if walks and self.noise and self._still_moving(self.noise, distance, walks):
-                    gain, before = 1.0, math.nan
-                    continue
-                if walks:
+            if abs(error) <= allowed:
+                if not tries.walks:
+                    return
+                if not (self.noise and self._still_moving(self.noise, distance, tries.walks)):
                     axis.monitor.reset_bounds()
-                return
-            if walks >= _MOST_WALKS:
+                    return
+                tries.gain, tries.last_error = 1.0, math.nan
+                continue
+            if tries.walks >= _MOST_WALKS:
                 raise RuntimeError(
                     f"still {error:.3g} m from {self.target:.9g} m after {_MOST_WALKS} walks; check for an "
                     f"end stop, raise the tolerance ({self.tolerance:g} m) or the settle_time, or learn both "
                     "directions"
                 )
-            if error / before < -0.6:  # steep ripple here would make the trim swing
-                gain = min(gain / 2, 1.0)
-            elif error / before > 0.85 and abs(before) < step / 8:  # flat ripple would make it crawl
-                gain = min(1.5 * gain, 2.0)
-            else:
-                gain = min(1.5 * gain if error / before > 0.5 else gain, 1.0)
-            speed = self.frequency if walks < _FAST_TRIES else min(self.frequency, _SLOW)
-            frequency = math.copysign(speed, error * self.learner.actuator.sensor_sign)
-            advanced = abs(before) - abs(error) > _ADVANCE * step
-            if advanced and back_offs < _BACK_OFFS and self._is_blocked(frequency, abs(error) / step):
-                # Ripple can hide a short walk, but not a whole step; and there is room for one only behind.
+            tries.adapt_gain(error, step)
+            speed = self.frequency if tries.walks < _FAST_TRIES else min(self.frequency, _SLOW)
+            frequency = math.copysign(speed, error * actuator.sensor_sign)
+            advanced = abs(tries.last_error) - abs(error) > _ADVANCE * step
+            if advanced and tries.back_offs < _BACK_OFFS and self._is_blocked(frequency, abs(error) / step):
+                # Ripple can hide a short walk, but not a whole step; and only behind is a whole step free.
                 self._walk(step, -frequency, warn=False)
-                before, back_offs = math.nan, back_offs + 1
-                continue
-            walks += self._walk(gain * abs(error), frequency, warn=walks == 0 and self.noise is not None)
-            before = error
+                tries.back_offs += 1
+                tries.last_error = math.nan
+            else:
+                first = tries.walks == 0 and self.noise is not None
+                tries.walks += self._walk(tries.gain * abs(error), frequency, warn=first)
+                tries.last_error = error
+
+    def _allowed_error(self, tries: _Tries) -> float:
+        """Return how near the target counts as landed. Close to it, first read the position more closely."""
+        step = self.learner.actuator.step_length
+        # Half of the tolerance is kept for the reading's own noise, until there are no more walks to make.
+        allowed = self.tolerance if tries.walks >= _MOST_WALKS else self.tolerance / 2
+        if self.noise and abs(self.target - self.axis.position) < step / 4:
+            uncertainty = self._read_closely(self.noise, again=tries.close_readings > 5)
+            tries.close_readings += 1
+            if tries.close_readings > 3:  # no trim can beat what vibration leaves of the average
+                allowed = max(allowed, 2 * uncertainty)
+        unchanged = self.target - self.axis.position == tries.last_error
+        if self.best_effort and (unchanged or tries.walks >= _FAST_TRIES):
+            allowed = max(allowed, step / 4)
+        return allowed
 
     def _is_blocked(self, frequency: float, steps: float) -> bool:
         """Tell whether the position bounds reach the limit ahead, while there is free travel behind."""

@@ -17,10 +17,10 @@ from .calls import begin, stop_all
 from .capture import Capture, Captures
 from .contract import PiezoDriver, require_playable
 from .diagnosis import WatchError
-from .follower import Follower
 from .monitor import Monitor, SensorHistory, Setup
 from .outputs import Outputs
 from .readback import Readback, Reading
+from .running import RunningWalk
 from .users import JobQueue
 from .worker import Clock, Worker
 
@@ -160,37 +160,23 @@ class Axis(JobQueue):
         at
             A time in the walk, and a function to call then. It must not block.
         """
-        monitor, origin = self.monitor, self.position
         if not walk.needs_samples and (ramp := self.played.ramp_to(walk)):
             self.run(ramp, monitored=False)
         if monitored:
-            monitor.admit(walk, exact=exact, within=within)
+            self.monitor.admit(walk, exact=exact, within=within)
         else:
             self.history.position = None
-        follower, result = None, None
         try:
             self.load(walk, capture)
-            follower = self.trigger(walk)
-            captured = self.reader.submit(lambda: begin(self.setup.sensor, "trigger")) if capture else None
+            running = self.trigger(walk)
+            sensor = self.reader.submit(lambda: begin(self.setup.sensor, "trigger")) if capture else None
             if monitored:
-                monitor.begin(follower, exact=exact, within=within)
-            self._follow(follower, at)
-            result = Capture(walk, time.time() - follower.age)
-            if not follower.verdict:
-                self.sleep(max(settle, 0.0 if follower.instant or not capture else walk.linger))
-            if follower.instant and settle and hasattr(self.driver, "skip_time"):
-                self.driver.skip_time(settle)
-            whole = monitor.finish() if monitored else True
-            self.latest = self.position
-            if not whole:
-                raise WalkCutError(f"{self.driver.name} ended its walk early; something else has stopped it")
-            if captured:
-                result = self._collect(result, captured, origin)
-        except Exception as error:
-            if isinstance(error, WatchError) and result and follower and captured and not follower.verdict:
-                error.capture = self._collect(result, captured, origin)
+                self.monitor.begin(running, exact=exact, within=within)
+            self._follow(running, at)
+            result = self._conclude(running, sensor, settle)
+        except Exception:
             self.halt()
-            monitor.abandon()
+            self.monitor.abandon()
             raise
         self._job.active = []
         return result
@@ -206,11 +192,11 @@ class Axis(JobQueue):
         for device, prepared in [(device, begin(device, "prepare", walk)) for device in devices]:
             self.finish(device, "prepare", prepared, self.setup.timeout)
 
-    def trigger(self, walk: Walk) -> Follower:
+    def trigger(self, walk: Walk) -> RunningWalk:
         """Start the walk that was loaded."""
         self._job.check()
         self.walks += 1
-        return Follower(self.driver, walk, self.clock.now)
+        return RunningWalk(self.driver, walk, self.clock.now)
 
     def finish(self, device: Any, what: str, future: Future[T], seconds: float) -> T:
         """Wait for a device. Raise `FailedStatus` or `TimeoutError` with its name."""
@@ -235,31 +221,49 @@ class Axis(JobQueue):
             self.clock.wait([*futures, self._job.stopping], seconds)
         self._job.check()
 
-    def _follow(self, follower: Follower, at: tuple[float, Callable[[], object]] | None) -> None:
+    def _follow(self, running: RunningWalk, at: tuple[float, Callable[[], object]] | None) -> None:
         """Wait for the walk's end, and stop it if the monitor objects.
 
         The worker itself does both, so a monitor cannot outlive its walk and stop a later one.
         """
-        deadline, whole = self.clock.now() + follower.walk.duration + self.setup.timeout, False
+        deadline, whole = self.clock.now() + running.walk.duration + self.setup.timeout, False
         try:
-            while not follower.ended.done() and self.clock.now() < deadline and not follower.verdict:
-                due = at[0] - follower.elapsed if at else math.inf
-                if at and due <= 0 and follower.started <= self.clock.now():
+            while not running.ended.done() and self.clock.now() < deadline and not running.trip:
+                due = at[0] - running.elapsed if at else math.inf
+                if at and due <= 0 and running.started <= self.clock.now():
                     at[1]()
                     at = None
                 else:
-                    follower.poll(lambda: self.reader.submit(self.readback.once), self._wait, due)
+                    running.poll(lambda: self.reader.submit(self.readback.once), self._wait, due)
                 self.latest = self.monitor.latest
-            if not follower.verdict:
-                self.finish(self.driver, "its walk", follower.ended, 0.0)
+            if not running.trip:
+                self.finish(self.driver, "its walk", running.ended, 0.0)
                 whole = True
         finally:
             if not whole:
                 self.halt()
-            follower.close()
-            self.played.ended(follower.walk, math.inf if whole else follower.elapsed)
+            running.close()
+            self.played.ended(running.walk, math.inf if whole else running.elapsed)
         if at and whole:
             at[1]()
+
+    def _conclude(self, running: RunningWalk, sensor: Future[Future[None]] | None, settle: float) -> Capture:
+        """After a walk, let the stage settle and check its position. Collect from a triggered ``sensor``."""
+        origin, result = self.position, Capture(running.walk, time.time() - running.age)
+        if not running.trip:
+            self.sleep(max(settle, running.walk.linger if sensor and not running.instant else 0.0))
+        if settle and running.instant and hasattr(self.driver, "skip_time"):  # a simulator's clock
+            self.driver.skip_time(settle)
+        try:
+            whole = self.monitor.finish() if running.check else True
+        except WatchError as error:
+            if sensor and not running.trip:
+                error.capture = self._collect(result, sensor, origin)
+            raise
+        self.latest = self.position
+        if not whole:
+            raise WalkCutError(f"{self.driver.name} ended its walk early; something else has stopped it")
+        return self._collect(result, sensor, origin) if sensor else result
 
     def _collect(self, result: Capture, triggered: Future[Future[None]], origin: float) -> Capture:
         sensor, timeout = self.setup.sensor, self.setup.timeout

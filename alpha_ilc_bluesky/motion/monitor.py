@@ -12,10 +12,10 @@ from . import diagnosis
 from .calls import read_now
 from .contract import PiezoDriver, PositionSensor
 from .diagnosis import Mismatch, WatchError
-from .follower import Follower
 from .following import SLACK, Excursion, FollowingError, net_steps
 from .readback import PERIOD, Readback, Reading
 from .reckoning import PROBE, DeadReckoning, LastPosition, Walked
+from .running import RunningWalk
 
 logger = logging.getLogger(__name__)
 
@@ -102,7 +102,7 @@ class Monitor:
         self._history, self._now, self._sleep = history, now, sleep
         self._reckoning = DeadReckoning(setup.actuator.step_length, setup.limits, setup.gain, setup.steady)
         self.readback, self.reading = Readback(setup.sensor, now, sleep, history.quick), Reading(math.nan)
-        self._follower: Follower | None = None
+        self._running: RunningWalk | None = None
         self._angle: float | None = None
 
     @property
@@ -113,7 +113,7 @@ class Monitor:
     @property
     def latest(self) -> float:
         """The position in m, as far as the walk under way has been confirmed."""
-        check = self._follower.check if self._follower else None
+        check = self._running.check if self._running else None
         return self.position + (check.best * check.step if isinstance(check, FollowingError) else 0.0)
 
     def locate(self, *, strict: bool = False) -> float:
@@ -176,11 +176,11 @@ class Monitor:
             if steps > reckoning.free_steps(rising, step) + 0.02:
                 raise diagnosis.no_free_travel(reckoning.bounds, steps * step, reckoning.limits[rising])
 
-    def begin(self, follower: Follower, *, exact: bool, within: float | None) -> None:
+    def begin(self, running: RunningWalk, *, exact: bool, within: float | None) -> None:
         """Give a walk that has just been triggered its check."""
-        walk, self._follower, self._angle = follower.walk, follower, None
+        walk, self._running, self._angle = running.walk, running, None
         if within:
-            follower.check = Excursion(self.position, within)
+            running.check = Excursion(self.position, within)
             return
         step, gain, period = self._step(walk), self._reckoning.gain, self.readback.period
         if walk.duration > getattr(self._driver, "longest_walk", math.inf):
@@ -188,7 +188,7 @@ class Monitor:
         free = (self._reckoning.limits[step > 0] - self.position) / step + (_PAST_EXACT if exact else _PAST)
         if not exact and net_steps(walk) <= PROBE + 0.02:  # it was admitted although it may reach the limit
             free = max(free, gain[1] * net_steps(walk) + SLACK)
-        follower.check = FollowingError(
+        running.check = FollowingError(
             walk,
             self.position,
             step,
@@ -196,25 +196,25 @@ class Monitor:
             period=period + self._actuator.delay,
             free=free,
             stopping=max(getattr(self._driver, "stopping_time", 0.0) + 0.03, STOPPING_TIME),
-            lead=follower.lead,
+            lead=running.lead,
         )
 
     def finish(self) -> bool:
         """Check the walk, now that it has ended or been stopped. Tell whether it was walked whole."""
-        assert self._follower is not None and self._follower.check is not None
-        follower, check, verdict = self._follower, self._follower.check, self._follower.verdict
-        if verdict and isinstance(fault := getattr(self._driver, "fault", None), Exception):
+        assert self._running is not None and self._running.check is not None
+        running, check, trip = self._running, self._running.check, self._running.trip
+        if trip and isinstance(fault := getattr(self._driver, "fault", None), Exception):
             raise fault  # the driver's own failure is why the reading stopped
         if isinstance(check, Excursion):
-            return self._finish_excursion(follower, check)
-        if check.quick or (follower.elapsed > PERIOD and not follower.instant):
+            return self._finish_excursion(running, check)
+        if check.quick or (running.elapsed > PERIOD and not running.instant):
             self.readback.quick = check.quick
-        reckoning, counts = self._reckoning, self._steps_walked(follower, check)
+        reckoning, counts = self._reckoning, self._steps_walked(running, check)
         choices = [Walked(check.step, steps, check, len(counts) == 1) for steps in counts]
-        reading, walked, mismatch = self._judge(choices, follower.instant)
-        self._follower, self.reading, self._history.quick = None, reading, self.readback.quick
-        if mismatch is not None or verdict == "mismatch":
-            timed = min(choices, key=lambda choice: abs(choice.steps - check.walked(follower.elapsed)))
+        reading, walked, mismatch = self._judge(choices, running.instant)
+        self._running, self.reading, self._history.quick = None, reading, self.readback.quick
+        if mismatch is not None or trip == "mismatch":
+            timed = min(choices, key=lambda choice: abs(choice.steps - check.walked(running.elapsed)))
             error = self._diagnose(timed, reading, mismatch)
             jumped = mismatch is not None and error.cause == "jump"
             self._note(reckoning.unconfirmed(choices[-1]), reading.position, suspect=True, jumped=jumped)
@@ -223,9 +223,9 @@ class Monitor:
         self._note_rest()
         # A walk that was stopped for the limit, but whose steps prove to fit, had only a late reading.
         seen, left = (self.position - check.origin) / check.step, net_steps(check.walk) - walked.steps
-        if seen + (left * seen / max(walked.steps, SLACK) if verdict == "limit" else 0.0) > check.free:
+        if seen + (left * seen / max(walked.steps, SLACK) if trip == "limit" else 0.0) > check.free:
             raise diagnosis.stopped_at_limit(self.position, reckoning.limits)
-        if verdict:
+        if trip:
             self.readback.slow_down()
             logger.warning(error := diagnosis.late(self._sensor.name))
             raise error
@@ -233,21 +233,21 @@ class Monitor:
 
     def abandon(self) -> None:
         """Give up a walk that was not finished. Where it has left the mover is for `locate` to find."""
-        check, self._follower = self._follower.check if self._follower else None, None
+        check, self._running = self._running.check if self._running else None, None
         if isinstance(check, Excursion):
             self._note((check.origin - check.within, check.origin + check.within), check.origin)
         elif check is not None:
             bounds = self._reckoning.unconfirmed(Walked(check.step, net_steps(check.walk), check))
             self._note(bounds, check.origin + check.latest * check.step)
 
-    def _finish_excursion(self, follower: Follower, check: Excursion) -> bool:
+    def _finish_excursion(self, running: RunningWalk, check: Excursion) -> bool:
         self._read_angle()
         self.reading = reading = self.readback.fresh()
         if math.isnan(reading.position):
             raise diagnosis.unreadable(self._sensor.name, self.readback.failure)
-        if follower.verdict or abs(reading.position - check.origin) > check.within:
+        if running.trip or abs(reading.position - check.origin) > check.within:
             raise diagnosis.moved_too_far(self._sensor.name, check.origin, check.within)
-        self._follower = None
+        self._running = None
         self._reckoning.shift(reading.position)
         self._reckoning.restart(reading.position, self._reckoning.bounds)
         self._note_rest()
@@ -263,17 +263,17 @@ class Monitor:
         self._angle = finite(f"{self._driver.name}.angle", read_now(self._driver.angle))
         return self._angle
 
-    def _steps_walked(self, follower: Follower, check: FollowingError) -> list[float]:
+    def _steps_walked(self, running: RunningWalk, check: FollowingError) -> list[float]:
         """Return the steps that may have been walked: the angle gives their fraction, the clock the rest."""
         walk, angle = check.walk, self._read_angle()
         turn, whole = (angle - walk.start) / math.copysign(TWO_PI, walk.end - walk.start), net_steps(walk)
-        if abs(math.remainder(angle - walk.end, TWO_PI)) < _SAME and not follower.verdict:
+        if abs(math.remainder(angle - walk.end, TWO_PI)) < _SAME and not running.trip:
             return [whole]
         # A sampled line corrects its position with the shears too, so its angle is only about its travel.
         turns = abs(walk.end - walk.start) / TWO_PI
         first, last = 0.0, turns  # a driver that was cut short by another does not say when
-        if follower.verdict:
-            ends = walk.angle([follower.tripped_at, follower.elapsed + check.lead])
+        if running.trip:
+            ends = walk.angle([running.tripped_at, running.elapsed + check.lead])
             first, last = abs(ends - walk.start) / TWO_PI + [-0.5, 0.5]
         counts = range(max(math.floor(first - turn % 1), 0), math.floor(last - turn % 1) + 1)
         steps = [min((count + turn % 1) * whole / (turns or 1.0), whole) for count in counts]

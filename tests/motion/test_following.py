@@ -30,7 +30,7 @@ def draw(rng):
 
 
 def follow(speed, read, seconds, free=np.inf, lead=0.0):
-    """Poll as the follower does. Return the verdict, and its time."""
+    """Poll as the axis does. Return why the monitor tripped, and when."""
     walk = Walk(TABLES, speed, speed * seconds)
     check = FollowingError(walk, 0, 1, gain=(0.45, 1.7), period=0.1, free=free, stopping=0.05, lead=lead)
     poll = min(max(0.1 / speed, 0.004), 0.02)

@@ -118,7 +118,7 @@ class NIDriver(BoardDevice):
         self.makes_pulses, self._line = pulse_line is not None, line
         self.started: float | None = None
         self.fault: NIError | None = None
-        self.followers: list[ClockedInput] = []
+        self.clocked_inputs: list[ClockedInput] = []
         self._loaded: tuple[Samples, Stream] | None = None
         self._lost = ""
         with self.board.doing(f"{name} cannot set up its outputs"):
@@ -162,8 +162,8 @@ class NIDriver(BoardDevice):
             status, stream = self._begin(), self._loaded[1]
             try:
                 with self.board.doing(f"{self.name} cannot start the walk"):
-                    for follower in self.followers:
-                        follower.before_walk(stream.count)
+                    for clocked in self.clocked_inputs:
+                        clocked.before_walk(stream.count)
                     stream.start()
             except NIError as error:
                 self._halt(error)
@@ -226,8 +226,8 @@ class NIDriver(BoardDevice):
                 overdue = time.monotonic() > end + _OVERDUE
                 try:
                     with self.board.doing(f"{self.name} failed while walking"):
-                        for follower in self.followers:
-                            follower.during_walk()
+                        for clocked in self.clocked_inputs:
+                            clocked.during_walk()
                         done = stream.feed()
                     if overdue and not done:
                         raise NIError(
@@ -261,6 +261,6 @@ class NIDriver(BoardDevice):
             if isinstance(problem, NIError):
                 self.fault = problem
             if self._pending is not None:
-                for follower in self.followers:
-                    follower.after_walk(whole, problem)
+                for clocked in self.clocked_inputs:
+                    clocked.after_walk(whole, problem)
                 self._end(problem)

@@ -75,8 +75,8 @@ class NISensor(BoardDevice):
         with self.board.lock:
             self.stop(success=True)
             self.board.close(self._live)
-            if self in self._driver.followers:
-                self._driver.followers.remove(self)
+            if self in self._driver.clocked_inputs:
+                self._driver.clocked_inputs.remove(self)
         super().destroy()
 
     def before_walk(self, count: int) -> None:
@@ -134,7 +134,7 @@ class NISensor(BoardDevice):
             task.start()
         self._live = task
         self.readback.source = self._reading
-        self._driver.followers.append(self)
+        self._driver.clocked_inputs.append(self)
 
     def _reading(self) -> float:
         with self.board.doing(f"{self.name} cannot be read"):

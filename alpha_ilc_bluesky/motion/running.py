@@ -1,4 +1,4 @@
-"""One walk under way: its timing, and the readings that are taken during it."""
+"""The timing of one walk, and the readings that are taken during it."""
 
 import math
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from .following import Excursion, FollowingError
 _ANSWER = 0.04
 
 
-class Follower:
-    """Triggers the driver, and then gives ``check`` a reading at each `poll`.
+class RunningWalk:
+    """A walk under way. Making one triggers the driver; it then gives ``check`` a reading at each `poll`.
 
     Attributes
     ----------
@@ -22,8 +22,8 @@ class Follower:
         The driver's status, and whether the walk was over as soon as it was triggered.
     lead
         Seconds by which the walk may have begun before `started`.
-    verdict, tripped_at
-        Why the walk must stop, or "" if it need not; and since when.
+    trip, tripped_at
+        Why the monitor has tripped, which stops the walk, or "" if it has not; and when.
     """
 
     def __init__(self, driver: Any, walk: Walk, now: Callable[[], float]) -> None:
@@ -33,7 +33,7 @@ class Follower:
         self._triggered, self.instant = now(), self.ended.done()
         self.lead = 0.0 if hasattr(driver, "started") else self._triggered - before
         self.check: FollowingError | Excursion | None = None
-        self.verdict, self.tripped_at = "", math.inf
+        self.trip, self.tripped_at = "", math.inf
         self._interval = min(max(0.1 / max(*map(abs, walk.ramp), 1.0), 0.004), 0.02)
         self._reading: Future[float] | None = None
         self._asked = self._waited = 0.0
@@ -62,7 +62,7 @@ class Follower:
     def poll(
         self, read: Callable[[], Future[float]], wait: Callable[[list[Future[Any]], float], None], most: float
     ) -> None:
-        """Wait for the next reading, but at most one interval or ``most`` seconds. Set the verdict."""
+        """Wait for the next reading, but at most one interval or ``most`` seconds. It may set `trip`."""
         interval = min(self._interval, max(most, 5e-4))
         if self._reading is None:
             wait([self.ended], interval)
@@ -73,12 +73,12 @@ class Follower:
         if self.check is None or self.ended.done():
             return
         if self._reading.done():
-            verdict = self.check.take_reading(self._reading.result(), self._asked, self.elapsed)
+            trip = self.check.take_reading(self._reading.result(), self._asked, self.elapsed)
             self._reading = None
         else:
             # Counted in polls, so that a pause of the whole process is not held against the sensor.
             self._waited += interval
-            verdict = self.check.overdue(self.elapsed)
-            verdict = verdict if verdict == "limit" or self._waited >= _ANSWER else ""
-        if verdict:
-            self.verdict, self.tripped_at = verdict, self.elapsed
+            trip = self.check.overdue(self.elapsed)
+            trip = trip if trip == "limit" or self._waited >= _ANSWER else ""
+        if trip:
+            self.trip, self.tripped_at = trip, self.elapsed

@@ -54,7 +54,9 @@ class TiledCopy:
 
     def add_original(self, pieces: Iterable[bytes], size: int) -> None:
         """Write a stream whose events hold the pieces of a journal, each of at most `size` bytes."""
-        data, length, time = f"{ORIGINAL}_bytes", f"{ORIGINAL}_length", self._start["time"]
+        data = f"{ORIGINAL}_bytes"
+        length = f"{ORIGINAL}_length"
+        time = self._start["time"]
         keys = {
             data: {"source": "alpha-ilc", "dtype": "array", "dtype_numpy": "|u1", "shape": [size]},
             length: {"source": "alpha-ilc", "dtype": "integer", "shape": []},

@@ -160,7 +160,9 @@ def _epilogue(args: argparse.Namespace, result: dict[str, Any], runs: dict[str, 
 
     uid, where = result["uid"][:8], result["catalog"]
     every = " ".join(run.uid[:8] for run in reversed(runs.values()))
-    report, export, exported = f"report {every}", f"export {uid}", "the learned tables"
+    report = f"report {every}"
+    export = f"export {uid}"
+    exported = "the learned tables"
     if args.image:
         outcome, report = [str(judge(runs["fly"]))], f"report {uid}"
         export, exported = f"export {uid} -o image.nxs", "the image and its positions, as NeXus"

@@ -96,7 +96,9 @@ def _checked(file: str, tree: ast.Module, names: dict[str, Any]) -> Rig:
             culprit = "sensor" if name == "driver" and "cannot be the sensor" in str(error) else name
             raise _mistake(file, _line_that_sets(culprit, tree), str(error)) from error
 
-    driver, sensor, travel = names["driver"], names["sensor"], names.get("travel")
+    driver = names["driver"]
+    sensor = names["sensor"]
+    travel = names.get("travel")
     with located_at("driver"):
         require_pair(driver, sensor)
     with located_at("actuator"):

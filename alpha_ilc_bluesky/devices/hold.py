@@ -133,7 +133,9 @@ class Hold(Signal):
         axis.sleep(_PAUSE)
         axis.locate(strict=True)
         axis.sync_position(reading := axis.readback.average(tolerance / 5, outlier=step / 2))
-        regulator, setpoint, now = self._regulator, motor.to_sensor(motor.setpoint.get()), axis.clock.now()
+        regulator = self._regulator
+        setpoint = motor.to_sensor(motor.setpoint.get())
+        now = axis.clock.now()
         if not regulator or regulator.walks != axis.walks or abs(regulator.setpoint - setpoint) > 1e-12:
             # If a plan or a stop has left the mover far from the setpoint, hold it where it is.
             target = setpoint if abs(setpoint - reading.position) < jump else reading.position

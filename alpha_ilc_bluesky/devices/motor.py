@@ -93,7 +93,10 @@ class PiezoStepperMotor(Positioner):
         status = self._start_line(
             lambda axis: flight.get_ready(axis, frequency), flight.path.rest, self.timeout
         )
-        self._line, self._completed, self.flown, self._prepared = flight.line, None, None, self._job
+        self._line = flight.line
+        self._completed = None
+        self.flown = None
+        self._prepared = self._job
         return status
 
     def kickoff(self) -> DeviceStatus:

@@ -153,7 +153,9 @@ class Positioner(Readout):
     ) -> MoveStatus:
         self.check_value(position)
         self._warn_if_foreign()
-        learner, target, frequency = self.learner, self.to_sensor(position), self._frequency()
+        learner = self.learner
+        target = self.to_sensor(position)
+        frequency = self._frequency()
         tolerance, settle = self._metres(self.tolerance), self.settle_time
 
         def work(axis: Axis) -> None:

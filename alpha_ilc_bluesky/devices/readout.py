@@ -48,11 +48,16 @@ class Readout(Device, PositionerBase):
     def __init__(self, driver: PiezoDriver, sensor: PositionSensor, egu: str, **kwargs: Any) -> None:
         if not isinstance(egu, str) or egu not in _PER_METRE:
             raise ValueError(f"egu is {egu!r}; choose m, mm, um (or µm) or nm")
-        self.driver, self.sensor, self._egu, self._scale = driver, sensor, egu, _PER_METRE[egu]
+        self.driver = driver
+        self.sensor = sensor
+        self._egu = egu
+        self._scale = _PER_METRE[egu]
         super().__init__(**kwargs)
         self.axis = Axis.of(driver)
         self.limits = None
-        self._latest, self._read_at, self._told = math.nan, -math.inf, math.nan
+        self._latest = math.nan
+        self._read_at = -math.inf
+        self._told = math.nan
         self._polling = threading.Lock()
         self.precision = 10 - round(math.log10(self._scale))
         self.readback.name = self.name

@@ -209,7 +209,9 @@ class SimulatedSensor(_Simulated):
     def prepare(self, walk: Walk) -> DeviceStatus:
         with self.lock:
             self._end(RuntimeError("prepared again before its capture came"))
-            self._prepared, self._armed, self._motion = walk, walk, None
+            self._prepared = walk
+            self._armed = walk
+            self._motion = None
             return finished(self)
 
     def trigger(self) -> DeviceStatus:

@@ -59,7 +59,9 @@ class SimulatedDetector(Device):
             raise TypeError(f"{name} needs the pulses of a simulated driver, and {fast!r} has none")
         super().__init__(name=name)
         self.flux.put(positive("flux", flux))
-        self._driver, self._slow, self._random = driver, slow, np.random.default_rng(seed)
+        self._driver = driver
+        self._slow = slow
+        self._random = np.random.default_rng(seed)
         slow_driver = getattr(slow, "driver", slow)
         self._slow_stepper = slow_driver.stepper if isinstance(slow_driver, SimulatedDriver) else None
         self._y = self._true_y()

@@ -43,7 +43,9 @@ class SimulatedHardware:
     """Acts on the records as the comments in the database ask of real hardware, in real time."""
 
     def __init__(self, database: Database, settings: IocSettings) -> None:
-        self._db, self._settings, self._stepper = database, settings, settings.stepper()
+        self._db = database
+        self._settings = settings
+        self._stepper = settings.stepper()
         self._outputs = np.zeros(4)  # V at the generator
         self._rate = math.nan
         self._walk: Walk | None = None  # in V at the generator

@@ -97,7 +97,9 @@ class Approach:
     def run(self) -> None:
         """Go from where the axis has located the mover."""
         axis, actuator = self.axis, self.learner.actuator
-        step, distance, tries = actuator.step_length, abs(self.target - axis.position), _Tries()
+        step = actuator.step_length
+        distance = abs(self.target - axis.position)
+        tries = _Tries()
         while True:
             allowed = self._allowed_error(tries)
             error = self.target - axis.position

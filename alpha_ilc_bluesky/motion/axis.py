@@ -53,7 +53,9 @@ class Axis(JobQueue):
 
     def __init__(self, driver: PiezoDriver) -> None:
         super().__init__(driver)
-        self.clock, self.walks, self.latest = Clock(), 0, math.nan
+        self.clock = Clock()
+        self.walks = 0
+        self.latest = math.nan
         self.played = Outputs(driver, lambda: self.clock.now())
         self.simulated: bool | None = None
         self.history = SensorHistory(None)

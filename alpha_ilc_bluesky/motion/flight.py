@@ -126,7 +126,9 @@ class Flight:
 
     def _warn_of_overshoot(self, axis: Axis) -> None:
         """Say how far long steps could carry the mover past a limit before the monitor can stop it."""
-        (low, high), readback, seconds = self.path.extent, axis.readback, self.path.longest
+        low, high = self.path.extent
+        readback = axis.readback
+        seconds = self.path.longest
         blind = 0.0 if readback.quick or axis.monitor.reading.live else readback.period
         cause = f"{axis.setup.sensor.name}.readback updates too slowly"
         if getattr(axis.driver, "stopping_time", 0.0) + blind >= seconds > blind:

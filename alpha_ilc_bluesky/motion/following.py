@@ -63,8 +63,14 @@ class FollowingError:
         stopping: float = 0.0,
         lead: float = 0.0,
     ) -> None:
-        self.walk, self.origin, self.step, self.free, self.lead = walk, origin, step, free, lead
-        self._gain, self._stopping, self._speed = gain, stopping, max(map(abs, walk.ramp))
+        self.walk = walk
+        self.origin = origin
+        self.step = step
+        self.free = free
+        self.lead = lead
+        self._gain = gain
+        self._stopping = stopping
+        self._speed = max(map(abs, walk.ramp))
         self._turn = math.copysign(TWO_PI, walk.travel(walk.duration))
         self._allowance = max(_STEPS, _PERIODS * period * self._speed)
         self.best = self.confirmed = self.latest = self.changed_at = 0.0
@@ -131,7 +137,9 @@ class Excursion:
     """The check of a walk that takes no steps: the reading stays ``within`` so many m of ``origin``."""
 
     def __init__(self, origin: float, within: float) -> None:
-        self.origin, self.within, self._outliers = origin, within, 0
+        self.origin = origin
+        self.within = within
+        self._outliers = 0
 
     def take_reading(self, position: float, asked: float, answered: float) -> str:
         self._outliers = 0 if abs(position - self.origin) <= self.within else self._outliers + 1

@@ -98,8 +98,12 @@ class Monitor:
         now: Callable[[], float],
         sleep: Callable[[float], None],
     ) -> None:
-        self._driver, self._sensor, self._actuator = driver, setup.sensor, setup.actuator
-        self._history, self._now, self._sleep = history, now, sleep
+        self._driver = driver
+        self._sensor = setup.sensor
+        self._actuator = setup.actuator
+        self._history = history
+        self._now = now
+        self._sleep = sleep
         self._reckoning = DeadReckoning(setup.actuator.step_length, setup.limits, setup.gain, setup.steady)
         self.readback, self.reading = Readback(setup.sensor, now, sleep, history.quick), Reading(math.nan)
         self._running: RunningWalk | None = None
@@ -118,7 +122,9 @@ class Monitor:
 
     def locate(self, *, strict: bool = False) -> float:
         """Return the position, from several readings. If ``strict``, it must be where the last walk ended."""
-        known, step, now = self._last_position(), self._actuator.step_length, self._now()
+        known = self._last_position()
+        step = self._actuator.step_length
+        now = self._now()
         reading = self.readback.median()
         as_left = known is not None and known.rests_at(reading.position, step, now)
         if not as_left and (known is not None or not reading.live):
@@ -178,11 +184,15 @@ class Monitor:
 
     def begin(self, running: RunningWalk, *, exact: bool, within: float | None) -> None:
         """Give a walk that has just been triggered its check."""
-        walk, self._running, self._angle = running.walk, running, None
+        walk = running.walk
+        self._running = running
+        self._angle = None
         if within:
             running.check = Excursion(self.position, within)
             return
-        step, gain, period = self._step(walk), self._reckoning.gain, self.readback.period
+        step = self._step(walk)
+        gain = self._reckoning.gain
+        period = self.readback.period
         if walk.duration > getattr(self._driver, "longest_walk", math.inf):
             period += 0.5  # the driver rests between bursts
         free = (self._reckoning.limits[step > 0] - self.position) / step + (_PAST_EXACT if exact else _PAST)
@@ -202,7 +212,9 @@ class Monitor:
     def finish(self) -> bool:
         """Check the walk, now that it has ended or been stopped. Tell whether it was walked whole."""
         assert self._running is not None and self._running.check is not None
-        running, check, trip = self._running, self._running.check, self._running.trip
+        running = self._running
+        check = self._running.check
+        trip = self._running.trip
         if trip and isinstance(fault := getattr(self._driver, "fault", None), Exception):
             raise fault  # the driver's own failure is why the reading stopped
         if isinstance(check, Excursion):
@@ -212,7 +224,9 @@ class Monitor:
         reckoning, counts = self._reckoning, self._steps_walked(running, check)
         choices = [Walked(check.step, steps, check, len(counts) == 1) for steps in counts]
         reading, walked, mismatch = self._judge(choices, running.instant)
-        self._running, self.reading, self._history.quick = None, reading, self.readback.quick
+        self._running = None
+        self.reading = reading
+        self._history.quick = self.readback.quick
         if mismatch is not None or trip == "mismatch":
             timed = min(choices, key=lambda choice: abs(choice.steps - check.walked(running.elapsed)))
             error = self._diagnose(timed, reading, mismatch)
@@ -282,7 +296,9 @@ class Monitor:
 
     def _judge(self, choices: list[Walked], instant: bool) -> tuple[Reading, Walked, Mismatch | None]:
         """Read the mover at rest. Time is spent only on a reading that is not as expected."""
-        readback, reckoning, step = self.readback, self._reckoning, choices[0].step
+        readback = self.readback
+        reckoning = self._reckoning
+        step = choices[0].step
 
         def compared(reading: Reading) -> tuple[Reading, Walked, Mismatch | None]:
             steps = (reading.position - self.position) / step / reckoning.usual_gain(step)
@@ -306,7 +322,9 @@ class Monitor:
 
     def _diagnose(self, walked: Walked, reading: Reading, mismatch: Mismatch | None) -> WatchError:
         """Explain a failed walk. The clock has said what was ``walked``, since the reading is suspect."""
-        name, position, most = self._sensor.name, reading.position, self._reckoning.gain[1]
+        name = self._sensor.name
+        position = reading.position
+        most = self._reckoning.gain[1]
         if math.isnan(position):
             return diagnosis.unreadable(name, self.readback.failure)
         if mismatch is None:

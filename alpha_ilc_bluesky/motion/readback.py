@@ -50,7 +50,9 @@ class Readback:
     def __init__(
         self, sensor: PositionSensor, now: Callable[[], float], sleep: Callable[[float], None], quick: bool
     ) -> None:
-        self._sensor, self._now, self._sleep = sensor, now, sleep
+        self._sensor = sensor
+        self._now = now
+        self._sleep = sleep
         self.failure: Exception | None = None
         self.slowest, self.quick = PERIOD, quick
 
@@ -94,7 +96,9 @@ class Readback:
 
     def settled(self, within: float, reading: Reading | None = None) -> Reading:
         """Return a reading once a readback that lags has stopped moving, or after about a second."""
-        reading, end, change = reading or self.fresh(), self._now() + 1.0, 0.0
+        reading = reading or self.fresh()
+        end = self._now() + 1.0
+        change = 0.0
         while self._now() < end:
             self._sleep(0.015)
             before, reading = reading, self.fresh()

@@ -89,7 +89,10 @@ class DeadReckoning:
     def __init__(
         self, step_length: float, limits: tuple[float, float], gain: tuple[float, float], steady: bool
     ) -> None:
-        self.limits, self.gain, self._step, self._steady = limits, gain, step_length, steady
+        self.limits = limits
+        self.gain = gain
+        self._step = step_length
+        self._steady = steady
         self._measured: dict[bool, tuple[float, float]] = {}  # by direction: a walk's gain, and its steps
         self.restart(math.nan, (math.nan, math.nan))
 
@@ -125,7 +128,10 @@ class DeadReckoning:
 
     def mismatch(self, walked: Walked, reading: Reading) -> Mismatch | None:
         """Compare a reading with the end of the walk, all of it, the walk before, and the sum of all."""
-        check, steps, (least, most), slack = walked.check, walked.steps, self.gain, self.slack(reading)
+        check = walked.check
+        steps = walked.steps
+        least, most = self.gain
+        slack = self.slack(reading)
         seen, first = self._seen(walked, reading), not self._measured and check.best < SLACK
         end = Mismatch(max(steps - check.confirmed, 0.0), seen - check.best, first=first)
         if self._unchanged_for(walked, reading) > _BLIND:
@@ -151,7 +157,9 @@ class DeadReckoning:
 
         ``longest`` is the most that may have been walked.
         """
-        steps, seen, rising = walked.steps, self._seen(walked, reading), walked.step > 0
+        steps = walked.steps
+        seen = self._seen(walked, reading)
+        rising = walked.step > 0
         self._blind = self._unchanged_for(walked, reading)
         self._rests.append(self._rest_after(walked, reading))
         ends = [reading.position]

@@ -27,7 +27,9 @@ class RunningWalk:
     """
 
     def __init__(self, driver: Any, walk: Walk, now: Callable[[], float]) -> None:
-        self.walk, self._driver, self._now = walk, driver, now
+        self.walk = walk
+        self._driver = driver
+        self._now = now
         before = now()
         self.ended = begin(driver, "trigger")
         self._triggered, self.instant = now(), self.ended.done()
@@ -67,7 +69,9 @@ class RunningWalk:
         if self._reading is None:
             wait([self.ended], interval)
             if self.check is not None and not self.ended.done():
-                self._asked, self._waited, self._reading = self.elapsed, 0.0, read()
+                self._asked = self.elapsed
+                self._waited = 0.0
+                self._reading = read()
             return
         wait([self.ended, self._reading], interval)
         if self.check is None or self.ended.done():

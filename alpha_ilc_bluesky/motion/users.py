@@ -67,7 +67,10 @@ class Job(Future[T]):
         self, user: str, background: bool, devices: list[Any], interrupt: Callable[["Job[Any]", bool], None]
     ) -> None:
         super().__init__()
-        self.user, self.background, self.devices, self._interrupt = user, background, devices, interrupt
+        self.user = user
+        self.background = background
+        self.devices = devices
+        self._interrupt = interrupt
         self.stopping: Future[bool] = Future()
         self.active: list[Any] = []
         self.lock = threading.RLock()

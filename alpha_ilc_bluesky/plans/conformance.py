@@ -69,7 +69,9 @@ def check_devices(
         The run's.
     """
     require_pair(driver, sensor)
-    actuator, move, limits = as_actuator(actuator), flag("move", move), read_travel(travel)
+    actuator = as_actuator(actuator)
+    move = flag("move", move)
+    limits = read_travel(travel)
     session = Session("check_devices", driver)
     setup = Setup(sensor, actuator, timeout=positive("timeout", timeout))
     if not isinstance(pulse_counter, Readable | None):

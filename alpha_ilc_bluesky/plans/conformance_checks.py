@@ -33,8 +33,13 @@ class Checks:
     def __init__(
         self, axis: Axis, setup: Setup, frequency: float, identified: bool, counter: Readable | None
     ) -> None:
-        self._axis, self._driver, self._sensor, actuator = axis, axis.driver, setup.sensor, setup.actuator
-        self._actuator, self._frequency, self._identified = actuator, frequency, identified
+        self._axis = axis
+        self._driver = axis.driver
+        self._sensor = setup.sensor
+        actuator = setup.actuator
+        self._actuator = actuator
+        self._frequency = frequency
+        self._identified = identified
         self._timeout, self._counter = setup.timeout, counter
         self._tables, self._delay = standard_waveforms(actuator), actuator.delay
         self._step = actuator.sensor_sign * actuator.step_length  # as the sensor should see it
@@ -88,7 +93,9 @@ class Checks:
         return f"{_PART} of a step each way, with the sensor not armed"
 
     def stop(self) -> str:
-        sensor, axis, walk = self._sensor, self._axis, Walk(self._tables, self._frequency / 5, 2)
+        sensor = self._sensor
+        axis = self._axis
+        walk = Walk(self._tables, self._frequency / 5, 2)
         angle, position = self._stop_during(walk, capture=True)
         axis.sleep(0.2 * walk.duration)
         drift = (read_now(sensor.readback) - position) / self._step
@@ -155,7 +162,9 @@ class Checks:
 
     def _stop_during(self, walk: Walk, capture: bool) -> tuple[float, float]:
         """Stop a walk on its way. Return the angle and the position once ``stop`` has returned."""
-        axis, driver, sensor = self._axis, self._driver, self._sensor
+        axis = self._axis
+        driver = self._driver
+        sensor = self._sensor
         axis.load(walk, capture)
         statuses: dict[Any, Any] = {driver: axis.trigger(walk).ended}
         if capture:
@@ -241,7 +250,9 @@ class Checks:
         return f"{len(capture.positions)} samples, {(last - first) * 1e6:+.3f} µm"
 
     def _require_timing(self, walk: Walk, capture: Capture, rate: float) -> None:
-        times, count, span = capture.times, len(capture.positions), walk.duration + walk.linger
+        times = capture.times
+        count = len(capture.positions)
+        span = walk.duration + walk.linger
         sizes = f"{count} positions, {len(times)} times and {len(capture.angles)} angles"
         _require(count == len(times) == len(capture.angles), f"the capture has {sizes}")
         _require(count > 10, f"the capture has {count} samples; trigger must not finish before they are in")

@@ -27,7 +27,9 @@ class Flying:
 
     def __init__(self, raster: Raster, directions: list[Line], lines: int, md: dict[str, Any]) -> None:
         self.md = md
-        self._raster, self._directions, self._next = raster, directions, cycle(directions)
+        self._raster = raster
+        self._directions = directions
+        self._next = cycle(directions)
         self._lines = list(islice(cycle(map(ScanLine, directions)), lines))
 
     def line(self, start: float | None = None, stop: float | None = None) -> MsgGenerator[FlyLine]:

@@ -37,13 +37,19 @@ class Flyer:
     """
 
     def __init__(self, device: Any, info: Any, in_grid: bool) -> None:
-        self.device, self.name, self._info, self._in_grid = device, device.name, info, in_grid
+        self.device = device
+        self.name = device.name
+        self._info = info
+        self._in_grid = in_grid
         self._detector, self._flyable = (
             is_standard(device, x) for x in ("StandardDetector", "StandardFlyable")
         )
         self.collects = isinstance(device, Collectable)
         self.makes_triggers = not self.collects and (in_grid or self._flyable)
-        self.trigger, self.started, self.kicked_off, self.armed = SOFTWARE, False, math.nan, math.nan
+        self.trigger = SOFTWARE
+        self.started = False
+        self.kicked_off = math.nan
+        self.armed = math.nan
         self.first_frame = self.frames = 0
         self.keys: dict[str, Any] = {}
         self.prepared: Any = None
@@ -126,7 +132,9 @@ class Flyer:
 
     def collect(self, session: Session) -> MsgGenerator[None]:
         """Emit what it has taken since its kickoff, and count that."""
-        self.started, payload, pauses = False, None, -1
+        self.started = False
+        payload = None
+        pauses = -1
         if not self.collects or math.isnan(self.kicked_off):
             return
         while payload is None and pauses != session.pauses:  # a pause may swallow the message
@@ -200,7 +208,9 @@ class Flyer:
         fills = self._detector or (info is None and self.collects and isinstance(self.device, Preparable))
         if self._in_grid and fills:
             info = for_pixels(self.device, info, line, self.trigger, self._modes, self._deadtime)
-        self.prepared, self._line, self.kicked_off = as_given(self.device, info), line, math.nan
+        self.prepared = as_given(self.device, info)
+        self._line = line
+        self.kicked_off = math.nan
 
     def _index(self) -> MsgGenerator[int]:
         return int((yield from call(self.device.get_index)))

@@ -112,7 +112,9 @@ def prepare_learning(
     It opens no run and moves nothing. The parameters are those of `learn_waveforms`; ``frequencies`` lists
     every frequency that a trial may use.
     """
-    learner, schedule, steps = as_learner(learner), read_schedule(frequencies), whole("steps", steps, 1, 1000)
+    learner = as_learner(learner)
+    schedule = read_schedule(frequencies)
+    steps = whole("steps", steps, 1, 1000)
     trials = Trials("learn_waveforms", driver, sensor, gauge_of(learner), detectors, retries, timeout, travel)
     distinct = {frequency: TrialSpec.on(learner.actuator, frequency, steps) for frequency in set(schedule)}
     specs = [distinct[frequency] for frequency in schedule]

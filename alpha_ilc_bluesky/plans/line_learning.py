@@ -21,7 +21,9 @@ class LineLearning:
     """The learner that a motor had when the scan began. A fault ends ``active``, but not the scan."""
 
     def __init__(self, motor: Any, active: bool) -> None:
-        self.learner, self.active, self.simulated = motor.learner, active, False
+        self.learner = motor.learner
+        self.active = active
+        self.simulated = False
         self._motor = motor
         self._uid: str | None = None
 

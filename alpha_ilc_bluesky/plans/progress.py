@@ -18,7 +18,9 @@ class Progress:
     parent = None
 
     def __init__(self, name: str) -> None:
-        self.name, self.lines, self.flown = name, 0, 0
+        self.name = name
+        self.lines = 0
+        self.flown = 0
         self._began: float | None = None
         self._line: tuple[Any, float] = None, 1.0
 
@@ -35,7 +37,9 @@ class Progress:
         return [self] if self.lines else []
 
     def trigger(self) -> Status:
-        (line, duration), flown, started = self._line, self.flown, time.monotonic()
+        line, duration = self._line
+        flown = self.flown
+        started = time.monotonic()
         began = self._began = self._began or started
 
         def report(watcher: Callable[..., None]) -> None:

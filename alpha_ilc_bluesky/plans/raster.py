@@ -44,12 +44,10 @@ class Raster:
     def __init__(self, plan_name: str, detectors: Detectors, motor: Any, learn: bool, travel: Any) -> None:
         if not hasattr(motor, "check_line"):
             raise TypeError(f"motor is {getattr(motor, 'name', motor)!r}; give a PiezoStepperMotor")
-        self.motor, self.detectors, self._name, self._travel = (
-            motor,
-            detectors,
-            plan_name,
-            read_travel(travel),
-        )
+        self.motor = motor
+        self.detectors = detectors
+        self._name = plan_name
+        self._travel = read_travel(travel)
         self.session = Session(plan_name, motor.driver, [motor, detectors], self._travel)
         self._learning, self._shift = LineLearning(motor, flag("learn", learn)), 0.0
         self._arguments = {"learn": learn, "timeout": detectors.timeout, "travel": travel}
@@ -84,7 +82,9 @@ class Raster:
 
     def metadata(self, arguments: dict[str, Any], md: Any, **extra: Any) -> MsgGenerator[dict[str, Any]]:
         """Return the start document. ``extra`` has ``num_points`` and ``ilc_lines``."""
-        motor, learning, names = self.motor, self._learning, self.detectors.names
+        motor = self.motor
+        learning = self._learning
+        names = self.detectors.names
         return start_document(
             "fly",
             self._name,

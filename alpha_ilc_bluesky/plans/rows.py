@@ -91,7 +91,9 @@ class GridRaster(Raster):
         self, rehearsal: int, triggers: Any, plan_args: dict[str, Any], md: Any, **extra: Any
     ) -> MsgGenerator[str]:
         """Check the grid, and fly it in a run of its own. ``extra`` goes into the start document."""
-        grid, motor, slow = self._grid, self.motor, self._slow
+        grid = self._grid
+        motor = self.motor
+        slow = self._slow
         rehearsal = whole("rehearsal", rehearsal, 0, MAX_REHEARSAL)
         yield from self.begin(grid.line(grid.rows[0]), triggers)
         lines = self._lines(rehearsal)

@@ -43,14 +43,20 @@ class Session:
     def __init__(
         self, user: str, driver: Any, devices: Sequence[Any] = (), travel: tuple[float, float] = ANYWHERE
     ) -> None:
-        self.axis, self.devices, self._user, self._travel = Axis.of(driver), list(devices), user, travel
+        self.axis = Axis.of(driver)
+        self.devices = list(devices)
+        self._user = user
+        self._travel = travel
         self._claim: Claim | None = None
         self._job: Job[Any] | None = None
         self._sending: Any = None  # the device whose status has yet to arrive
         self._pending: list[tuple[Any, Any]] = []  # devices and their statuses
         self._abandoned: list[Any] = []  # the statuses that were pending when the devices were last stopped
         self._suspended = self._interrupted = self._cut = False
-        self._rewindable, self._group, self.pauses, self.live = True, "", 0, True
+        self._rewindable = True
+        self._group = ""
+        self.pauses = 0
+        self.live = True
 
     @property
     def waiting(self) -> bool:
@@ -112,7 +118,9 @@ class Session:
         """Begin an attempt: take the axis back. Tell whether others may have moved it since the last."""
         while self._claim and not self.axis.resume(self._claim):
             yield Msg("sleep", None, 0.05)
-        interrupted, self._interrupted, self._cut = self._interrupted, False, False
+        interrupted = self._interrupted
+        self._interrupted = False
+        self._cut = False
         return interrupted
 
     def proceed(self) -> None:
@@ -239,7 +247,11 @@ class Session:
             self._job.stop(True)
         if self._claim:
             self.axis.release(self._claim)
-        self._claim, self._job, self._sending, self._pending, self._abandoned = None, None, None, [], []
+        self._claim = None
+        self._job = None
+        self._sending = None
+        self._pending = []
+        self._abandoned = []
 
     async def stop(self, success: bool = False) -> None:
         """Stop the devices, unless someone has started the motor during a pause."""

@@ -32,7 +32,9 @@ class Shuttle:
     """
 
     def __init__(self, setup: Setup, window: TravelWindow, *, known: bool = True) -> None:
-        self._window, self._known, self._guess = window, known, setup.actuator
+        self._window = window
+        self._known = known
+        self._guess = setup.actuator
         self._standard = standard_waveforms(setup.actuator)
         self._ends: tuple[float, float] | None = None  # the window's, once the mover has been located
         self._walks = -1  # the axis's count, when this plan last knew where the mover was
@@ -129,7 +131,9 @@ class Shuttle:
 
         Within a travel it heads for the roomier side, and turns after a quarter step if the sign was wrong.
         """
-        guess, (low, high), start = self._guess, self._window.travel, axis.locate()
+        guess = self._guess
+        low, high = self._window.travel
+        start = axis.locate()
         steps, walked = 1.0, 0.0
         if not self._window.is_open:
             inward = 1 if high - start > start - low else -1

@@ -78,7 +78,9 @@ class SlowAxes:
     def start(self, positions: Mapping[Any, float]) -> MsgGenerator[None]:
         """Move the motors that are not there or on their way. After a pause, that may be any of them."""
         if self._pauses != self._session.pauses:
-            self._pauses, self._asked, self._moves = self._session.pauses, {}, Pending()
+            self._pauses = self._session.pauses
+            self._asked = {}
+            self._moves = Pending()
             for motor, status in self._statuses.items():
                 # A move that the pause only delayed would fail its status if another took its place.
                 if status and not status.done and isinstance(motor, Stoppable):

@@ -97,11 +97,16 @@ def check_course(
 
     A retake needs no more room, since the mover goes back for it.
     """
-    step, here, lowest, highest = actuator.step_length, 0.0, 0.0, 0.0
+    step = actuator.step_length
+    here = 0.0
+    lowest = 0.0
+    highest = 0.0
     for spec in specs:
         distance = math.copysign(spec.length * step, ramp(spec.frequency)[0] * actuator.sensor_sign)
         furthest = here + MARGIN * distance if here * distance >= 0 else here + distance
-        lowest, highest, here = min(lowest, furthest), max(highest, furthest), here + distance
+        lowest = min(lowest, furthest)
+        highest = max(highest, furthest)
+        here = here + distance
     width = (max(spec.length + (not spec.run_up) for spec in specs) + 1) * MARGIN * step
     low, high = travel[0] - start, travel[1] - start
     if lowest < low - _ON_LIMIT * step or highest > high + _ON_LIMIT * step or width > high - low:

@@ -72,7 +72,10 @@ class Trials:
             isinstance(d, Readable) for d in detectors or ()
         ):
             raise TypeError(f"detectors is {detectors!r}; give a list of readable devices")
-        self._user, self.driver, self.sensor, self._gauge = user, driver, sensor, gauge
+        self._user = user
+        self.driver = driver
+        self.sensor = sensor
+        self._gauge = gauge
         self._devices = list(dict.fromkeys([driver, sensor, *(detectors or ())]))
         # A parent is read and triggered in its child's place, as in Bluesky's own plans.
         self._read = [d for d in self._devices if not any(up in self._devices for up in lineage(d)[1:])]
@@ -161,7 +164,9 @@ class Trials:
 
     def take(self, spec: TrialSpec, tables: Waveforms) -> MsgGenerator[Capture]:
         """Walk a trial, and capture it. The detectors are triggered as it starts."""
-        walk, session, shuttle = spec.walk(tables), self.session, self._shuttle
+        walk = spec.walk(tables)
+        session = self.session
+        shuttle = self._shuttle
 
         def work() -> MsgGenerator[Capture]:
             started: Future[None] = Future()
@@ -212,7 +217,9 @@ class Trials:
         except (RunEngineControlException, GeneratorExit):  # the run is ending, but the event is out
             self.stored += 1
             raise
-        self.stored, tries, self._rejected = self.stored + 1, self._rejected + 1, 0
+        self.stored = self.stored + 1
+        tries = self._rejected + 1
+        self._rejected = 0
         if result:
             self.iteration += 1
         elif isinstance(fault, TravelError | DivergenceError):
@@ -254,7 +261,9 @@ class Trials:
         """Return the angles and positions that are stored, which are therefore the ones to learn from."""
         if capture.fault:
             raise capture.fault
-        times, angles, positions = capture.times, capture.angles, capture.positions
+        times = capture.times
+        angles = capture.angles
+        positions = capture.positions
         if len(angles) != len(positions):
             raise CaptureError(
                 f"the sensor gave {len(positions)} positions but {len(angles)} times or angles"

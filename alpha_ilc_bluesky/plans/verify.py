@@ -125,7 +125,9 @@ def compare_tables(
     With ``probe``, each frequency begins with a pair of trials that measure the response. Learned tables
     hardly excite a resonance, so without them one that has moved may not show.
     """
-    judged, actuator, longest = copy.copy(learner), learner.actuator, max(spec.length for spec in specs)
+    judged = copy.copy(learner)
+    actuator = learner.actuator
+    longest = max(spec.length for spec in specs)
     yield from trials.check(specs, judged)
     announcement = trials.shuttle(ramp(specs[0].frequency)[0], longest, longest)
     judged.limits, gauge = trials.driver.drive_limits, Gauge(actuator)

@@ -127,7 +127,9 @@ def pixel_error(axis: ImageAxis) -> float:
 
 def _span(axis: ImageAxis) -> tuple[tuple[float, float], str]:
     """Return the outer edges of the pixels along an axis, and its label."""
-    name, centres, unit = one_line(axis.name), axis.centres, one_line(axis.units)
+    name = one_line(axis.name)
+    centres = axis.centres
+    unit = one_line(axis.units)
     if math.isfinite(axis.metres_per_unit):
         centres, unit = centres * axis.metres_per_unit * 1e6, "µm"
     pitch = (centres[-1] - centres[0]) / max(len(centres) - 1, 1)

@@ -21,7 +21,9 @@ class Panel:
     """Sets up its axes once. `update` changes only the artists in `moving`, unless the limits must grow."""
 
     def __init__(self, ax: Axes, *runs: Run) -> None:
-        self._ax, self._runs, self._run = ax, runs, runs[0]
+        self._ax = ax
+        self._runs = runs
+        self._run = runs[0]
         self.moving = list(self._set_up(ax, runs[0]))
 
     def update(self) -> None:

@@ -120,7 +120,9 @@ def _average(recording: Recording, angle: Array, stretches: list[Stretch], table
             "fewest; walk more slowly, or sample faster"
         )
     with_tables = recording.volts is not None and samples >= FEWEST_FOR_TABLES
-    spectra, volts, excerpt = [], np.zeros((4, table_size)), None
+    spectra = []
+    volts = np.zeros((4, table_size))
+    excerpt = None
     for stretch in stretches:
         for block in np.array_split(np.arange(len(stretch.rows) - 1), len(stretch.rows) // _BLOCK + 1):
             ends = slice(block[0], block[-1] + 2)
@@ -152,7 +154,9 @@ class _Steps:
     """Consecutive steps, resampled at equal angles. ``sound`` marks those with no gap, spike or jump."""
 
     def __init__(self, recording: Recording, angle: Array, turns: Array, rows: NDArray[np.intp]) -> None:
-        self._recording, self._angle, self._rows = recording, angle, rows
+        self._recording = recording
+        self._angle = angle
+        self._rows = rows
         self._span = span = slice(max(rows[0] - 3, 0), rows[-1] + 3)
         self._starts = TWO_PI * np.minimum(turns[:-1], turns[1:])[:, None]
         # Samples that are closer than a point, or that share a logged angle, are averaged.

@@ -37,7 +37,9 @@ def write_history(
         raise CatalogError(f"There is no run with stage={stage!r}{when}. alpha-ilc runs lists the runs.")
     entries, latest = [], None
     for row in rows:
-        ripple, step_error, failure = row["final_ripple"], math.nan, None
+        ripple = row["final_ripple"]
+        step_error = math.nan
+        failure = None
         if row["kind"] == "verify":  # a listing lacks the figures to compare, so these runs alone are loaded
             run = load_run(catalog, row["uid"])
             latest = latest or (run.start["time"], judge(run))

@@ -63,7 +63,10 @@ def judge(run: Run) -> Verdict:
     before, after = require_run(run).ripple_change
     noises = [walk.noise for walk in run.accepted or run.lines if math.isfinite(walk.noise)]
     noise = float(np.fmin(np.median(noises[-5:]), after)) if noises else math.nan
-    limit, sentences, health, error = Limit("nothing measured"), [], health_of(run), math.nan
+    limit = Limit("nothing measured")
+    sentences = []
+    health = health_of(run)
+    error = math.nan
     if notes := run.start.get("ilc_notes"):
         return Verdict(before, after, noise, "", " ".join(notes), "")
     if run.kind == "learn" and (trials := run.accepted):

@@ -28,7 +28,9 @@ class SampledError:
         )
         # Angles count from the end of the run-up, which is a whole number of steps.
         self._origin = np.sign(trial.frequency) * TWO_PI * trial.run_up
-        self.trial, self._actuator, self.alpha = trial, actuator, capture.alpha - self._origin
+        self.trial = trial
+        self._actuator = actuator
+        self.alpha = capture.alpha - self._origin
         self._sign = actuator.sensor_sign * (1 if known else capture.sign)
         walked = np.abs(self.alpha)
         mean = np.abs(capture.ramp[0] + frequency_along(capture.ramp, walked / walked.max())) / 2

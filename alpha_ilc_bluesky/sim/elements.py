@@ -55,7 +55,9 @@ def _weights(loop_width: float) -> tuple[float, Array]:
 def _follow(
     u: Array, gaps: Array, plays: Array, lags: Array, direct: float, weights: Array, bend: float, creep: float
 ) -> Array:
-    length, previous, gap = np.empty(len(u)), 0.0, 0.0
+    length = np.empty(len(u))
+    previous = 0.0
+    gap = 0.0
     decay, ramp = np.ones(len(lags)), np.ones(len(lags))
     for k in range(len(u)):
         y = direct * u[k]

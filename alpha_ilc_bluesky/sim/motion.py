@@ -20,7 +20,10 @@ class Segment:
         self, stage: Stage, walk: Walk, first: float, last: float, start: State, wander: Shape | None
     ) -> None:
         model, drive = stage.model, drive_between(walk, first, last)
-        self._stage, self._walk, self._times, self.angles = stage, walk, drive.times, drive.angles
+        self._stage = stage
+        self._walk = walk
+        self._times = drive.times
+        self.angles = drive.angles
         travel, memory = stage.travel(drive, start)
         if wander:
             slow = wander(0.8 * self.angles)
@@ -88,7 +91,9 @@ class Motion:
         points: int,
         wander: Shape | None,
     ) -> None:
-        self.walk, self.began, self.clock = walk, began, clock
+        self.walk = walk
+        self.began = began
+        self.clock = clock
         self.elapsed, self.end = walk.duration, walk.end
         self.poles = dynamics_of(stage.model).poles
         self._stage, self._wander = stage, wander

@@ -31,7 +31,9 @@ class SensorFault:
     _struck: set[str] = field(default_factory=set, repr=False)
 
     def begin(self, position: float, reading: float, direction: float) -> None:
-        self.position, self._reading, self._direction = position, reading, direction
+        self.position = position
+        self._reading = reading
+        self._direction = direction
 
     def spoil(self, readings: Array, walked: Array, channel: str) -> None:
         """Change, in place, the readings taken since it began."""

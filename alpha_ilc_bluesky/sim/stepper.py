@@ -62,7 +62,9 @@ class SimulatedStepper:
     def __init__(
         self, preset: str = "paper", seed: int = 0, *, real_time: bool = False, **effects: Any
     ) -> None:
-        self.preset, self.seed, self.real_time = preset, seed, real_time
+        self.preset = preset
+        self.seed = seed
+        self.real_time = real_time
         self.model = adjusted(preset_model(preset), **effects)
         self.model.check_inside(self.model.position)
         self._shapes, noise, readback, faults, self._wander, environment = (
@@ -78,7 +80,9 @@ class SimulatedStepper:
             self._walker, self._memory = Walker(self._shapes), None
         self.angle, self.position = 0.0, self.model.position
         self.outputs: Array | None = None
-        self.walks, self.dropped, self.largest_jump = 0, False, 0.0
+        self.walks = 0
+        self.dropped = False
+        self.largest_jump = 0.0
         self._extent = self.position, self.position
         self._motion: Motion | None = None  # the walk under way
         self._recent: deque[Motion] = deque(maxlen=8)  # in real time, the last walks to have begun

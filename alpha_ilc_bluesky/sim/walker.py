@@ -106,7 +106,9 @@ def _balance(
     Forces are in units of the preload. A contact that bears the share N of it is a spring of stiffness
     N^(1/3) / compliance, which slips at the force friction·N.
     """
-    travel, x, before = np.empty(len(difference) - 1), 0.0, 0.0
+    travel = np.empty(len(difference) - 1)
+    x = 0.0
+    before = 0.0
     for k in range(len(difference)):
         rough = heights[0, int(lifts[0]) % heights.shape[1]] - heights[1, int(lifts[1]) % heights.shape[1]]
         wave = contact.waviness * math.sin(contact.phase + contact.wavenumber * x)

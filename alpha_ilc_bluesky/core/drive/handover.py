@@ -65,7 +65,9 @@ def unshifting(
 
 def giving_back(actuator: Actuator, walk: Walk, outputs: Array | None) -> Walk:
     """Return a walk of under a step whose tables start from the outputs, and lose their shift on the way."""
-    tables, sign, pitch = walk.waveforms, math.copysign(1, walk.ramp[0]), 1 / len(walk.waveforms.clamp1)
+    tables = walk.waveforms
+    sign = math.copysign(1, walk.ramp[0])
+    pitch = 1 / len(walk.waveforms.clamp1)
     past = (sign * (tables.angles - walk.start) / TWO_PI) % 1
     resets = reset_progress(actuator, walk.start + sign * TWO_PI * np.clip(np.append(0, past), pitch, None))
     # The return to the full shift is never played: it only keeps the table periodic.
@@ -94,7 +96,9 @@ def next_walk(
 
     A shift is simply kept, so that the move is one walk, until it takes up half the voltage headroom.
     """
-    tables, angle, frequency = wanted.waveforms, wanted.start, wanted.ramp[0]
+    tables = wanted.waveforms
+    angle = wanted.start
+    frequency = wanted.ramp[0]
     if last and last.needs_samples:  # it has left the outputs off its tables
         outputs, last = last.voltages(last.duration) if outputs is None else outputs, None
     shift = shift_to_meet(tables, angle, last.waveforms.at(angle) if last else outputs)

@@ -16,7 +16,9 @@ class BlockMeans:
     """The mean of each ``size`` samples of a stream that comes in chunks."""
 
     def __init__(self, size: int) -> None:
-        self._size, self._means, self._left = size, [np.empty(0)], np.empty(0)
+        self._size = size
+        self._means = [np.empty(0)]
+        self._left = np.empty(0)
 
     def add(self, chunk: Array) -> None:
         samples = np.concatenate([self._left, chunk])

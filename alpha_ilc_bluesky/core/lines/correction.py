@@ -21,7 +21,9 @@ logger = logging.getLogger(__name__)
 
 # Hz up to which errors are learned in full: a share of the lowest mode, at most the highest, and less if the
 # modes are unknown. Nothing is learned or played above 1.5 times that.
-_SHARE_OF_MODE, _HIGHEST, _UNKNOWN = 1 / 3, 200.0, 40.0
+_SHARE_OF_MODE = 1 / 3
+_HIGHEST = 200.0
+_UNKNOWN = 40.0
 # The gain stays at 1 while each line's error is under this share of the last, and then decays to its floor.
 _CONVERGING, _DECAY, _LEAST_GAIN = 0.7, 0.6, 0.3
 # An error this many times the last is passed over once, as a disturbance. If it comes again it is learned.

@@ -62,7 +62,9 @@ def fit_shear(
         filtered = np.fft.irfft(np.fft.rfft(closed) * gains, padded)[: len(motion)]
         return without_nuisance(np.interp(times, grid, filtered))
 
-    low, high, measured = volts.min(), volts.max(), without_nuisance(positions)
+    low = volts.min()
+    high = volts.max()
+    measured = without_nuisance(positions)
     straight = seen(volts / (high - low))
     stroke = float(straight @ measured / (straight @ straight))
     linear_misfit = float(np.std(measured - stroke * straight))

@@ -58,7 +58,9 @@ def sound_samples(
     """
     good = np.isfinite(times) & np.isfinite(positions)
     count = len(times)
-    times, positions, wanted = times[good], positions[good], wanted[good]
+    times = times[good]
+    positions = positions[good]
+    wanted = wanted[good]
     if len(times) < max(_FEWEST_SAMPLES, (1 - _MOST_MISSING) * count):
         raise CaptureError(f"only {len(times)} of its {count} samples are finite")
     if (np.diff(times) <= 0).any():

@@ -100,7 +100,9 @@ class EpicsPiezoDriver(Generator):
             | {self.steps: walk.steps, self.start_angle: walk.start}
         )
         readbacks = (self.frequency_start_rbv, self.frequency_end_rbv)
-        before, asked, self._asked = ask(*readbacks), self._asked or (None, None), None
+        before = ask(*readbacks)
+        asked = self._asked or (None, None)
+        self._asked = None
         command({self.load: 1})
 
         def answered(error: Reply, *now: Reply) -> bool:

@@ -89,7 +89,9 @@ class MeasCompSensor(Digitiser):
         super().__init__(board, name=name, driver=driver, settings=settings, timeout=timeout, **kwargs)
         self._rounding = 1.0
         self._reading = threading.RLock()  # readings share the input, and arming takes it from them
-        self._at_rest, self._last_post, self._railed = math.nan, 0.0, False
+        self._at_rest = math.nan
+        self._last_post = 0.0
+        self._railed = False
         self.sample_rate.source = lambda: driver.rate.get() * self._rounding
         self._wake_on(self.digitiser.run, self.length)
 

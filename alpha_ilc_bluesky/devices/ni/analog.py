@@ -53,9 +53,13 @@ class NIAnalogSensor(NISensor):
             raise ValueError("scale is 0; give the metres per volt")
         if wiring not in _WIRINGS:
             raise ValueError(f"wiring is {wiring!r}; choose from {', '.join(_WIRINGS)}")
-        self._scale, self._offset, self._wiring = float(scale), finite("offset", offset), wiring
+        self._scale = float(scale)
+        self._offset = finite("offset", offset)
+        self._wiring = wiring
         self._channel, self._reach = whole("channel", channel, 0, 255), positive("input_range", input_range)
-        self._latest, self._peak, self._live_stopped = math.nan, 0.0, False
+        self._latest = math.nan
+        self._peak = 0.0
+        self._live_stopped = False
         super().__init__(driver, average, name=name)
         self._connect()
 

@@ -40,7 +40,9 @@ class DaqBoard:
             import nidaqmx.system
         except ImportError:
             raise NIError('the NI devices need nidaqmx: run pip install "alpha-ilc-bluesky[ni]"') from None
-        self.name, self.daq, self.constants = name, nidaqmx, nidaqmx.constants
+        self.name = name
+        self.daq = nidaqmx
+        self.constants = nidaqmx.constants
         self.lock = threading.RLock()
         self._tasks: dict[int, Any] = {}
         weakref.finalize(self, _close_all, self._tasks, self.lock, nidaqmx.errors.Error)

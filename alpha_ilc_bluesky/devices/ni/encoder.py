@@ -56,7 +56,9 @@ class NIEncoderSensor(NISensor):
             raise ValueError(f"counters is {counters!r}; give two different ones, such as ('ctr0', 'ctr1')")
         self._resolution, self._origin = float(resolution), finite("position", position)
         self._pins, self._counters = (a, b), counters
-        self._count, self._captured_count, self._capture_origin = 0, 0.0, 0.0
+        self._count = 0
+        self._captured_count = 0.0
+        self._capture_origin = 0.0
         super().__init__(driver, average, name=name)
         if driver.clock_pin in self._pins:
             raise ValueError(

@@ -35,7 +35,9 @@ class DaqOutputs:
     def __init__(
         self, board: DaqBoard, channels: list[int], reach: float, rate: float, counter: str, pin: str | None
     ) -> None:
-        self.board, self.reach, self._channels = board, reach, channels
+        self.board = board
+        self.reach = reach
+        self._channels = channels
         self.pin: str | None = None
         with board.task() as task:
             self._add_channels(task).timing.cfg_samp_clk_timing(rate)
@@ -143,7 +145,9 @@ class Stream:
         pulses: Pulses | None,
         line: int,
     ) -> None:
-        self.count, self._outputs, self._render = count, outputs, render
+        self.count = count
+        self._outputs = outputs
+        self._render = render
         self._pulses, self._line = pulses, line
         self._buffer = min(count, buffer)
         self._chunk = count if count <= buffer else max(buffer // _CHUNKS_IN_BUFFER, 2)

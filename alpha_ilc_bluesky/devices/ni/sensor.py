@@ -85,7 +85,9 @@ class NISensor(BoardDevice):
         if count != self._edges:
             raise NIError(f"{self.name} and {self._driver.name} were prepared for different walks")
         self._block = max(self._average, math.ceil((count - 1) / MAX_SAMPLES))
-        self._taken, self._means, self._part_block = 0, [], np.empty(0)
+        self._taken = 0
+        self._means = []
+        self._part_block = np.empty(0)
         clock = self.board.terminal(CLOCK)
         with self.board.doing(f"{self.name} cannot start its capture"):
             with self.board.task(keep=True) as task:

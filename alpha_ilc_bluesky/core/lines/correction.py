@@ -20,20 +20,28 @@ from .trajectory import Trajectory
 logger = logging.getLogger(__name__)
 
 # Hz up to which errors are learned in full: a share of the lowest mode, at most the highest, and less if the
-# modes are unknown. Nothing is learned or played above 1.5 times that.
+# modes are unknown.
 _SHARE_OF_MODE = 1 / 3
 _HIGHEST = 200.0
 _UNKNOWN = 40.0
+# Nothing is learned or played above this many times that bandwidth.
+_STOP_BAND = 1.5
+# Lines whose speeds differ by less than this share have the same correction.
+_SAME_SPEED = 0.01
+# The error of a turn is learned by half if its mean square is this many times that of the steady ripple.
+_CLEAR_TURN = 10.0
 # The gain stays at 1 while each line's error is under this share of the last, and then decays to its floor.
 _CONVERGING, _DECAY, _LEAST_GAIN = 0.7, 0.6, 0.3
 # An error this many times the last is passed over once, as a disturbance. If it comes again it is learned.
 _OUTLIER = 4.0
 # The bandwidth is cut when one tone is most of the error, and has grown this much from at least these steps.
 _GROWTH, _QUIET = 2.5, 1e-3
+# A tone is looked for from this share of the bandwidth up, and is this share of its frequency wide each way.
+_LOWEST_TONE, _TONE_WIDTH = 1 / 8, 1 / 5
 # A correction is at most this share of the line's length, plus this many steps.
 _MOST_SHARE, _MOST_STEPS = 0.3, 0.25
 # A line that starts this many rad from the last has its handovers elsewhere, and keeps only the trend.
-_ELSEWHERE = 0.6
+_SAME_ANGLE = 0.6
 
 
 class _Conditions(NamedTuple):
@@ -159,9 +167,13 @@ class LineCorrector:
         """Return as much of this direction's correction as holds for the line."""
         last = self._learned.get(path.velocity > 0)
         learned = _Learned(conditions, path, angle, _bandwidth(path.actuator))
-        if last and last.conditions == conditions and abs(last.path.velocity / path.velocity - 1) < 0.01:
-            shifted = abs(math.remainder(angle - last.angle, TWO_PI)) > _ELSEWHERE
-            if shifted or abs(path.start - last.path.start) > _ELSEWHERE * path.actuator.slope:
+        if (
+            last
+            and last.conditions == conditions
+            and abs(last.path.velocity / path.velocity - 1) < _SAME_SPEED
+        ):
+            shifted = abs(math.remainder(angle - last.angle, TWO_PI)) > _SAME_ANGLE
+            if shifted or abs(path.start - last.path.start) > _SAME_ANGLE * path.actuator.slope:
                 straight = _straight(last.times, last.correction) if conditions.tables else 0 * last.times
                 learned = replace(learned, bandwidth=last.bandwidth, times=last.times, correction=straight)
             else:
@@ -180,7 +192,7 @@ def _of_the_turn(times: Array, errors: Array, first: float, period: float) -> Ar
     ripple = np.interp(times + period, times, errors) - steady(times + period)
     turn = steady(0.0) + np.where(times < first, errors - steady(times) - ripple, 0.0)
     # While the tables are still changing, so is the turn.
-    size, changing = np.mean(turn**2), 10 * np.var(errors[times >= first])
+    size, changing = np.mean(turn**2), _CLEAR_TURN * np.var(errors[times >= first])
     return turn * (size / (size + changing) if size else 0.0)
 
 
@@ -220,22 +232,23 @@ def _spectrum(grid: Array, values: Array) -> tuple[Array, Complex]:
 
 def _filtered(actuator: Actuator, grid: Array, correction: Array, change: Array, bandwidth: float) -> Array:
     hertz, spectrum = _spectrum(grid, change)
-    passed = hertz < 1.5 * bandwidth
+    passed = hertz < _STOP_BAND * bandwidth
     hertz, spectrum = hertz[passed], spectrum[passed]
     if actuator.response:  # its inverse, but for a notch, where no drive would help
         gains = actuator.response(hertz)
         spectrum *= gains.conj() / np.maximum(np.abs(gains), 0.5) ** 2
     spectrum += _spectrum(grid, correction)[1][passed]
-    return np.fft.irfft(spectrum * smoothstep(3 - 2 * hertz / bandwidth), 2 * len(grid) - 2)[: len(grid)]
+    spectrum *= smoothstep((_STOP_BAND - hertz / bandwidth) / (_STOP_BAND - 1))
+    return np.fft.irfft(spectrum, 2 * len(grid) - 2)[: len(grid)]
 
 
 def _check_ringing(learned: _Learned, grid: Array, errors: Array, step: float) -> None:
     """Put the bandwidth below a tone that grows from line to line, as one at an unknown resonance does."""
     hertz, spectrum = _spectrum(grid, errors)
     power = np.abs(spectrum / len(grid)) ** 2 / 2 * (hertz < 2 * learned.bandwidth)
-    upper = power * (hertz > learned.bandwidth / 8)
+    upper = power * (hertz > _LOWEST_TONE * learned.bandwidth)
     tone, ringing = hertz[upper.argmax()], max(math.sqrt(upper.sum()), _QUIET * step)
-    narrow = 2 * upper[np.abs(hertz - tone) <= tone / 5].sum() > power.sum()
+    narrow = 2 * upper[np.abs(hertz - tone) <= _TONE_WIDTH * tone].sum() > power.sum()
     if narrow and ringing > _GROWTH * learned.least_ringing:
         logger.warning("lines ring at %.0f Hz, so less is learned from them; commission again", tone)
         learned.bandwidth, learned.least_ringing = tone * _SHARE_OF_MODE, math.inf

@@ -89,7 +89,8 @@ def save() -> MsgGenerator[None]:
 
 def emit(record: Record) -> MsgGenerator[None]:
     yield from bundle(record.stream, [record])
-    yield from save()
+    with record.quickly_validated():
+        yield from save()
 
 
 def declare(stream: str, readables: Sequence[Any], **options: Any) -> MsgGenerator[str | None]:

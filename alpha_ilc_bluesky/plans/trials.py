@@ -213,7 +213,8 @@ class Trials:
             self.uid = (yield from declare(record.stream, [*self._read, record])) or self.uid
         yield from bundle(record.stream, [*self._read, record])
         try:
-            yield from save()
+            with record.quickly_validated():
+                yield from save()
         except (RunEngineControlException, GeneratorExit):  # the run is ending, but the event is out
             self.stored += 1
             raise

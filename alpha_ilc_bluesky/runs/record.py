@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,33 @@ class Record:
 
     def describe(self) -> dict[str, Any]:
         return {key: _data_key(key.removeprefix("ilc_"), value) for key, value in self.data.items()}
+
+    @contextmanager
+    def quickly_validated(self) -> Iterator[None]:
+        """While its event is saved, give each of its arrays a short repr, once.
+
+        To validate an event, jsonschema takes the repr of every array and throws it away, which costs more
+        than learning does. The last of these reprs restores numpy's options, so subscribers find them intact.
+        An array subclass with a short repr would be simpler, but orjson refuses one.
+        """
+        waiting = {id(value) for value in self.data.values() if isinstance(value, np.ndarray)}
+        options = np.get_printoptions()
+
+        def short_repr(array: np.ndarray) -> str:
+            if id(array) not in waiting:
+                with np.printoptions(**options):
+                    return repr(array)
+            waiting.remove(id(array))
+            if not waiting:
+                overridden.close()
+            return f"array(<{array.size} values>)"
+
+        with ExitStack() as overridden:
+            if waiting:
+                overridden.enter_context(
+                    np.printoptions(formatter=options["formatter"], override_repr=short_repr)
+                )
+            yield
 
 
 def _for_any_writer(value: Any) -> Any:

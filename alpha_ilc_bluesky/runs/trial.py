@@ -21,10 +21,6 @@ _FIT = ("rms", "rms_samples", "noise", "step_length", "n_used")
 _LEARNING = ("constrained", "uncertainty", "extrapolated")
 _SCALARS = ("iteration", "steps", "run_up", "reason", "cause", *_FIT)
 
-# Validating an event takes the repr of its arrays. numpy abridges those of more than 1000 values, which is
-# thirty times quicker. An array subclass with a short repr would do too, but orjson refuses one.
-_NARROWEST = 1024
-
 EMPTY = frozen([])
 _NO_FIT = frozen(np.full(len(RESULT_ANGLES), np.nan))
 _NO_ARRAYS: dict[str, Any] = dict.fromkeys((*_CAPTURE, *_CURVES), EMPTY)
@@ -120,7 +116,7 @@ def trial_record(trial: Trial, width: int) -> Record:
         "frequency_start": trial.ramp[0],
         "frequency_end": trial.ramp[1],
         "n_samples": min(len(trial.position), width),
-        **{key: padded(getattr(trial, key)[:width], max(width, _NARROWEST)) for key in _CAPTURE},
+        **{key: padded(getattr(trial, key)[:width], width) for key in _CAPTURE},
         **dict(zip(CHANNELS, trial.waveforms.tables, strict=True)),
     }
     return Record("primary", values, "rms")

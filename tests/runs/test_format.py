@@ -9,6 +9,7 @@ import msgpack_numpy
 import numpy as np
 import orjson
 import pytest
+from ophyd.sim import SynSignal
 from rigs import ACTUATOR, ROOT, Documents
 
 from alpha_ilc_bluesky.catalog import load_run
@@ -20,6 +21,7 @@ from alpha_ilc_bluesky.report import judge
 from alpha_ilc_bluesky.runs import (
     STOPPED_SHORT,
     RawCapture,
+    Record,
     RunFollower,
     Trial,
     from_documents,
@@ -46,6 +48,37 @@ def test_a_run_leaves_numpys_print_options_alone(RE):
     plan = learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR))
     RE(plan, {"event": lambda *_: seen.append(np.get_printoptions())})
     assert seen == [np.get_printoptions()]
+
+
+def test_a_subscriber_prints_arrays_in_full_and_with_the_users_options(RE):
+    printed, detector = [], SynSignal(lambda: np.arange(3.0), name="spectrum")
+
+    def plan():
+        with np.printoptions(formatter={"float": "{:.1f}".format}):
+            yield from learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR), detectors=[detector])
+            printed.append(repr(np.ones(1)))
+
+    RE(
+        plan(),
+        {
+            "event": lambda _, event: printed.extend(
+                map(repr, map(event["data"].get, ["spectrum", "ilc_input"]))
+            )
+        },
+    )
+    assert printed == ["array([0.0, 1.0, 2.0])", printed[1], "array([1.0])"]
+    assert printed[1].count("0.0") == 257
+
+
+def test_only_a_records_own_arrays_get_a_short_repr_and_only_once():
+    record, options = Record("primary", {"one": np.ones(2), "other": np.zeros(1)}), np.get_printoptions()
+    with record.quickly_validated():
+        assert repr(np.ones(2)) == "array([1., 1.])"
+        assert repr(record.data) == "{'ilc_one': array(<2 values>), 'ilc_other': array(<1 values>)}"
+        assert np.get_printoptions() == options
+    with record.quickly_validated():  # as if nothing had validated it
+        pass
+    assert np.get_printoptions() == options
 
 
 @pytest.mark.parametrize(

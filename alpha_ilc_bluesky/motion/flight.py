@@ -115,7 +115,13 @@ class Flight:
     def _plan(self, axis: Axis) -> PlannedLine:
         limits, (angle, outputs, _) = axis.driver.drive_limits, axis.played.at_rest()
         planned = self.corrector.plan(
-            self.path, self.learner, limits, axis.position, angle, outputs, learning=self.line.learning
+            self._with_run_out(axis),
+            self.learner,
+            limits,
+            axis.position,
+            angle,
+            outputs,
+            learning=self.line.learning,
         )
         walk = planned.walk
         if not walk.needs_samples:  # its tables must meet the outputs
@@ -123,6 +129,18 @@ class Flight:
         if len(walk.pulses) and not getattr(axis.driver, "makes_pulses", False):
             walk = replace(walk, pulses=frozen([]))
         return replace(planned, walk=walk)
+
+    def _with_run_out(self, axis: Axis) -> Trajectory:
+        """Return the path, run on to the next line's start if all limits allow it. That saves a walk."""
+        if self.path.sampled or not self.line.turns_back:
+            return self.path
+        longer = replace(self, path=replace(self.path, turns_back=True))
+        try:
+            longer.check(axis.driver, axis.setup.sensor)
+        except ValueError:
+            return self.path
+        steps = abs((longer.last_position - axis.position) / self.path.step)
+        return longer.path if steps < axis.monitor.free_steps(self.path.frequency) else self.path
 
     def _warn_of_overshoot(self, axis: Axis) -> None:
         """Say how far long steps could carry the mover past a limit before the monitor can stop it."""

@@ -26,6 +26,8 @@ class Line:
     pixels, pulse_width
         Into how many pixels the line is divided, each with a pulse at its first edge; and the pulses' length
         in s, by default half a pixel's.
+    turns_back
+        Whether the next line is flown back from this one's end.
     """
 
     start_position: float
@@ -35,6 +37,7 @@ class Line:
     learning: bool = False
     pixels: int = 0
     pulse_width: float | None = None
+    turns_back: bool = False
 
     def __post_init__(self) -> None:
         settle(

@@ -150,8 +150,9 @@ def _checked(
     yield from raster.begin(line)
     pulsed = [flyer.prepared for flyer in raster.detectors.flyers if flyer.trigger == PULSES]
     line = replace(line, pixels=max((getattr(info, "number_of_exposures", 0) for info in pulsed), default=0))
+    line = replace(line, turns_back=flag("snake", snake))
     back = replace(line, start_position=line.end_position, end_position=line.start_position)
-    directions = [line, back] if flag("snake", snake) else [line]
+    directions = [line, back] if snake else [line]
     yield from raster.check(directions, flying=flying)
     plan_args = {"motor": raster.motor.name, **arguments, "lines": count, "snake": snake}
     metadata = yield from raster.metadata(plan_args, md, num_points=count, ilc_lines=count)

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -154,6 +155,8 @@ class GridRaster(Raster):
         grid, compared = self._grid, self._leader and self._leader.trigger == COMPARE
         lead = 0.0 if compared else (1 - self._exposure / grid.dwell) / 2
         rows = [ScanLine(grid.line(row, lead), index) for index, row in enumerate(grid.rows)]
+        if all(row.columns == later.columns[::-1] for row, later in pairwise(grid.rows)) and len(rows) > 1:
+            rows = [replace(planned, line=replace(planned.line, turns_back=True)) for planned in rows]
         repeated = [replace(planned.line, pixels=0) for planned in rows[:2]]
         before = [repeated[number % len(repeated)] for number in range(-rehearsal, 0)]
         return [ScanLine(line, 0, rehearsal=True) for line in before] + rows

@@ -265,6 +265,18 @@ def test_a_line_of_under_two_steps_teaches_a_learner_that_has_no_hysteresis_mode
     assert flown.positions[flown.inside][[0, -1]] == pytest.approx([START, START + 1.6 * STEP], abs=5e-8)
 
 
+@pytest.mark.parametrize(("spare", "run_out"), [(9, 1.2), (1.25, 0.6)])
+def test_a_snaking_line_on_tables_runs_on_to_the_next_start_unless_a_limit_is_near(RE, spare, run_out):
+    motor, walks = stage(plays_samples=False, ripple=0), []
+    motor.move(START)
+    motor.limits = START - spare * STEP, STOP + spare * STEP
+    RE.subscribe(lambda _, event: "ilc_taught" in event["data"] and walks.append(motor.axis.walks), "event")
+    RE(fly_scan([], motor, START, STOP, SPEED, lines=4, snake=True))
+    flown = motor.flown
+    assert (flown.walk.duration - flown.window[1]) * 30 == pytest.approx(run_out, abs=0.02)
+    assert (np.diff(walks) == 2).all() == (spare == 9)  # one to take up the turn, and the line
+
+
 def test_a_subclass_may_override_move(RE):
     class Logged(PiezoStepperMotor):
         def move(self, position, wait=True, *, moved_cb=None, timeout=None):

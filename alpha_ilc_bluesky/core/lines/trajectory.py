@@ -40,6 +40,8 @@ class Trajectory:
         each end. Otherwise it has a run-up of whole steps, as it also does if it is thousands of steps long.
     pixels, pulse_width
         A pulse starts each of so many equal parts of the line. It lasts half a part unless a width is given.
+    turns_back
+        Whether the next line retraces this one. A run-out of whole steps then ends where that one starts.
     is_move
         Whether only its end matters. Its ramps then need no more time than keeps the modes from ringing.
     """
@@ -52,6 +54,7 @@ class Trajectory:
     sampled: bool = True
     pixels: int = 0
     pulse_width: float | None = None
+    turns_back: bool = False
     is_move: bool = False
 
     def __post_init__(self) -> None:
@@ -139,7 +142,10 @@ class Trajectory:
     @property
     def run_out(self) -> float:
         """Steps after the line. With tables only, enough for a late detector and for the sensor's delay."""
-        return self.run_up if self.sampled else max(0.5, (0.02 + self.actuator.delay) * abs(self.frequency))
+        if self.sampled:
+            return self.run_up
+        least = self.run_up + _LEEWAY if self.turns_back else 0.5
+        return max(least, (0.02 + self.actuator.delay) * abs(self.frequency))
 
     @property
     def rest(self) -> float:

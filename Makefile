@@ -19,12 +19,16 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 # Each benchmark prints one section of docs/figures.md.
+# The first kind fill the cores with processes. The timed kind run with numpy's usual threads, as users do.
 BENCHMARKS = heading commissioning learning fly image hold_and_park recorded_rounds verification verdicts \
-	monitor boards simulator speed live storage
+	monitor boards simulator
+TIMED = speed live storage
 
 bench: $(VENV)/.dev
 	mkdir -p build
-	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; echo; done > build/figures.md
+	for name in $(BENCHMARKS); do OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/$$name.py || exit 1; echo; done \
+		> build/figures.md
+	for name in $(TIMED); do $(BIN)/python benchmarks/$$name.py || exit 1; echo; done >> build/figures.md
 	cat -s build/figures.md > docs/figures.md
 
 # Older pips cannot reconcile the extras of Tiled that we and databroker ask for.

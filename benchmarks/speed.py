@@ -1,6 +1,7 @@
 """The software's own time: for an iteration, and from one snaking line to the next."""
 
 import time
+from itertools import product
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -82,14 +83,16 @@ def main():
     print("## The software's own time\n")
     print(
         "Medians on the simulated `paper` rig, whose walks take no time. The bare loop only prepares, "
-        "triggers and reads. Lines are 20 µm at 30 steps a second, snaking, less the simulated walk.\n"
+        "triggers and reads. Lines are 20 µm at 30 steps a second, snaking, less the simulated walk; "
+        "five scans of each kind take turns.\n"
     )
     iterations(engine)
     print("\n| from line to line, ms | plain (target 20) | learning (target 35) |\n|---|---|---|")
-    for name, samples in (("a driver that plays samples", True), ("tables only", False)):
-        plain, learning = (np.median(between_lines(engine, samples, learn)) for learn in (False, True))
+    kinds = list(product((True, False), (False, True)))
+    scans = [[between_lines(engine, samples, learn) for samples, learn in kinds] for _ in range(5)]
+    medians = np.median(scans, axis=(0, 2)).reshape(2, 2)
+    for name, (plain, learning) in zip(("a driver that plays samples", "tables only"), medians, strict=True):
         print(f"| {name} | {plain:.1f} | {learning:.1f} |")
-    print()
 
 
 if __name__ == "__main__":

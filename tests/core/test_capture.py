@@ -117,3 +117,12 @@ def test_enough_samples_by_count_can_still_be_too_few():
 def test_wrong_travel_is_diagnosed(scale, diagnosis):
     with pytest.raises(TravelError, match=diagnosis):
         train(SimulatedStepper("harsh", sensor_scale=scale), AlphaILC(ACTUATOR), [30])
+
+
+def test_the_reported_curve_of_a_long_trial_is_the_least_squares_fit_of_the_harmonics_that_it_shows():
+    alpha = np.arange(1, 2001) * (16 * np.pi / 2000)
+    error = 1e-9 * np.random.default_rng(0).normal(size=len(alpha)) + 2e-10 * np.sin(40 * alpha)
+    result = AdaptiveILC(ACTUATOR).update(alpha, ACTUATOR.slope * alpha - error, 40)
+    waves = [wave(k * alpha) for k in range(1, 15) for wave in (np.cos, np.sin)]
+    per_radian = np.linalg.lstsq(np.column_stack([alpha, 1 + 0 * alpha, *waves]), error)[0][0]
+    assert result.step_length - ACTUATOR.step_length == pytest.approx(-2 * np.pi * per_radian, abs=1e-15)

@@ -80,7 +80,7 @@ def probed(gain, trials, bump=lambda trial: 0):
     return found[1:], np.abs(errors)
 
 
-def test_a_harmonic_that_answers_as_modelled_is_probed_once_and_then_corrected():
+def test_a_harmonic_that_responds_as_modelled_is_probed_once_and_then_corrected():
     found, errors = probed(1.0, 3)
     assert (found[-1].gain == 1).all() and errors[1, 1] > 0.9 * errors[0, 1] and errors[2].max() < 0.1
 

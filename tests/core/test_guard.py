@@ -20,17 +20,17 @@ def trial(played, error, frequency=30.0):
 
 def after(*trials):
     """Return the guard after an unlearned trial, a good one and these; and what it said of each of these."""
-    guard, troubles = Guard(), []
+    guard, found = Guard(), []
     for each in (trial(0 * RIPPLE, RIPPLE), trial(RIPPLE, 0 * RIPPLE), *trials):
-        guard, trouble = guard.after(each)
-        troubles.append(trouble)
-    return guard, troubles[2:]
+        guard, divergence = guard.after(each)
+        found.append(divergence)
+    return guard, found[2:]
 
 
 def test_a_harmonic_that_its_input_has_amplified_is_a_resonance_and_is_not_played_again():
-    guard, (trouble,) = after(trial(RIPPLE + 3 * at(20), -60j * at(20)))
-    assert (trouble.cause, trouble.hertz) == ("resonance", 600)
-    assert guard.objection(RIPPLE + 2.5 * at(20)) and not guard.objection(RIPPLE + at(20))
+    guard, (divergence,) = after(trial(RIPPLE + 3 * at(20), -60j * at(20)))
+    assert (divergence.cause, divergence.hertz) == ("resonance", 600)
+    assert guard.check_next(RIPPLE + 2.5 * at(20)) and not guard.check_next(RIPPLE + at(20))
 
 
 def test_the_same_error_with_unchanged_tables_is_not_their_doing():
@@ -39,8 +39,8 @@ def test_the_same_error_with_unchanged_tables_is_not_their_doing():
 
 def test_an_error_that_keeps_growing_is_stopped_long_before_it_shakes():
     sizes = 3 * 1.5 ** np.arange(5)
-    _, troubles = after(*(trial(RIPPLE + size * at(9), size * at(9)) for size in sizes))
-    assert troubles[:2] == [None] * 2 and troubles[-1].cause == "delay" and "grew" in troubles[-1].what
+    _, found = after(*(trial(RIPPLE + size * at(9), size * at(9)) for size in sizes))
+    assert found[:2] == [None] * 2 and found[-1].cause == "delay" and "grew" in found[-1].what
 
 
 def test_errors_that_differ_from_speed_to_speed_are_no_growth():
@@ -48,9 +48,9 @@ def test_errors_that_differ_from_speed_to_speed_are_no_growth():
     assert after(*trials)[1] == [None] * 6
 
 
-def test_an_abrupt_change_makes_the_best_trial_void():
-    guard, troubles = after(trial(RIPPLE, 1j * RIPPLE - RIPPLE))
-    assert troubles == [None] and guard.best.rms == pytest.approx(np.linalg.norm(RIPPLE), rel=1e-3)
+def test_an_abrupt_change_replaces_the_best_trial():
+    guard, found = after(trial(RIPPLE, 1j * RIPPLE - RIPPLE))
+    assert found == [None] and guard.best.rms == pytest.approx(np.linalg.norm(RIPPLE), rel=1e-3)
 
 
 def test_a_step_that_overshoots_everywhere_alike_is_a_wrong_gain():

@@ -84,11 +84,11 @@ def test_a_small_error_that_grows_on_a_high_mode_is_left_alone(seed):
 
 @pytest.mark.parametrize("order", [1, -1], ids=["faster", "slower"])
 @pytest.mark.parametrize("hertz", [1350, 1750])
-def test_the_uncertainty_follows_what_a_resonance_bars_at_each_speed(hertz, order):
+def test_harmonics_learned_below_a_resonance_serve_at_higher_speeds_with_an_honest_uncertainty(hertz, order):
     stepper, learner = stage([(hertz, 0.03, 1)]), AdaptiveILC(ACTUATOR)
     train(stepper, learner, SCHEDULE[::order], steps=2)
     true = {frequency: ripple(stepper, learner, frequency) for frequency in (20, 24, 28, 34, 40)}
-    assert true[40] > 5 * true[20]
+    assert true[40] < 1.5e-9 if order == 1 else true[40] > 5 * true[20]
     assert all(1 / 3 < learner.uncertainty(frequency) / true[frequency] < 3 for frequency in true)
 
 
@@ -98,7 +98,7 @@ def test_modes_that_have_moved_stop_the_learning_and_are_named(factor, seed):
     moved = [(hertz * factor, *rest) for hertz, *rest in MODES]
     stepper, learner = stage(moved, seed), AdaptiveILC(knowing(MODES))
     walks, error = walk_through(stepper, learner, SCHEDULE)
-    assert "no longer answers" in str(error) and "again" in str(error) and error.cause == "resonance"
+    assert "no longer the one" in str(error) and "again" in str(error) and error.cause == "resonance"
     assert min(abs(named_hertz(error) - mode[0]) for mode in moved) < 40
     assert walks.max() < 1.5 and share(stepper, learner, 20) < 1
 
@@ -111,7 +111,37 @@ def test_a_mode_that_moves_under_good_tables_does_no_harm(mode, factor):
     stepper.adjust(modes=[(mode[0] * factor, *mode[1:])])
     walks, error = walk_through(stepper, learner, [30] * 10)
     assert walks.max() < 0.2 and ripple(stepper, learner, 30) < 4 * learner.uncertainty(30)
-    assert not error or named_hertz(error) == pytest.approx(mode[0] * factor, abs=30)
+    assert not error or named_hertz(error) == pytest.approx(mode[0] * factor, rel=0.05)
+
+
+@pytest.mark.parametrize("factor", [0.85, 1.15])
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_that_move_after_learning_are_named_within_four_trials_at_a_low_speed(factor, seed):
+    stepper, learner = stage(MODES, seed), AdaptiveILC(knowing(MODES))
+    train(stepper, learner, SCHEDULE)
+    stepper.adjust(modes=(moved := [(hertz * factor, *rest) for hertz, *rest in MODES]))
+    walks, error = walk_through(stepper, learner, [20] * 4)
+    assert error and min(abs(named_hertz(error) - mode[0]) for mode in moved) < 40
+    assert walks.max() < 0.1
+
+
+def test_after_shaking_on_an_unknown_resonance_the_adaptive_law_keeps_only_the_harmonics_below_it():
+    stepper, learner = stage([]), AdaptiveILC(ACTUATOR)
+    train(stepper, learner, [30] * 6, steps=2)
+    angles = np.linspace(0, 2 * np.pi, 512, endpoint=False)
+
+    def harmonics(frequency):
+        correction = learner.correction(np.append(angles, 2 * np.pi), frequency)
+        return np.abs(np.fft.rfft(correction[:-1] - correction[-1] * angles / (2 * np.pi))) / 256
+
+    before, good = harmonics(30), learner.waveforms(30)
+    added = 0.5 * np.sin(8 * good.angles)
+    played = replace(good, shear1=good.shear1 + added, shear2=good.shear2 + added)
+    alpha, position = capture(stepper, learner, 30, steps=2)
+    with pytest.raises(DivergenceError, match=r"near 240 Hz.*keeps only the harmonics"):
+        learner.update(alpha, position + 1.5e-7 * np.cos(8 * alpha), 30, played=played)
+    np.testing.assert_allclose(harmonics(30)[1:6], before[1:6], atol=0.05)
+    assert before[6:].max() > 0.3 and harmonics(30)[6:].max() < 1e-6
 
 
 def test_a_harmonic_that_is_small_at_one_speed_and_not_at_the_next_is_no_new_resonance():

@@ -18,7 +18,11 @@ import numpy as np
 
 from ...values import Array, frozen
 from .estimator import pool, pooling
-from .tuning import CORRELATION, GAIN_TOLERANCE, MEMORY, POOLED_SIGMAS, SIGMAS
+from .tuning import GAIN_TOLERANCE, MEMORY, SIGMAS
+
+POOLED_SIGMAS = 4.0  # in place of SIGMAS, since every coordinate is tested in every trial
+CORRELATION = 0.7  # two outliers that correlate by this much show one change
+MOST_SCORE = 2.0  # scores are clipped to this in t, so that one outlier makes no drift
 
 
 class Detector(NamedTuple):
@@ -42,7 +46,7 @@ class Detector(NamedTuple):
         expected = np.where(measured, predicted, 0.0) + floor
         innovation = innovation * measured
         score = innovation / np.sqrt(np.where(measured, expected, 1.0))
-        trend = self.trend + MEMORY * (score.clip(-2, 2) - self.trend)  # one outlier makes no trend
+        trend = self.trend + MEMORY * (score.clip(-MOST_SCORE, MOST_SCORE) - self.trend)
         products = [score**2, self.score**2, score * self.score, trend**2]
         excess = np.maximum(innovation**2 - expected, 0.0)
         now, before, shared, drift, power, drifted = pool(np.array([*products, excess, trend**2 * expected]))

@@ -12,15 +12,19 @@ same however long the run. The prior variances Λ maximise the evidence. Units a
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from ...values import Array, frozen
-from .tuning import EXTRAPOLATION, POOL_WIDTH, PRIOR_ROUNDS, PRIOR_SHARES, SAME_SPEED, SPEEDS
+from .tuning import RATE, SAME_SPEED, SPEEDS
 
+PRIOR_SHARES = (1.0, RATE**2, RATE**4, RATE**8)  # the first guess at Λ, over a coordinate's power
+PRIOR_ROUNDS = 3  # of MacKay's iteration
+GUESS_WEIGHT = 1e-3  # the weight of that guess, which keeps every Λ above zero
+POOL_WIDTH = (0.08, 1.5)  # coordinate i is pooled over 0.08·i + 1.5 neighbours either side
+POOL_CUTOFF = 0.01  # a neighbour with less weight is left out
+EXTRAPOLATION = 0.25  # the trend is followed for this share of the learned range beyond its ends
 _TERM = np.minimum(np.arange(3 + SPEEDS), 3)  # which Λ each feature has
-_TINY = 1e-3  # the weight of the first guess, which keeps every Λ above zero
 
 
 @lru_cache(maxsize=8)
@@ -28,7 +32,7 @@ def pooling(size: int) -> Array:
     """Return the matrix whose columns average each coordinate with its neighbours."""
     index = np.arange(size)
     kernel = np.exp(-0.5 * (np.subtract.outer(index, index) / np.polyval(POOL_WIDTH, index)) ** 2)
-    kernel[kernel < 1e-2] = 0.0  # a strong harmonic must not leak into distant quiet ones
+    kernel[kernel < POOL_CUTOFF] = 0.0  # a strong harmonic must not leak into distant quiet ones
     return frozen(kernel / kernel.sum(axis=0))
 
 
@@ -143,9 +147,8 @@ class Estimator:
         kept, gone = order[gap : gap + 2][:: 1 if gap < SPEEDS // 2 else -1]
         moved = self.means[gone] + self.mean(self.speeds[kept]) - self.mean(self.speeds[gone])
         weight = self.weights[kept] + self.weights[gone]
-        mean = self.means[kept] + (moved - self.means[kept]) * self.weights[gone] / np.where(
-            weight, weight, 1
-        )
+        share = self.weights[gone] / np.where(weight, weight, 1)
+        mean = self.means[kept] + (moved - self.means[kept]) * share
         new = self._with_row(kept, self.speeds[kept], mean, weight, self.unlearned[kept])
         new = new._with_row(gone, new.speeds[-1], new.means[-1], new.weights[-1], new.unlearned[-1])
         return new._with_row(-1, 0.0, 0 * mean, 0 * weight)
@@ -156,13 +159,13 @@ class Estimator:
         seen = np.where(total > 0, total, np.inf)
         power = pool(((self.weights * self.means).sum(axis=0) / seen) ** 2 + 1 / seen)
         prior = guess = np.outer(PRIOR_SHARES, np.where(total > 0, power, power[total > 0].min()))
-        terms = _design(self._x).terms
+        terms = np.eye(4)[:, _TERM[: 3 + self.count]]
         for _ in range(PRIOR_ROUNDS):
             whitened = self._whiten(prior)
             squares = terms @ np.einsum("rfc,rc->fc", whitened[:, :-1], whitened[:, -1]) ** 2 * prior**2
             determined = terms @ np.einsum("rfc,rfc->fc", whitened, whitened)[:-1] * prior
             pooled = pool(np.concatenate([squares, determined]))
-            prior = (pooled[:4] + _TINY * guess) / (pooled[4:] + _TINY)
+            prior = (pooled[:4] + GUESS_WEIGHT * guess) / (pooled[4:] + GUESS_WEIGHT)
         return replace(self, prior=prior)
 
     def _features(self, speed: float) -> Array:
@@ -174,18 +177,17 @@ class Estimator:
 
     def _whiten(self, prior: Array) -> Array:
         """Return L⁻¹·[features, means] for all coordinates at once, where LLᵀ is the means' covariance."""
-        count, design, variances = self.count, _design(self._x), self._variances.copy()
-        covariance = (design.kernels @ prior).reshape(count, count, -1)
+        count, features, variances = self.count, _design(self._x)[1], self._variances.copy()
+        covariance = (features[:, None] * features) @ prior[_TERM[: 3 + count]]
         table = np.empty((count, count + 4, prior.shape[1]))
-        table[:, :-1], table[:, -1] = design.features[:, :, None], self.means[:count]
+        table[:, :-1], table[:, -1] = features[:, :, None], self.means[:count]
         for row in range(count):  # Cholesky's elimination, without its square roots
             variances[row] += np.maximum(covariance[row, row], 0.0)
             if row + 1 < count:
                 shares = covariance[row + 1 :, row, None] / variances[row]
                 covariance[row + 1 :] -= shares * covariance[row]
                 table[row + 1 :] -= shares * table[row]
-        table *= 1 / np.sqrt(variances)[:, None]
-        return table
+        return table * (1 / np.sqrt(variances))[:, None]
 
     @cached_property
     def _variances(self) -> Array:
@@ -201,7 +203,7 @@ class Estimator:
     def _fitted(self) -> Array:
         """The posterior mean of each feature's coefficient."""
         if self.interpolates:
-            (inverse, features, *_), means = _design(self._x), self.means[: self.count]
+            (inverse, features), means = _design(self._x), self.means[: self.count]
             trend = np.linalg.lstsq(features[:, :3] * (np.arange(3) < self.count), means)[0]
             return np.vstack([trend, inverse @ (means - features[:, :3] @ trend)])
         whitened = self._whitened
@@ -210,28 +212,17 @@ class Estimator:
         )
 
 
-class _Design(NamedTuple):
-    """What depends only on the speeds learned."""
-
-    inverse: Array  # of the Cholesky factor of w's correlations
-    features: Array  # of each row
-    terms: Array  # 1 where a Λ (row) belongs to a feature (column)
-    kernels: Array  # the covariance of each pair of rows, for a unit of each Λ
-
-
 @lru_cache(maxsize=8)
-def _design(rows: tuple[float, ...]) -> _Design:
+def _design(rows: tuple[float, ...]) -> tuple[Array, Array]:
+    """Return the inverse Cholesky factor of w's correlations at the rows' x, and each row's features."""
     root = np.linalg.cholesky(_correlation(np.subtract.outer(rows, rows)) + 1e-13 * np.eye(len(rows)))
-    features = np.column_stack([np.vander(rows, 3, increasing=True), root])
-    terms = np.eye(4)[:, _TERM[: 3 + len(rows)]]
-    kernels = (features[:, None] * features).reshape(len(rows) ** 2, -1) @ terms.T
-    return _Design(*map(frozen, (np.linalg.inv(root), features, terms, kernels)))
+    return frozen(np.linalg.inv(root)), frozen(np.column_stack([np.vander(rows, 3, increasing=True), root]))
 
 
 @lru_cache(maxsize=32)
 def _features_at(rows: tuple[float, ...], x: float) -> Array:
     """Return 1, x and x², and then w(x)'s weights on independent variables, one for each row."""
-    return frozen([1, x, x * x, *_design(rows).inverse @ _correlation(np.subtract(rows, x))])
+    return frozen([1, x, x * x, *_design(rows)[0] @ _correlation(np.subtract(rows, x))])
 
 
 def _correlation(distance: Array) -> Array:

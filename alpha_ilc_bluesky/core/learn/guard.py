@@ -1,9 +1,11 @@
 """Stop learning that makes the stage shake, or its error grow, and say why.
 
-The guard sees only each trial's input and error, and nothing of the law or of its estimates.
+The guard sees only each trial's input and error, and nothing of the law. docs/method.md has its equations.
 """
 
 import math
+from itertools import takewhile
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +14,15 @@ from ...values import Array, Complex, Mask, frozen
 from ..drive import Actuator
 from ..measure import ORDERS, VIBRATION_BAND, Measurement, gains
 from .gains import disturbance
-from .tuning import (
-    ABRUPT,
-    GAIN_TOLERANCE,
-    GROWTH,
-    HISTORY,
-    MATTERS,
-    NEAR_SPEED,
-    PEAK_GAIN,
-    SHAKING,
-    SIGMAS,
-    WRONG_GAIN,
-)
+from .tuning import ABRUPT, GAIN_TOLERANCE, GROWTH, IMPOSSIBLE_GAIN, PEAK_GAIN, SIGMAS, WRONG_GAIN
 
+ENVELOPE = 1.5  # harmonic k of a new ripple stays under this many times the whole amplitude, over k
+SHAKING = 2.2  # the stage shakes once an error is this many times its unlearned size
+MATTERS = 0.35  # a harmonic matters from this share of the whole unlearned ripple
+JUMP = 3.0  # an error that grows this much in one trial has changed; over several, it diverges
+RISES = 3  # rises in a row that can show divergence
+HISTORY = 32  # trials that it remembers
+NEAR_SPEED = 0.05  # it compares trials whose speeds are within this share
 _ROUNDING = 1e-7  # of a step
 _NOTHING = np.zeros(len(ORDERS), complex)
 
@@ -58,7 +56,7 @@ class Observation(NamedTuple):
         return abs(self.frequency) * ORDERS <= VIBRATION_BAND
 
 
-class Trouble(NamedTuple):
+class Divergence(NamedTuple):
     """What went wrong, the frequency of the harmonic that shows it most, and the likeliest cause."""
 
     what: str
@@ -69,7 +67,7 @@ class Trouble(NamedTuple):
         where = f"near {self.hertz:.0f} Hz"
         why = {
             "resonance": f"The stage seems to resonate {where}",
-            "delay": f"The stage answers too late {where}, as with a sensor's delay or beyond a resonance",
+            "delay": f"The response lags too much {where}, as with a sensor's delay or beyond a resonance",
             "gain": "The stage moves much further than h0 says",
         }[self.cause]
         again = " again, in case the stage has changed" if actuator.response else ""
@@ -88,13 +86,13 @@ class Guard(NamedTuple):
     unlearned: Array = frozen(_NOTHING.real)  # each harmonic's amplitude with the standard tables
     best: Observation = Observation()  # the trial with the least error
     last: Observation = Observation()
-    shook: Observation = Observation()  # the last that made the stage shake
+    shaking: Observation = Observation()  # the last that made the stage shake
 
     @property
     def unlearned_ripple(self) -> float:
         return float(np.linalg.norm(self.unlearned[1:]) / math.sqrt(2))
 
-    def after(self, now: Observation, *, constrained: bool = False) -> tuple["Guard", Trouble | None]:
+    def after(self, now: Observation, *, constrained: bool = False) -> tuple["Guard", Divergence | None]:
         """Take in a trial, and tell whether learning must stop.
 
         At a voltage limit, correcting the step length can increase the ripple. So tables that were
@@ -108,29 +106,25 @@ class Guard(NamedTuple):
             what = f"at {now.frequency:g} Hz the tables made the stage shake by {now.rms:.3g} m RMS"
             if constrained:
                 what += ". They were at the drive's limits, so a lower slope may help"
-            return guard._replace(shook=now), self._trouble(what, now)
+            return guard._replace(shaking=now), self._divergence(what, now)
         if now.rms < self.best.rms:
-            # The first trial may have been on a resonance; one with less error shows the ripple better.
-            return guard._replace(best=now, unlearned=np.minimum(self.unlearned, 2 * unlearned)), None
-        if self._best_is_void(now):
+            return guard._replace(best=now), None
+        if self._changed_abruptly(now):  # earlier tables no longer fit, however well they did
             return guard._replace(best=now, unlearned=np.maximum(self.unlearned, unlearned * now.slow)), None
         if grown_from := guard._grown_from():
             what = f"the error at {now.frequency:g} Hz grew from {grown_from:.3g} to {now.rms:.3g} m RMS"
-            return guard, self._trouble(what, now)
+            return guard, self._divergence(what, now)
         return guard, None
 
-    def objection(self, proposed: Complex) -> Trouble | None:
-        """Refuse an input whose worst harmonic is more like the one that shook the stage than the best."""
-        if not (shook := self.shook).rms:
+    def check_next(self, proposed: Complex) -> Divergence | None:
+        """Refuse an input whose worst harmonic is nearer to the one that shook the stage than to the best."""
+        if not (shaking := self.shaking).rms:
             return None
-        worst = self._worst(shook)
-        if abs(proposed - shook.input)[worst] >= abs(shook.input - self.best.input)[worst] / 2:
+        worst = self._worst(shaking)
+        if abs(proposed - shaking.input)[worst] >= abs(proposed - self.best.input)[worst]:
             return None
-        what = f"the next tables are like those that shook the stage at {shook.frequency:g} Hz"
-        return self._trouble(what, shook)
-
-    def restarted(self) -> "Guard":
-        return self._replace(history=0 * self.history)
+        what = f"the next tables are like those that shook the stage at {shaking.frequency:g} Hz"
+        return self._divergence(what, shaking)
 
     def _shakes(self, now: Observation) -> bool:
         """Tell whether the tables have made the ripple, or a harmonic that matters, far worse than none."""
@@ -140,47 +134,45 @@ class Guard(NamedTuple):
         last, variance = self.last, now.noise**2 + self.last.noise**2
         changed = disturbance(now.error + now.input - last.error - last.input, variance)
         size = np.maximum(size - SIGMAS * now.noise, 0.0)
-        size = (size * (size < 2 * PEAK_GAIN * np.abs(now.input - self.best.input)))[1:]
+        size = (size * (size < IMPOSSIBLE_GAIN * np.abs(now.input - self.best.input)))[1:]
         # The harmonics' sizes change with direction, and after an abrupt change, within an envelope of 1/k.
         ripple = self.unlearned_ripple * math.sqrt(2)
-        usual = np.maximum(self.unlearned[1:], GROWTH * ripple / ORDERS[1:])
+        usual = np.maximum(self.unlearned[1:], ENVELOPE * ripple / ORDERS[1:])
         # A short walk from rest shows only the beginning of a resonance, so growth counts earlier.
-        grown = (size > 2 * np.abs(last.error[1:])) & (last.frequency == now.frequency)
+        grown = (size > SHAKING * np.abs(last.error[1:])) & (last.frequency == now.frequency)
         grown &= PEAK_GAIN * np.abs(now.input - last.input)[1:] > ripple  # a smaller step is harmless
         most = np.maximum(SHAKING * usual, MATTERS * ripple) / np.where(grown, SHAKING, 1)
         return bool(np.linalg.norm(size) > SHAKING * ripple or (size - np.sqrt(changed[1:]) > most).any())
 
-    def _best_is_void(self, now: Observation) -> bool:
-        """Tell whether the stage has changed: slow harmonics have, by far more than their input."""
+    def _changed_abruptly(self, now: Observation) -> bool:
+        """Tell whether the error has jumped, and its slow harmonics by far more than their input."""
+        if now.rms <= JUMP * self.last.rms:
+            return False
         error = np.linalg.norm((now.error - self.best.error) * now.slow)
         played = np.linalg.norm(now.input - self.best.input)
-        return now.rms > 2 * GROWTH * self.last.rms and bool(
-            error > SHAKING * played + ABRUPT * self.unlearned_ripple
-        )
+        return bool(error > SHAKING * played + ABRUPT * self.unlearned_ripple)
 
     def _grown_from(self) -> float:
         """Return the RMS from which the error at the latest speed has grown, if it diverges; else 0."""
         frequency, rms = self.history.T
         rms = rms[np.abs(frequency - frequency[0]) <= NEAR_SPEED * abs(frequency[0])]
-        rises = np.log(rms[:-1] / rms[1:])
-        count = int(np.append((rises > 0) & (rises < math.log(2 * GROWTH)), False).argmin())
+        rises = list(takewhile(lambda rise: 1 < rise < JUMP, rms[:-1] / rms[1:]))
         # One large rise is a change to be learned. Vibration makes rises by chance, but from below the usual.
-        if count < 3 or rises[:count].sum() - rises[:count].max() < math.log(GROWTH):
+        if len(rises) < RISES or math.prod(rises) / max(rises) < GROWTH:
             return 0.0
-        return float(rms[count]) if rms[0] > 2 * GROWTH * min(np.median(rms[count:]), 2 * rms[count]) else 0.0
+        before = rms[len(rises) :][:RISES]
+        return float(before[0]) if rms[0] > JUMP * median_low(before) else 0.0
 
     def _worst(self, now: Observation) -> int:
-        """Return the harmonic that has grown most. Slow ones count less, as fast ones leak into them."""
-        grown = np.abs(now.error) - np.abs(self.best.error)
-        return int(np.argmax(np.where(now.slow, grown / 4, grown)[1:])) + 1
+        """Return the harmonic that has grown most since the best trial."""
+        return int(np.argmax((np.abs(now.error) - np.abs(self.best.error))[1:])) + 1
 
-    def _trouble(self, what: str, now: Observation) -> Trouble:
+    def _divergence(self, what: str, now: Observation) -> Divergence:
+        """Name the cause: a wrong h0 scales all harmonics alike; a delay turns one, but keeps its size."""
         worst, rise, fall = self._worst(now), now.input - self.best.input, self.best.error - now.error
-        # A delay turns a harmonic's gain but keeps its size. A wrong h0 scales every gain alike.
         gain, hertz = fall[worst] / (rise[worst] or 1e-30), worst * abs(now.frequency)
-        alike = np.linalg.norm(fall - gain.real * rise) < GAIN_TOLERANCE * np.linalg.norm(fall)
-        if alike and 1 < gain.real < 2 * SHAKING:
-            return Trouble(what, hertz, "gain")
-        return Trouble(
-            what, hertz, "resonance" if abs(gain) > WRONG_GAIN and hertz > VIBRATION_BAND else "delay"
-        )
+        unexplained, others = (np.linalg.norm(np.delete(x, worst)) for x in (fall - gain.real * rise, fall))
+        if gain.real > 1 and unexplained < GAIN_TOLERANCE * others:
+            return Divergence(what, hertz, "gain")
+        resonates = abs(gain) > WRONG_GAIN and hertz > VIBRATION_BAND
+        return Divergence(what, hertz, "resonance" if resonates else "delay")

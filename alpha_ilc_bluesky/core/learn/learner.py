@@ -20,7 +20,7 @@ from ..errors import DivergenceError
 from ..measure import Background, Basis, Gauge, Measurement, ServiceRecord, Update, storable
 from .constraints import constrain
 from .encoding import encode, encode_array
-from .guard import Guard, Observation, Trouble
+from .guard import Divergence, Guard, Observation
 from .migration import migrated
 from .state import pack, unpack
 from .tables import at_table, coefficients_of, tables_of
@@ -176,20 +176,20 @@ class Learner(ABC):
             background=self._background(state.law),
         )
         now = Observation.of(measured, applied.harmonics, self._actuator)
-        guard, trouble = state.guard.after(now, constrained=applied.constrained)
+        guard, divergence = state.guard.after(now, constrained=applied.constrained)
         state = state._replace(guard=guard, best=state.law if guard.best is now else state.best)
-        if not trouble:
-            law, details, impasse = self._learn(state.law, measured, applied, guard.unlearned_ripple)
+        if not divergence:
+            law, details, stop = self._learn(state.law, measured, applied, guard.unlearned_ripple)
             following = self._solve(law, ends, self.limits)
-            trouble = guard.objection(self._actuator.h0 * following.harmonics)
-            trouble = trouble or (impasse if impasse and impasse.cause == "delay" else None)
-        if trouble:
-            self._go_back(state, trouble, measured.result)
+            divergence = guard.check_next(self._actuator.h0 * following.harmonics)
+            divergence = divergence or (stop if stop and stop.cause == "delay" else None)
+        if divergence:
+            self._go_back(state, divergence, measured.result)
         self._become(state := state._replace(updates=state.updates + 1, law=law))
         self._solved = ((state, (ends, self.limits), following),)
-        if impasse:
-            message = impasse.message(self._actuator, "keeps what it has learned")
-            raise DivergenceError(message, measured.result, impasse.cause)
+        if stop:
+            message = stop.message(self._actuator, "keeps what it has learned")
+            raise DivergenceError(message, measured.result, stop.cause)
         return replace(measured.result, constrained=following.constrained, **details)
 
     def to_dict(self) -> dict[str, Any]:
@@ -212,13 +212,15 @@ class Learner(ABC):
             f"<{self._KIND}: h0={actuator.h0:g} m/V, slope={actuator.slope:g} m/rad, {self.updates} updates>"
         )
 
-    def _go_back(self, state: _State, trouble: Trouble, result: Update) -> NoReturn:
-        kept = f"is back in its best state ({state.guard.best.rms:.3g} m)"
-        if trouble.cause == "resonance" and not self._actuator.dynamics:
+    def _go_back(self, state: _State, divergence: Divergence, result: Update) -> NoReturn:
+        guard, law = state.guard, state.best
+        kept = f"is back in its best state ({guard.best.rms:.3g} m)"
+        if divergence.cause == "resonance" and not self._actuator.dynamics:
             # It has learned ringing for ripple, and what did best at one speed may resonate at the next.
-            state, kept = state._replace(best=self._fresh_law()), "is back at the standard tables"
-        self._become(state._replace(law=state.best, guard=state.guard.restarted()))
-        raise DivergenceError(trouble.message(self._actuator, kept), result, trouble.cause)
+            law = state.law if guard.last.rms < guard.best.rms else law
+            law, kept = self._below_resonance(law, divergence.hertz, guard.last.frequency)
+        self._become(state._replace(law=law, best=law, guard=guard._replace(history=0 * guard.history)))
+        raise DivergenceError(divergence.message(self._actuator, kept), result, divergence.cause)
 
     def _become(self, state: _State) -> None:
         self._state, self._vector = state, pack(state)
@@ -251,15 +253,19 @@ class Learner(ABC):
         """Return the vibration spectrum that earlier trials have shown, if the law wants it taken out."""
         return None
 
+    def _below_resonance(self, law: Any, hertz: float, frequency: float) -> tuple[Any, str]:
+        """Return what a law may keep after a resonance at this drive frequency, and a phrase for that."""
+        return self._fresh_law(), "is back at the standard tables"
+
     def _old_law(self, version: int, numbers: Array) -> Any:
         """Return the law's state, given its numbers in an earlier format; None if they are not that."""
         return numbers if len(numbers) == self._space.size else None
 
     _KIND: str
 
-    @abstractmethod
     def _settings(self) -> dict[str, Any]:
         """Return the constructor's other arguments."""
+        return {"basis": self._basis}
 
     @abstractmethod
     def _fresh_law(self) -> Any:
@@ -272,14 +278,11 @@ class Learner(ABC):
     @abstractmethod
     def _learn(
         self, law: Any, measured: Measurement, played: Input, ripple: float
-    ) -> tuple[Any, dict[str, Any], Trouble | None]:
+    ) -> tuple[Any, dict[str, Any], Divergence | None]:
         """Return the law's next state, the fields of `Update` that it fills, and why it can get no further.
 
         ``ripple`` is the RMS with the standard tables, in m.
         """
-
-
-# What the plans and the motor need of a learner beyond its public methods.
 
 
 def quiet_waveforms(learner: Learner, frequency: Frequency, limits: DriveLimits | None = None) -> Waveforms:

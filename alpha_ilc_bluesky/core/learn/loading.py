@@ -33,8 +33,7 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
         )
     kind, state, source = (settings.pop(key, None) for key in ("kind", "state", "source"))
     driver, simulated = settings.pop("driver", None), settings.pop("simulated", False)
-    service = ServiceRecord.from_dict(settings.pop("service", None))
-    hysteresis = settings.pop("hysteresis", None)
+    service, hysteresis = settings.pop("service", None), settings.pop("hysteresis", None)
     if not isinstance(kind, str) or kind not in _KINDS:
         raise ValueError(f"the learner's kind is {kind!r}; give one of {sorted(_KINDS)}")
     arguments = decode_settings(settings)
@@ -44,7 +43,7 @@ def load_learner(data: Mapping[str, Any] | str | bytes) -> Learner:
         raise ValueError("AdaptiveILC takes no weights; remove them, or use the kind AlphaILC")
     learner = _KINDS[kind](**arguments)
     learner.source, learner.driver, learner.simulated = source, driver, bool(simulated)
-    learner.service = service
+    learner.service = ServiceRecord.from_dict(service)
     learner.hysteresis = None if hysteresis is None else Hysteresis.from_dict(hysteresis)
     if state is not None:
         learner.state = decode_array(state)

@@ -110,7 +110,6 @@ class AlphaILC(Learner):
         gain, ends, space = finite("gain", gain), ramp(frequency), self._space
         passed = self._undoing(ends) * gains(self._actuator.response, ends)[0] - 1
         plant = np.eye(space.size) + (space.from_harmonics @ (passed[:, None] * space.to_harmonics)).real
-
         kept, removed = np.eye(space.size) - self._forget, self._actuator.h0 * self._gain @ plant
 
         def rate(gain: float) -> float:

@@ -26,8 +26,7 @@ def tables_of(theta: Array, actuator: Actuator, space: Space) -> Waveforms:
     # The same by FFT, which is ten times quicker for the adaptive law's many harmonics.
     own = space.in_basis @ theta
     waves = np.fft.irfft(np.append(0, own[2:].view(complex).conj()), size) * (size / 2)
-    correction = own[1] / TWO_PI * table_angles(size) + np.append(waves - waves[0], 0)
-    return enhanced_waveforms(actuator, correction)
+    return enhanced_waveforms(actuator, own[1] / TWO_PI * table_angles(size) + np.append(waves - waves[0], 0))
 
 
 def coefficients_of(tables: Waveforms, actuator: Actuator, space: Space) -> Array:

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 
 from ...values import TWO_PI, Array
 from ..errors import CaptureError
@@ -15,7 +15,7 @@ from .space import Space
 
 MAX_NOISE_GAIN = 2.0
 
-_CACHE_BYTES = 64 << 20
+_CACHE_BYTES, _CACHE_ENTRIES = 64 << 20, 12
 
 
 @dataclass(frozen=True)
@@ -24,8 +24,8 @@ class Fit:
 
     ``variance`` is each coordinate's, per unit of sample variance. It is infinite, and the coefficient is
     zero, where the capture could not resolve the coordinate. ``harmonic_variance`` is the same for the
-    fit's harmonics. ``left`` is each sample less the fit, and ``residual`` its RMS. ``explained`` is
-    the mean square, over the samples, that each coordinate adds to the fit of those before it.
+    fit's harmonics. ``left`` is each sample less the fit, and ``residual`` its RMS. The coefficients are
+    ``inverse`` times ``projection``, the error's share of each orthonormal column, the constant first.
     """
 
     coefficients: Array
@@ -34,7 +34,14 @@ class Fit:
     left: Array
     residual: float
     noise_gain: float
-    explained: Array
+    inverse: Array
+    projection: Array
+
+    def leading(self, count: int) -> tuple[Array, float]:
+        """Return the coefficients of a fit of only the first coordinates, and its RMS over the samples."""
+        projection = self.projection[: count + 1]
+        rms = math.sqrt(projection[1:] @ projection[1:] / len(self.left))
+        return self.inverse[:count, : count + 1] @ projection, rms
 
 
 @dataclass(frozen=True)
@@ -74,8 +81,8 @@ class Fitter:
         spare = max(len(error) - len(projection), 1)
         left = error - factors.design.evaluate(factors.mix @ projection)
         residual = math.sqrt(left @ left / spare)
-        variances, explained = (factors.variance, factors.harmonic_variance), projection[1:] ** 2 / len(error)
-        return Fit(coefficients, *variances, left, residual, factors.noise_gain, explained)
+        variances = factors.variance, factors.harmonic_variance
+        return Fit(coefficients, *variances, left, residual, factors.noise_gain, factors.inverse, projection)
 
     def factors(self, alpha: Array) -> _Factors:
         """Factorise the fit at these angles, or raise CaptureError if they do not determine it."""
@@ -85,7 +92,10 @@ class Fitter:
             return self._cache[key]
         factors = self._cache[key] = self._factorise(alpha)
         budget = max(_CACHE_BYTES, factors.design.nbytes)
-        while len(self._cache) > 32 or sum(held.design.nbytes for held in self._cache.values()) > budget:
+        while (
+            len(self._cache) > _CACHE_ENTRIES
+            or sum(held.design.nbytes for held in self._cache.values()) > budget
+        ):
             del self._cache[next(iter(self._cache))]  # the one that was used longest ago
         return factors
 
@@ -127,9 +137,12 @@ def _orthogonalise(space: Space, alpha: Array, size: int) -> tuple[Design, Array
     return Table(q), np.eye(len(r)), _inverse(r)
 
 
-def _inverse(triangle: ArrayLike) -> Array:
-    # Not scipy's triangular solver: its BLAS threads would fight numpy's, at eight times the cost.
-    return np.linalg.inv(np.asarray(triangle)).astype(float)
+def _inverse(triangle: NDArray[np.floating]) -> Array:
+    """Invert an upper triangle by halves. scipy's solver has BLAS threads that would fight numpy's."""
+    if (half := len(triangle) // 2) < 16:
+        return np.linalg.inv(triangle).astype(float)
+    first, last = _inverse(triangle[:half, :half]), _inverse(triangle[half:, half:])
+    return np.block([[first, -first @ triangle[:half, half:] @ last], [np.zeros((len(last), half)), last]])
 
 
 def _judge(alpha: Array, size: int, gain: float, even: float) -> None:

@@ -90,8 +90,9 @@ class Gauge:
             fit = self._fitter(capture.alpha, error)
         except CaptureError as fault:
             raise CaptureError(f"{capture.dropped}; {fault}" if capture.dropped else str(fault)) from None
-        shown = self._significant_count(fit.coefficients, fit.variance * max(fit.residual, 1e-30) ** 2)
-        fitted = space.at_result_angles[:, :shown] @ fit.coefficients[:shown]
+        count = self._significant_count(fit.coefficients, fit.variance * max(fit.residual, 1e-30) ** 2)
+        shown, rms = fit.leading(count)
+        fitted = space.at_result_angles[:, : len(shown)] @ shown
         step_length = float(TWO_PI * actuator.slope - fitted[-1])
         check_travel(step_length, actuator.step_length, tolerance=4.0 if known else 30.0)
         finest = _FINEST * actuator.step_length
@@ -100,7 +101,7 @@ class Gauge:
         )
         raw = math.sqrt(error @ error / len(error))
         result = Update(
-            rms=min(math.sqrt(fit.explained[:shown].sum()), raw),
+            rms=min(rms, raw),
             rms_samples=raw,
             noise=min(capture.noise, 1.25 * harmonics.white, raw),  # ringing roughens the samples too
             step_length=step_length,

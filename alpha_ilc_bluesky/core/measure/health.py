@@ -169,11 +169,11 @@ def assess(
         expected = before.straight_ripple if before else ripple.not_repeating
         return RIPPLE_FACTOR * max(expected, 1e-6 * actuator.step_length)  # a noiseless sensor has rounding
 
-    stretched = max(learned, key=lambda ripple: abs(gain_of(ripple) - 1))
+    worst_step = max(learned, key=lambda ripple: abs(gain_of(ripple) - 1))
     rough = max(learned, key=lambda ripple: ripple.straight_ripple / limit_of(ripple))
     probed = [ripple for ripple in learned if not math.isnan(ripple.response_error)]
     moved = max(probed, key=lambda ripple: ripple.response_error, default=rough)
-    gain, limit, before = gain_of(stretched), limit_of(rough), service.nearest(rough.frequency)
+    gain, limit, before = gain_of(worst_step), limit_of(rough), service.nearest(rough.frequency)
     standard = max((_figures(ripple).straight_ripple for ripple in ripples if not ripple.learned), default=0)
 
     if moved.response_error > MAX_RESPONSE_ERROR:
@@ -185,10 +185,10 @@ def assess(
     else:
         cause = ""
 
-    then = "at the commissioning" if service.nearest(stretched.frequency) else "wanted"
+    then = "at the commissioning" if service.nearest(worst_step.frequency) else "wanted"
     was = f"{before.straight_ripple * 1e9:.3g} nm at the commissioning; " if before else ""
     sentences = [
-        f"At {stretched.frequency:g} Hz the step is {abs(gain - 1):.2%} "
+        f"At {worst_step.frequency:g} Hz the step is {abs(gain - 1):.2%} "
         f"{'longer' if gain > 1 else 'shorter'} than {then} (limit {max_step_error:.2%}).",
         f"At {rough.frequency:g} Hz the ripple about a straight line is {rough.straight_ripple * 1e9:.3g} nm "
         f"RMS ({was}limit {limit * 1e9:.3g} nm).",

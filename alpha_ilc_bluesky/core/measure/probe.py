@@ -73,7 +73,7 @@ class Pair(NamedTuple):
 class Lag(NamedTuple):
     """A shear gain in m/V and a delay in s, their standard errors, and how well they match.
 
-    ``match`` is the share that they explain of all in the answer that is not white noise.
+    ``match`` is the share that they explain of all in the response that is not white noise.
     """
 
     h0: float
@@ -94,9 +94,9 @@ def fit_lag(pairs: Sequence[Pair], space: Space, near: float) -> Lag:
         for sign, trial in ((1, plus), (-1, minus)):
             alpha = trial.capture.alpha
             trend = np.linalg.qr(np.column_stack([np.ones_like(alpha), alpha]))[0]  # offset and drift
-            answer = -sign * (space(alpha) @ (trial.fit.coefficients - ripple) + trial.fit.left)
-            trials.append((probe, alpha, trend, answer - trend @ (trend.T @ answer)))
-    answers = np.concatenate([answer for *_, answer in trials])
+            moved = -sign * (space(alpha) @ (trial.fit.coefficients - ripple) + trial.fit.left)
+            trials.append((probe, alpha, trend, moved - trend @ (trend.T @ moved)))
+    responses = np.concatenate([moved for *_, moved in trials])
 
     def shape(delay: float) -> Array:
         shapes = []
@@ -108,13 +108,13 @@ def fit_lag(pairs: Sequence[Pair], space: Space, near: float) -> Lag:
 
     def mismatch(delay: float) -> float:
         model = shape(delay)
-        return -float(model @ answers / (np.linalg.norm(model) * np.linalg.norm(answers) + 1e-300))
+        return -float(model @ responses / (np.linalg.norm(model) * np.linalg.norm(responses) + 1e-300))
 
     width = 0.25 / max(abs(probe.frequency) * probe.orders.max() for probe, *_ in pairs)
     delay = minimize_scalar(mismatch, bounds=(near - width, near + width), options={"xatol": 1e-8}).x
     model = shape(delay)
-    h0 = float(model @ answers / (model @ model))
-    scatter = max(float(np.std(answers - h0 * model)), pairs[0].plus.spectrum.white)
+    h0 = float(model @ responses / (model @ model))
+    scatter = max(float(np.std(responses - h0 * model)), pairs[0].plus.spectrum.white)
     # What is not white noise is slow, and so averages out over trials and not over samples.
     slow = scatter**2 - pairs[0].plus.spectrum.white ** 2
     error = float(np.sqrt(scatter**2 + slow * len(model) / (_INDEPENDENT * len(trials))))

@@ -1,4 +1,4 @@
-"""An error as harmonics of the step, which is how a stage with mass answers, each with its own noise."""
+"""An error as harmonics of the step, each with its own noise. A stage with mass scales each apart."""
 
 from functools import lru_cache
 from typing import NamedTuple

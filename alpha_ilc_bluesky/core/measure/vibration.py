@@ -7,10 +7,11 @@ because a line that falls right on a harmonic at one speed is plain to see at mo
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import inv, toeplitz
+from numpy.typing import NDArray
+from scipy.linalg import orth
 
 from ...values import TWO_PI, Array, Complex, Mask
 from .space import ORDERS
@@ -60,61 +61,69 @@ class Vibration(NamedTuple):
 
 
 class _Grid(NamedTuple):
-    repeating: Array  # an orthonormal basis of the cells' values that ripple can make
-    harmonics: Complex  # the matrix from the cells' values to harmonics
-    lags: Array  # how many cells apart each pair of cells is, flattened
+    """What depends only on the number of steps.
+
+    Reversing time changes neither the covariance nor the set of possible ripples. So the even and the odd
+    part of the cells' values are solved apart, at a quarter of the cost. Each pair here is (even, odd).
+    """
+
+    repeating: list[Array]  # an orthonormal basis of the values that ripple can make
+    harmonics: list[Complex]  # the matrix from the values to harmonics
+    near: NDArray[np.intp]  # how many cells apart each pair of cells in the first half is
+    far: NDArray[np.intp]  # the same, from one cell to the other's mirror image
 
 
 def find_vibration(
     alpha: Array, left: Array, steps: int, noise: float, frequency: float, background: Background
 ) -> Vibration:
     """Find the vibration in what a fit has ``left`` of the samples, whose white ``noise`` is known."""
-    size, (repeating, harmonics, lags) = steps * _CELLS, _grid(steps)
+    size, (repeating, harmonics, near, far) = steps * _CELLS, _grid(steps)
     cell = np.minimum(np.abs(alpha - alpha[0]) / TWO_PI * _CELLS, size - 1).astype(int)
     counts = np.bincount(cell, minlength=size)
-    signal = np.bincount(cell, left, size) / np.maximum(counts, 1)
-    signal -= repeating @ (signal @ repeating)
+    parts = _even_and_odd(np.bincount(cell, left, size) / np.maximum(counts, 1))
+    signal = np.array([part - basis @ (part @ basis) for part, basis in zip(parts, repeating, strict=True)])
     white = least = noise**2 / counts.mean()
     kernels = _kernels(steps, abs(frequency))
-    guess = max(signal @ signal / (size - repeating.shape[1]) - white, _GUESS * white) / len(_HERTZ)
+    guess = max(np.sum(signal**2) / (size - _CELLS - 1) - white, _GUESS * white) / len(_HERTZ)
 
     # MacKay's iteration for the likeliest spectrum. It gathers the power into the few lines that there are.
     past = background = Background(_MEMORY * background.found, _MEMORY * background.seen)
     for _ in range(_ROUNDS if past.seen.any() else _FIRST_ROUNDS):
         power = background.power(guess)
-        covariance = toeplitz(power @ kernels)
-        inverse = _inverse(covariance, white)
-        ripple = inverse @ repeating
-        inverse -= ripple @ np.linalg.solve(repeating.T @ ripple, ripple.T)  # ripple may be of any size
-        weights = inverse @ signal
-        found = kernels @ np.bincount(
-            np.abs(np.arange(1 - size, size)), np.correlate(weights, weights, "full")
-        )
-        seen = kernels @ np.bincount(lags, inverse.ravel())
-        # What fits no band counts as white noise.
-        white = max(white * (weights @ weights) / np.trace(inverse), least)
+        lagged = power @ kernels
+        covariance = lagged[near] + lagged[far], lagged[near] - lagged[far]
+        even, odd = inverse = [_inverse(*pair, white) for pair in zip(covariance, repeating, strict=True)]
+        weights = even @ signal[0], odd @ signal[1]
+        whole = np.concatenate([weights[0] + weights[1], (weights[0] - weights[1])[::-1]]) / np.sqrt(2)
+        found = kernels @ np.bincount(np.abs(np.arange(1 - size, size)), np.correlate(whole, whole, "full"))
+        diagonals = np.bincount(near.ravel(), (even + odd).ravel(), size)
+        seen = kernels @ (diagonals + np.bincount(far.ravel(), (even - odd).ravel(), size))
+        white = max(white * (whole @ whole) / diagonals[0], least)  # what fits no band counts as white noise
         background = Background(past.found + power**2 * found, past.seen + power * seen)
 
-    share, count = _times_real(harmonics, covariance), len(harmonics)
-    caught, variance = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS))
-    caught[:count] = share @ weights
-    variance[:count] = np.sum((harmonics - _times_real(share, inverse)) * share.conj(), axis=1).real
+    caught, variance, count = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS)), len(harmonics[0])
+    for part, rows in enumerate(harmonics):
+        share = _times_real(rows, covariance[part])
+        caught[:count] += share @ weights[part]
+        variance[:count] += np.sum((rows - _times_real(share, inverse[part])) * share.conj(), axis=1).real
     if frequency < 0:  # the cells run in time, against the angle
         caught = caught.conj() * np.where(ORDERS, 1, -1)
     covered = (count > ORDERS) & (abs(frequency) * ORDERS < VIBRATION_BAND)
     return Vibration(caught * np.exp(-1j * ORDERS * alpha[0]), np.maximum(variance, 0.0), covered, background)
 
 
-def _inverse(covariance: Array, white: float) -> Array:
-    """Invert a symmetric Toeplitz matrix of even size, with ``white`` added to its diagonal.
+def _inverse(covariance: Array, repeating: Array, white: float) -> Array:
+    """Invert a covariance with ``white`` noise added, and ripple of any size."""
+    # Not scipy's inverse: its BLAS threads would fight numpy's.
+    inverse = np.linalg.inv(covariance + white * np.eye(len(covariance)))
+    ripple = inverse @ repeating
+    return inverse - ripple @ np.linalg.solve(repeating.T @ ripple, ripple.T)
 
-    It keeps even and odd vectors apart, so two inverses of half the size do, at a quarter of the cost.
-    """
-    half = len(covariance) // 2
-    near, far = covariance[:half, :half] + white * np.eye(half), covariance[:half, : half - 1 : -1]
-    even, odd = (inv(part, overwrite_a=True, check_finite=False) / 2 for part in (near + far, near - far))
-    top = np.hstack([even + odd, (even - odd)[:, ::-1]])
-    return np.vstack([top, top[::-1, ::-1]])
+
+def _even_and_odd(values: NDArray[Any]) -> list[NDArray[Any]]:
+    """Return the first half of each part along the last axis, scaled so that the sum of squares is kept."""
+    first, mirrored = (each[..., : values.shape[-1] // 2] for each in (values, values[..., ::-1]))
+    return [(first + mirrored) / np.sqrt(2), (first - mirrored) / np.sqrt(2)]
 
 
 def _times_real(rows: Complex, matrix: Array) -> Complex:
@@ -136,10 +145,12 @@ def _kernels(steps: int, frequency: float) -> Array:
 def _grid(steps: int) -> _Grid:
     index = np.arange(steps * _CELLS)
     time = (index + 0.5) / _CELLS
-    repeating = np.linalg.qr(np.column_stack([np.tile(np.eye(_CELLS), (steps, 1)), time]))[0]
+    repeating = [orth(part.T) for part in _even_and_odd(np.vstack([np.tile(np.eye(_CELLS), steps), time]))]
     step = index // _CELLS - (steps - 1) / 2
     tilt, orders = step / (step @ step), ORDERS[: _CELLS // 2]
     waves = np.exp(-1j * TWO_PI * np.outer(orders, time)) * 2 / len(time) / np.sinc(orders / _CELLS)[:, None]
     harmonics = waves - np.outer(waves @ time, tilt)
     harmonics[0] = tilt
-    return _Grid(repeating, harmonics, np.abs(np.subtract.outer(index, index)).ravel())
+    half = index[: len(index) // 2]
+    near, far = np.abs(np.subtract.outer(half, half)), index[-1] - np.add.outer(half, half)
+    return _Grid(repeating, _even_and_odd(harmonics), near, far)

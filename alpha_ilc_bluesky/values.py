@@ -78,6 +78,11 @@ def ramp(frequency: Any, name: str = "frequency") -> tuple[float, float]:
     return first, last
 
 
+def weighted_sum(weights: NDArray[Any], rows: NDArray[Any]) -> NDArray[Any]:
+    """Return ``weights @ rows`` on one thread. BLAS's others would take long to wake, and then spin."""
+    return np.einsum("i,i...->...", weights, rows)
+
+
 def frozen(values: Any) -> Array:
     """Return a read-only float64 copy."""
     array = np.array(values, dtype=float)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core import Walk
-from ..values import TWO_PI, Array
+from ..values import TWO_PI, Array, weighted_sum
 from .dynamics import dynamics_of
 from .mechanics import Shape, grip, stopped
 from .stage import Stage, State, drive_between, points_per_second
@@ -39,7 +39,7 @@ class Segment:
             self._states = self._dynamics.along(ringing, gaps, velocities)
             self._velocities = np.append(velocities, 0.0)
             ringing = self._states[-1].copy()
-            reached = reached + (self._states[1:] @ self._dynamics.moved).real
+            reached = reached + weighted_sum(self._dynamics.moved, self._states[1:].T).real
         self.end = State(float(drive.times[-1]), float(self.positions[-1]), memory, ringing)
         self.extent = float(reached.min()), float(reached.max())
 
@@ -56,7 +56,7 @@ class Segment:
             at = np.maximum(np.searchsorted(self._knots, times, side="right") - 1, 0)
             since = np.maximum(times - self._knots[at], 0.0)
             states = dynamics.advance(self._states[at], since, self._velocities[at])
-            position += (states @ (dynamics.sensed if sensed else dynamics.moved)).real
+            position += weighted_sum(dynamics.sensed if sensed else dynamics.moved, states.T).real
         return position
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...values import TWO_PI, Array, finite, pair, positive, settle
+from ...values import TWO_PI, Array, finite, pair, positive, settle, weighted_sum
 from .operators import lags, plays, undo_lags, undo_plays
 
 _MOST_TERMS = 32
@@ -125,7 +125,7 @@ class ShearModel:
         bent = self._bent(played)
         behind = lags(np.diff(bent, prepend=self._bent(state.plays)), interval, times, state.lags)
         after = ShearState(float(volts[-1]), played[:, -1].copy(), behind[:, -1].copy())
-        return self.stroke * ((1 + creeps.sum()) * bent + creeps @ behind), after
+        return self.stroke * ((1 + creeps.sum()) * bent + weighted_sum(creeps, behind)), after
 
     def invert(self, state: ShearState, displacements: Array, interval: float) -> Array:
         """Return the voltages for which `follow` gives these displacements."""
@@ -148,7 +148,7 @@ class ShearModel:
         return (volts - self.centre) / self.swing
 
     def _bent(self, played: Array) -> Array:
-        return np.interp(self._plays[1] @ played, _CURVE, self._curve)
+        return np.interp(weighted_sum(self._plays[1], played), _CURVE, self._curve)
 
     @cached_property
     def _plays(self) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from ...values import Array
+from ...values import Array, weighted_sum
 
 
 def plays(inputs: Array, thresholds: Array, before: Array) -> Array:
@@ -35,7 +35,7 @@ def undo_plays(outputs: Array, thresholds: Array, weights: Array, before: Array)
     slopes = np.cumsum(weights)
     inverse_thresholds = slopes * thresholds - np.cumsum(weights * thresholds)
     inverse_before = slopes * before + weights @ before - np.cumsum(weights * before)
-    return np.diff(1 / slopes, prepend=0.0) @ plays(outputs, inverse_thresholds, inverse_before)
+    return weighted_sum(np.diff(1 / slopes, prepend=0.0), plays(outputs, inverse_thresholds, inverse_before))
 
 
 def lags(changes: Array, interval: float, times: Array, before: Array) -> Array:

@@ -142,7 +142,7 @@ class AdaptiveILC(Learner):
         estimate = direction.estimator.mean(speed)
         if not (direction.estimator.count and (law.resonance or direction.probe.any())):
             return self._coordinates.back(estimate)
-        ideal = self._coordinates.to_harmonics @ estimate
+        ideal = self._coordinates.harmonics(estimate)
         wanted = ideal * law.playable(ends) + direction.probe_at(speed) * law.learnable(*ends)
         return self._space.plus_harmonics(self._coordinates.back(estimate), wanted - ideal)
 
@@ -192,7 +192,7 @@ class AdaptiveILC(Learner):
         probed = usable & learnable & ((step != change) | (found.pending > 0))
         learned = usable & learnable & ~probed & (np.abs(found.gain) > FAINT)
         skipped = ~learned & np.isfinite(seen.variance)  # these enter as the estimate, with next to no weight
-        estimate = coordinates.to_harmonics @ before.estimator.mean(speed)
+        estimate = coordinates.harmonics(before.estimator.mean(speed))
         taken = np.where(skipped, estimate - inputs, change)
         taken = coordinates.of(self._space.with_harmonics(measured.fit.coefficients / h, taken))
         ideal = coordinates.of(played.coefficients) + taken
@@ -215,7 +215,7 @@ class AdaptiveILC(Learner):
         tested = learned & ~slow & (np.abs(now.error) ** 2 > SIGMAS**2 * chance)
         # A probe's low weight holds the step length back as well, which shares its coordinates.
         share = np.where(ORDERS, probed | tested, unknown[0] / noise[0])
-        probe = (inputs + step - coordinates.to_harmonics @ estimator.mean(speed)) * share
+        probe = (inputs + step - coordinates.harmonics(estimator.mean(speed))) * share
         law = law.with_direction(backward, estimator=estimator, gains=found, probe=probe)
 
         # It gives up on a resonance only once it has learned most of what it can.

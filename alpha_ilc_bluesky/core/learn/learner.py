@@ -17,7 +17,7 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Background, Basis, Gauge, Measurement, ServiceRecord, Update, storable
+from ..measure import Background, Basis, Gauge, Measurement, ServiceRecord, Update, storable, times_real
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .guard import Divergence, Guard, Observation
@@ -244,7 +244,9 @@ class Learner(ABC):
         return self._input_of(theta)._replace(constrained=True)
 
     def _input_of(self, theta: Array) -> Input:
-        return Input(theta, self._space.to_harmonics @ theta, tables_of(theta, self._actuator, self._space))
+        return Input(
+            theta, times_real(self._space.to_harmonics, theta), tables_of(theta, self._actuator, self._space)
+        )
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""

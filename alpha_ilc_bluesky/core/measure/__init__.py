@@ -19,6 +19,6 @@ from .identification import Identification, Probing
 from .modal import Lines, fit_response
 from .probe import Pair, Probe
 from .ripple import Ripple, summarise
-from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature
+from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature, times_real
 from .spectrum import Spectrum, gains
 from .vibration import VIBRATION_BAND, Background

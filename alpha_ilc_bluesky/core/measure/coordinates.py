@@ -4,7 +4,7 @@ import numpy as np
 
 from ...values import Array, Complex
 from .gauge import Measurement
-from .space import ORDERS, Space
+from .space import ORDERS, Space, times_real
 
 
 class Coordinates:
@@ -29,7 +29,9 @@ class Coordinates:
             self._of = np.where(np.arange(space.size)[:, None] % 2, rows.real, -rows.imag) / np.sqrt(2)
             self._of[0] = rows[0].real / np.sqrt(12)
         self._back = np.linalg.inv(self._of)
-        self.to_harmonics = space.to_harmonics @ self._back if harmonic else space.to_harmonics
+        self.to_harmonics = np.asfortranarray(
+            space.to_harmonics @ self._back if harmonic else space.to_harmonics
+        )
         self._gathered = np.abs(self.to_harmonics) ** 2
         self._from_harmonics = self._of @ space.from_harmonics
         self._spread = np.abs(self._from_harmonics) ** 2 * np.where(ORDERS, 0.5, 1.0)
@@ -45,6 +47,9 @@ class Coordinates:
     def spread(self, variance: Array) -> Array:
         """Return each coordinate's variance, given each harmonic's."""
         return variance[self._order] * self._share if self._harmonic else self._spread @ variance
+
+    def harmonics(self, coordinates: Array) -> Complex:
+        return times_real(self.to_harmonics, coordinates)
 
     def of_harmonics(self, harmonics: Complex) -> Array:
         """Return the coordinates of the function nearest to these harmonics."""

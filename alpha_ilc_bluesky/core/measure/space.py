@@ -88,7 +88,7 @@ class Space:
         periodic = self.within_step(NODES) - np.outer(NODES / TWO_PI, self._full_step)
         matrix = 2 * (NODE_WEIGHTS[:, None] * _waves()).conj().T @ periodic
         matrix[0] = self._full_step
-        return matrix
+        return np.asfortranarray(matrix)
 
     @cached_property
     def from_harmonics(self) -> Complex:
@@ -97,11 +97,21 @@ class Space:
 
     def with_harmonics(self, coefficients: Array, harmonics: Complex) -> Array:
         """Return the coordinates of a function once its harmonics are these, as far as the basis can go."""
-        return self.plus_harmonics(coefficients, harmonics - self.to_harmonics @ coefficients)
+        return self.plus_harmonics(coefficients, harmonics - times_real(self.to_harmonics, coefficients))
 
     def plus_harmonics(self, coefficients: Array, change: Complex) -> Array:
         """Return the same once its harmonics have changed by this much."""
-        return coefficients + (self.from_harmonics @ change).real if change.any() else coefficients
+        return coefficients + real_product(self.from_harmonics, change) if change.any() else coefficients
+
+
+def times_real(matrix: Complex, real: Array) -> Complex:
+    """Return ``matrix @ real`` in real arithmetic. Even a small complex one wakes BLAS's threads."""
+    return (real.T @ np.ascontiguousarray(matrix.T).view(float)).view(complex).T
+
+
+def real_product(matrix: Complex, values: Complex) -> Array:
+    """Return the real part of ``matrix @ values``, also in real arithmetic."""
+    return np.ascontiguousarray(matrix).view(float) @ np.conj(values, dtype=complex).view(float)
 
 
 def _waves() -> Complex:

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 from ...values import TWO_PI, Array, Complex, Mask, frozen
 from ..drive import Response, frequency_along
 from .fit import Fit
-from .space import ORDERS, Space
+from .space import ORDERS, Space, times_real
 from .vibration import STEPS, Background, find_vibration
 
 _BINS = 1024  # a step
@@ -81,7 +81,7 @@ def spectrum(
         bins = np.rint(alpha[whole] * (_BINS / TWO_PI)).astype(int) % (steps * _BINS)
         left = np.fft.rfft(np.bincount(bins, fit.left[whole], steps * _BINS)) * (2 / count)
 
-    values, resolved = space.to_harmonics @ fit.coefficients, 0.45 * count / steps > ORDERS
+    values, resolved = times_real(space.to_harmonics, fit.coefficients), 0.45 * count / steps > ORDERS
     if complete:
         resolved = np.count_nonzero(np.isfinite(fit.variance)) > 2 * ORDERS
     else:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.linalg import orth
 
 from ...values import TWO_PI, Array, Complex, Mask
-from .space import ORDERS
+from .space import ORDERS, times_real
 
 #: Fewer steps cannot tell several lines apart, and with more they hardly reach the harmonics.
 STEPS = range(4, 13)
@@ -103,9 +103,9 @@ def find_vibration(
 
     caught, variance, count = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS)), len(harmonics[0])
     for part, rows in enumerate(harmonics):
-        share = _times_real(rows, covariance[part])
+        share = times_real(rows, covariance[part])
         caught[:count] += share @ weights[part]
-        variance[:count] += np.sum((rows - _times_real(share, inverse[part])) * share.conj(), axis=1).real
+        variance[:count] += np.sum((rows - times_real(share, inverse[part])) * share.conj(), axis=1).real
     if frequency < 0:  # the cells run in time, against the angle
         caught = caught.conj() * np.where(ORDERS, 1, -1)
     covered = (count > ORDERS) & (abs(frequency) * ORDERS < VIBRATION_BAND)
@@ -124,12 +124,6 @@ def _even_and_odd(values: NDArray[Any]) -> list[NDArray[Any]]:
     """Return the first half of each part along the last axis, scaled so that the sum of squares is kept."""
     first, mirrored = (each[..., : values.shape[-1] // 2] for each in (values, values[..., ::-1]))
     return [(first + mirrored) / np.sqrt(2), (first - mirrored) / np.sqrt(2)]
-
-
-def _times_real(rows: Complex, matrix: Array) -> Complex:
-    """Multiply without making a complex copy of the matrix."""
-    real, imaginary = np.split(np.vstack([rows.real, rows.imag]) @ matrix, 2)
-    return real + 1j * imaginary
 
 
 @lru_cache(maxsize=8)

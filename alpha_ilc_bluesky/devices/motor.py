@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from ophyd import Component as Cpt
@@ -27,6 +27,7 @@ from ..motion import (
 from ..runs import FlyLine, line_data_keys, line_records
 from .health import HealthSignals
 from .positioner import Positioner, end_status
+from .signals import finished
 
 
 class PiezoStepperMotor(Positioner):
@@ -70,6 +71,7 @@ class PiezoStepperMotor(Positioner):
     _line_job: Job[Any] | None = None  # the last job that prepared or flew a line
     _completed: MoveStatus | None = None
     _collected = False
+    _was_at_start = False  # whether `prepare` found the mover there, and so needed no job
     _described_in: object = None  # the RunEngine's task in which `describe_collect` was last called
     _engine_task: Any = None  # the one that started the last line
 
@@ -83,16 +85,20 @@ class PiezoStepperMotor(Positioner):
         """Raise unless this line can be flown. Return the range that it needs; both in the sensor's m."""
         return self._flight_of(info, travel).path.extent
 
-    def prepare(self, info: Any) -> MoveStatus:
+    def prepare(self, info: Any) -> DeviceStatus:
         """Go to the start of a line's run-up.
 
         ``info`` has ``start_position``, ``end_position`` and ``time_for_move``, as ``FlyMotorInfo`` has.
         """
         flight, frequency = self._flight_of(info), self._frequency()
         self._warn_if_foreign()
-        status = self._start_line(
-            lambda axis: flight.get_ready(axis, frequency), flight.path.rest, self.timeout
-        )
+        # After a turn the mover is there already, and the kickoff makes all the checks before it moves.
+        self._was_at_start = bool(self.flown) and not self.moving and flight.is_at_start(self.axis.latest)
+        if self._was_at_start:
+            status = finished(self)
+        else:
+            get_ready = partial(flight.get_ready, frequency=frequency)
+            status = self._start_line(get_ready, flight.path.rest, self.timeout)
         self._line = flight.line
         self._completed = None
         self.flown = None
@@ -118,7 +124,8 @@ class PiezoStepperMotor(Positioner):
                 end_status(under_way, line.exception())
 
         def work(axis: Axis) -> None:
-            self._collected, self.flown = False, flight.fly(axis, frequency, vibrates, at_start)
+            flight.get_ready(axis, frequency, warn=self._was_at_start)
+            self._collected, self.flown = False, flight.fly(axis, vibrates, at_start)
             self.health.after_line(self.flown)
 
         self._completed = self._start_line(work, flight.last_position, None)

@@ -65,17 +65,18 @@ class Flight:
                 "faster, or fly it with capture=False"
             )
 
-    def get_ready(self, axis: Axis, frequency: float) -> None:
+    def get_ready(self, axis: Axis, frequency: float, *, warn: bool = True) -> None:
         """Go to the start of the run-up at ``frequency``, unless the sensor refuses the line."""
         sensor, path = axis.setup.sensor, self.path
         if is_async(sensor.sample_rate):  # the motor could not read it on the RunEngine's loop
             self.check(axis.driver, sensor)
-        if not self.line.learning:  # warn of an unseen speed
+        if warn and not self.line.learning:  # of an unseen speed
             speed = reference_frequency(self.learner, path.frequency) if path.sampled else path.frequency
             self.learner.waveforms(speed, limits=axis.driver.drive_limits)
         axis.locate(strict=True)
-        self._warn_of_overshoot(axis)
-        if self.line.capture and not self._is_at_start(axis):
+        if warn:
+            self._warn_of_overshoot(axis)
+        if self.line.capture and not self.is_at_start(axis.position):
             try:
                 axis.finish(
                     sensor, "prepare", begin(sensor, "prepare", path.nominal_walk()), axis.setup.timeout
@@ -84,10 +85,8 @@ class Flight:
                 stop_now(sensor)
         self._line_up(axis, frequency)
 
-    def fly(self, axis: Axis, frequency: float, vibrates: bool, at_start: Callable[[], object]) -> Flown:
-        """Fly the line, from wherever the mover is. ``at_start`` is called as it passes the start."""
-        axis.locate(strict=True)
-        self._line_up(axis, frequency)
+    def fly(self, axis: Axis, vibrates: bool, at_start: Callable[[], object]) -> Flown:
+        """Fly the line, once `get_ready` has been run. ``at_start`` is called as it passes the start."""
         if not self.path.sampled:
             self._take_up(axis)
         elif axis.monitor.reading.live:  # the error of this reading is the offset of the whole line
@@ -159,16 +158,16 @@ class Flight:
                 stacklevel=2,
             )
 
-    def _is_at_start(self, axis: Axis) -> bool:
+    def is_at_start(self, position: float) -> bool:
         """Tell whether the line's walk can start here. A run-up of whole steps may be a little longer."""
         path = self.path
-        behind = (path.rest - axis.position) * math.copysign(1, path.step)
+        behind = (path.rest - position) * math.copysign(1, path.step)
         return -path.reach <= behind <= path.reach * (1 if path.sampled else 3)
 
     def _line_up(self, axis: Axis, frequency: float) -> None:
         """Go to the start of the run-up, unless the mover is there."""
         path = self.path
-        if not self._is_at_start(axis):
+        if not self.is_at_start(axis.position):
             # A run-up of whole steps lets the ringing die; a sampled line starts from a reading at rest.
             settle = 0.0 if path.sampled else None
             Approach(

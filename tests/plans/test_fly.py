@@ -25,8 +25,9 @@ from ophyd_async.core import StaticPathProvider, TriggerInfo, UUIDFilenameProvid
 from ophyd_async.sim import SimBlobDetector, SimMotor
 from rigs import ACTUATOR, Documents, ripple
 
-from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, Response
+from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, LearningWarning, Response
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.motion import Line, WatchError
 from alpha_ilc_bluesky.plans import fly_scan, learn_waveforms, prepare_flying
 from alpha_ilc_bluesky.runs import from_documents
 
@@ -275,6 +276,26 @@ def test_a_snaking_line_on_tables_runs_on_to_the_next_start_unless_a_limit_is_ne
     flown = motor.flown
     assert (flown.walk.duration - flown.window[1]) * 30 == pytest.approx(run_out, abs=0.02)
     assert (np.diff(walks) == 2).all() == (spare == 9)  # one to take up the turn, and the line
+
+
+def test_a_line_that_needs_no_approach_still_gets_its_checks_and_warnings_before_it_moves(RE):
+    motor = stage()
+    RE(learn_waveforms(motor.driver, motor.sensor, [30], motor.learner))
+    there, back = (Line(*ends, (STOP - START) / SPEED) for ends in ((START, STOP), (STOP, START)))
+
+    def fly(line):
+        motor.prepare(line).wait(5)
+        motor.kickoff()
+        motor.complete().wait(5)
+
+    fly(there)
+    with pytest.warns(LearningWarning, match="nothing has been learned backward"):
+        fly(back)
+    motor.driver.stepper.fail("jump")
+    walks = motor.axis.walks
+    with pytest.raises(WatchError, match="the reading jumped"):
+        fly(there)
+    assert motor.axis.walks == walks
 
 
 def test_a_subclass_may_override_move(RE):

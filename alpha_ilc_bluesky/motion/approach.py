@@ -17,6 +17,8 @@ _LONGEST_LAG = 1.0
 _FAST_TRIES, _SLOW = 8, 30.0
 # Steps by which the last walk must have advanced the reading for the motor to back off, and how often it may.
 _ADVANCE, _BACK_OFFS = 0.005, 4
+# Tolerances from the target within which a second reading is worth its time.
+_CLOSE = 4.0
 # Steps up to which a walk is ramped, if the stage would otherwise ring for longer than the ramps take.
 _SHORT = 2.0
 
@@ -214,7 +216,7 @@ class Approach:
         if stale or noise.scatter > quiet or reading.scatter > 2 * quiet:
             reading = axis.readback.average(quiet / 2, outlier=step / 2)
             noise.scatter, noise.when = reading.scatter, axis.clock.now()
-        elif reading.live:
+        elif reading.live and abs(self.target - reading.position) < _CLOSE * self.tolerance:
             second = axis.readback.median().position
             if abs(second - reading.position) < self.tolerance:  # less noise, with no wait
                 reading = replace(reading, position=(reading.position + second) / 2)

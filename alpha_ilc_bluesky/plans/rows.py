@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -87,6 +87,7 @@ class GridRaster(Raster):
             logger.warning("%s will have positions but no data: %s cannot fly.", plan_name, names)
         self._pages: PixelPages | None = None
         self._records: deque[Record] = deque()
+        self._row: Callable[[], dict[str, Any]] | None = None  # works out the last row's pixels
 
     def scan(
         self, rehearsal: int, triggers: Any, plan_args: dict[str, Any], md: Any, **extra: Any
@@ -219,7 +220,7 @@ class GridRaster(Raster):
         if self._pages is None:
             self._pages = self._describe_pixels()
             yield from declare(PIXELS, [self._pages], collect=True)
-        self._pages.add(self._pixels(flown, line))
+        self._row = self._pixels(flown, line)
         if line.row == len(self._grid.rows) - 1 or any(f.trigger == SOFTWARE for f in self.detectors.flyers):
             yield from self._emit_stored()
 
@@ -232,6 +233,9 @@ class GridRaster(Raster):
             yield from bundle(self._records[0].stream, [self._records[0]])
             self._records.popleft()
             yield from save()
+        if self._pages and self._row:
+            self._pages.add(self._row())
+            self._row = None
         while self._pages and self._pages.pending:  # a pause may swallow the message
             yield Msg("collect", self._pages, name=PIXELS, return_payload=False)
 
@@ -244,8 +248,11 @@ class GridRaster(Raster):
             [flyer.name for flyer in flyers if flyer.keys != flyer.scalars],
         )
 
-    def _pixels(self, flown: Flown, line: FlyLine) -> dict[str, Any]:
-        """Return a row's values for each key of the pixel stream. Frames go to the pixels in order."""
+    def _pixels(self, flown: Flown, line: FlyLine) -> Callable[[], dict[str, Any]]:
+        """Note what the devices have of a row, and return what gives its values for the pixel stream.
+
+        Frames go to the pixels in order.
+        """
         grid, motor = self._grid, self.motor
         columns = np.array(grid.rows[line.row].columns)
         order, data = np.arange(len(columns)), {}
@@ -255,11 +262,12 @@ class GridRaster(Raster):
         starts = self._exposure_starts(flown, line)
         times = line.began + starts + self._exposure / 2
         per_metre = motor.from_sensor(1.0) - motor.from_sensor(0.0)
-        measured = line.mean_position(starts, self._exposure) * per_metre
-        fast = {motor.name: (grid.first + self._shift + grid.pitch * columns, measured)}
-        for name, positions in {**self._slow.positions(times), **fast}.items():
+        for name, positions in self._slow.positions(times).items():
             data[wanted_key(name)], data[name] = positions
-        return data | {ROW: np.full(len(order), line.row), COLUMN: columns, TIME: times}
+        data[wanted_key(motor.name)] = grid.first + self._shift + grid.pitch * columns
+        data |= {ROW: np.full(len(order), line.row), COLUMN: columns, TIME: times}
+        exposure = self._exposure
+        return lambda: data | {motor.name: line.mean_position(starts, exposure) * per_metre}
 
     def _exposure_starts(self, flown: Flown, line: FlyLine) -> Array:
         """Return when each exposure began, in seconds since the walk did."""

@@ -39,7 +39,7 @@ class Dynamics:
 
     def advance(self, states: Complex, seconds: ArrayLike, velocity: ArrayLike = 0.0) -> Complex:
         """Return the states after a time at one velocity. The last axis is the pole."""
-        growth = np.expm1(np.multiply.outer(seconds, self.poles))
+        growth = np.exp(np.multiply.outer(seconds, self.poles)) - 1
         return states + growth * (states + np.divide.outer(velocity, self.poles))
 
     def along(self, start: Complex, gaps: Array, velocities: Array) -> Complex:

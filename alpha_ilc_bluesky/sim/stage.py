@@ -102,7 +102,8 @@ class Stage:
         waited = np.maximum(times - start.time, 0.0)
         positions, memory = start.position + self.model.stage_drift * waited, start.memory
         if self.walker and memory is not None:
-            volts, gaps = np.repeat(memory.volts[:, None], len(times), axis=1), np.diff(waited, prepend=0.0)
+            volts, gaps = memory.volts[:, None].repeat(len(times), axis=1), waited.copy()
+            gaps[1:] -= waited[:-1]
             creep, memory = self.walker.carry(self.model, volts, gaps, memory, start.position)
             positions = positions + creep
         return positions, memory

@@ -28,7 +28,9 @@ def is_async(device: Any, method: str = "read") -> bool:
 
 
 def _is_coroutine(method: Any) -> bool:
-    return _is_async_def(method.__func__) if inspect.ismethod(method) else _is_async_def.__wrapped__(method)
+    if inspect.ismethod(method):  # only a class's functions are cached, since they keep no device alive
+        return _is_async_def(method.__func__)
+    return _is_async_def.__wrapped__(method)
 
 
 @lru_cache(maxsize=256)
@@ -81,7 +83,10 @@ def as_future(status: Any) -> Future[None]:
         else:
             future.set_exception(RuntimeError(f"{status!r} failed, or was cancelled"))
 
-    finish(status) if status.done else status.add_callback(finish)
+    if status.done:  # ophyd is slow to add a callback
+        finish(status)
+    else:
+        status.add_callback(finish)
     return future
 
 

@@ -54,18 +54,14 @@ def test_a_subscriber_prints_arrays_in_full_and_with_the_users_options(RE):
     printed, detector = [], SynSignal(lambda: np.arange(3.0), name="spectrum")
 
     def plan():
-        with np.printoptions(formatter={"float": "{:.1f}".format}):
+        with np.printoptions(threshold=300, formatter={"float": "{:.1f}".format}):
             yield from learn_waveforms(*simulated_rig(), [30], AlphaILC(ACTUATOR), detectors=[detector])
             printed.append(repr(np.ones(1)))
 
-    RE(
-        plan(),
-        {
-            "event": lambda _, event: printed.extend(
-                map(repr, map(event["data"].get, ["spectrum", "ilc_input"]))
-            )
-        },
-    )
+    def show(_, event):
+        printed.extend(repr(event["data"][key]) for key in ("spectrum", "ilc_input"))
+
+    RE(plan(), {"event": show})
     assert printed == ["array([0.0, 1.0, 2.0])", printed[1], "array([1.0])"]
     assert printed[1].count("0.0") == 257
 

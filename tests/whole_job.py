@@ -22,7 +22,7 @@ def check_commission_move_and_fly(RE, driver, sensor, judge, true_position):
     """
     RE(check_devices(driver, sensor, ACTUATOR, move=True, timeout=30))
 
-    plan = commission(driver, sensor, ACTUATOR, frequencies=[22, 35], iterations=4, travel=TRAVEL, timeout=30)
+    plan = commission(driver, sensor, ACTUATOR, frequencies=[22, 35], travel=TRAVEL, timeout=30)
     learner = RE(plan, LiveTrials()).plan_result  # the table is shown if the test fails
     judge.position = true_position()  # a walker's ripple changes along its travel
     for untrained in (24, 33, -24, -33):

@@ -86,6 +86,7 @@ class GridRaster(Raster):
             names = " and ".join(detector.name for detector in detectors.readables)
             logger.warning("%s will have positions but no data: %s cannot fly.", plan_name, names)
         self._pages: PixelPages | None = None
+        self._refusals: dict[int, Exception] = {}  # why the slow axes could not be sent on to a row
         self._records: deque[Record] = deque()
         self._row: Callable[[], dict[str, Any]] | None = None  # works out the last row's pixels
 
@@ -173,6 +174,9 @@ class GridRaster(Raster):
                 yield from self._slow.check(motor, [min(positions), max(positions)])
 
     def _approach(self, planned: ScanLine, detectors: Detectors) -> MsgGenerator[None]:
+        refusals, self._refusals = self._refusals, {}
+        if planned.row in refusals:
+            raise refusals[planned.row]
         yield from self._slow.start(positions := self._grid.rows[planned.row].slow)
         yield from super()._approach(planned, detectors)
         if not planned.rehearsal:
@@ -206,9 +210,11 @@ class GridRaster(Raster):
             yield from self._start_next_row(line.row)
 
     def _start_next_row(self, row: int) -> MsgGenerator[None]:
-        if row + 1 < len(self._grid.rows):
-            with suppress(ValueError, FailedStatus):  # it is refused again once this row is stored
+        if row + 1 < len(self._grid.rows) and not self._refusals:
+            try:
                 yield from self._slow.start(self._grid.rows[row + 1].slow)
+            except (ValueError, FailedStatus) as error:  # it is raised once this row is stored
+                self._refusals[row + 1] = error
 
     def _store(self, records: Iterable[Record]) -> MsgGenerator[None]:
         self._records += records

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from bluesky.protocols import Checkable, Locatable, Movable, Readable, Stoppable
-from bluesky.utils import MsgGenerator, get_hinted_fields, maybe_await
+from bluesky.utils import FailedStatus, MsgGenerator, get_hinted_fields, maybe_await
 
 from ..core.lines import straight_line
 from ..motion import stop_device
@@ -102,8 +102,14 @@ class SlowAxes:
                 target = (yield from ask("locate", motor))["setpoint"]
             self._wanted[motor] = float(target if isinstance(target, Real) else positions[motor])
 
-    def naming(self) -> Any:
-        return self._moves.naming()
+    @contextmanager
+    def naming(self) -> Iterator[None]:
+        """Name the motor whose move has failed, among those that are under way by then."""
+        try:
+            yield
+        except FailedStatus:
+            with self._moves.naming():
+                raise
 
     def read(self) -> MsgGenerator[None]:
         if self._keys:

@@ -339,6 +339,19 @@ def test_a_slow_axis_that_fails_is_named(RE):
         RE(grid([], stage(), y))
 
 
+def test_a_slow_axis_that_fails_while_a_row_is_being_stored_is_named(RE):
+    x, y, moving = stage(), SynAxis(name="y"), Status()
+    y.set = lambda position: moving if position else NullStatus()
+
+    def stall(message):
+        if message.command == "collect" and not moving.done:
+            moving.set_exception(OSError("stalled"))
+
+    RE.msg_hook = stall
+    with pytest.raises(FailedStatus, match="y failed: stalled"):
+        RE(grid([SimulatedDetector(x)], x, y))
+
+
 def test_the_rows_before_a_move_that_is_refused_are_kept(RE):
     documents, y = Documents(), SynAxis(name="y")
     y.set = SoftPositioner(name="y", limits=(0, 0.7), init_pos=0).set
@@ -347,16 +360,25 @@ def test_the_rows_before_a_move_that_is_refused_are_kept(RE):
     assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, COLUMNS, 0]
 
 
-def held_until_the_turn(x, y, outcome):
-    """Keep the first row's capture back until y is sent on, and give that move the status ``outcome()``."""
-    turned, trigger, move, moves = Status(timeout=5), x.sensor.trigger, y.set, []
+def held_until_the_turn(x, y, fails_after=None):
+    """Keep the first row's capture back until y is sent on; or until that move fails, so many s later."""
+    turned, trigger, move, moves = Status(), x.sensor.trigger, y.set, []
+
+    def stall(status):
+        status.set_exception(OSError("stalled"))
+        turned.set_finished()
 
     def set(position):
         moves.append(time.monotonic() - (x.driver.started or 0))
-        status = move(position)
-        if position and not turned.done:
-            status = outcome() or status
+        if len(moves) != 2:
+            return move(position)
+        if fails_after is None:
             turned.set_finished()
+            return move(position)
+        failing = threading.Timer(fails_after, stall, [status := Status()])
+        failing.start()
+        if not fails_after:
+            failing.join()
         return status
 
     x.sensor.trigger, y.set = lambda: trigger() & turned, set
@@ -366,7 +388,7 @@ def held_until_the_turn(x, y, outcome):
 def test_the_slow_axis_moves_on_during_the_run_out_but_not_before_the_last_exposure_is_over(RE):
     x, y, pulses = stage(real_time=True), SynAxis(name="y"), []
     x.driver.pulse_listeners.append(lambda _, times: pulses.append(times[-1]))
-    moves = held_until_the_turn(x, y, lambda: None)
+    moves = held_until_the_turn(x, y)
     run = flown(RE, grid([SimulatedDetector(x, y)], x, y, rows=2))
     assert moves[1] >= pulses[0] + DWELL and not run.line_notes
     assert column(run, "y", "ilc_rows") == run.image().slow.measured[:, 0].tolist() == [0, 1]
@@ -381,13 +403,10 @@ def test_the_slow_axis_waits_for_the_whole_line_if_a_detector_is_started_by_soft
     assert flying == [False, False]
 
 
-def test_a_row_is_kept_if_the_slow_axis_fails_during_its_run_out(RE):
-    def stall():
-        threading.Timer(0.001, (status := Status()).set_exception, [OSError("stalled")]).start()
-        return status
-
+@pytest.mark.parametrize("after", [0, 0.005])
+def test_a_row_is_kept_if_the_slow_axis_fails_once_during_its_run_out(RE, after):
     x, y, documents = stage(real_time=True), SynAxis(name="y"), Documents()
-    held_until_the_turn(x, y, stall)
+    held_until_the_turn(x, y, after)
     with pytest.raises(FailedStatus, match="y failed: stalled"):
         RE(grid([SimulatedDetector(x)], x, y), documents)
     assert from_documents(documents).image().taken.sum(axis=1).tolist() == [COLUMNS, 0, 0]

@@ -23,6 +23,7 @@ from ..motion import (
     Line,
     engine_task,
     in_background,
+    plays_samples,
 )
 from ..runs import FlyLine, line_data_keys, line_records
 from .health import HealthSignals
@@ -183,7 +184,7 @@ class PiezoStepperMotor(Positioner):
             start,
             end,
             line.time_for_move,
-            sampled=getattr(self.driver, "plays_samples", False),
+            sampled=plays_samples(self.driver),
             pixels=line.pixels,
             pulse_width=line.pulse_width,
         )

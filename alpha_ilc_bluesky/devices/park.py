@@ -9,7 +9,7 @@ from ophyd import DeviceStatus
 from ..core import DriveLimits, SampledWalk, Waveforms
 from ..core.drive import matches, smoothstep
 from ..core.learn import quiet_waveforms
-from ..motion import Axis
+from ..motion import Axis, plays_samples
 from ..values import Array
 from .signals import LiveSignal
 
@@ -61,7 +61,7 @@ class Parked(LiveSignal):
         motor = self.parent
         if value not in (True, False):
             raise ValueError(f"{self.name} cannot be {value!r}; give True or False")
-        if not getattr(motor.driver, "plays_samples", False):
+        if not plays_samples(motor.driver):
             raise ValueError(f"{motor.name} cannot be parked, as {motor.driver.name} plays only tables")
         status = DeviceStatus(self, call_stop_on_failure=False)
         motor.submit(lambda axis: self._change(axis, bool(value)), parked_ok=True).add_done_callback(

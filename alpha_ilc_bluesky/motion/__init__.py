@@ -19,7 +19,16 @@ from .calls import (
     value_of,
 )
 from .capture import Capture
-from .contract import PiezoDriver, PositionSensor, require_pair, require_playable
+from .contract import (
+    PiezoDriver,
+    PositionSensor,
+    longest_capture,
+    longest_walk,
+    makes_pulses,
+    plays_samples,
+    require_pair,
+    require_playable,
+)
 from .diagnosis import WatchError
 from .flight import Flight
 from .line import Flown, Line

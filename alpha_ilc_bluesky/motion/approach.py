@@ -7,6 +7,7 @@ from ..core import Actuator, Learner, Walk
 from ..core.learn import quiet_waveforms
 from ..core.lines import LineCorrector, Trajectory, reference_frequency
 from .axis import Axis
+from .contract import longest_walk, plays_samples
 from .diagnosis import WatchError
 
 _MOST_WALKS = 40
@@ -158,7 +159,7 @@ class Approach:
         axis, learner = self.axis, self.learner
         limits, wanted = axis.driver.drive_limits, distance / learner.actuator.step_length
         tables = quiet_waveforms(learner, frequency, limits)
-        longest = 0.98 * getattr(axis.driver, "longest_walk", math.inf) * abs(frequency)
+        longest = 0.98 * longest_walk(axis.driver) * abs(frequency)
         free = axis.monitor.free_steps(frequency)
         steps = min(wanted, free if free > 0.01 else math.inf, longest)  # with none free, it is refused
         walk, settle = self._ramped(frequency, steps) or (
@@ -182,7 +183,7 @@ class Approach:
     def _ramped(self, frequency: float, steps: float) -> tuple[Walk, float] | None:
         """Return a short walk as a line from rest to rest, which rings little, and the seconds to settle."""
         axis, actuator = self.axis, self.learner.actuator
-        if steps > _SHORT or not actuator.response or not getattr(axis.driver, "plays_samples", False):
+        if steps > _SHORT or not actuator.response or not plays_samples(axis.driver):
             return None
         distance = math.copysign(steps * actuator.step_length, frequency * actuator.sensor_sign)
         path = Trajectory.of_move(actuator, start := axis.position, start + distance, frequency)

@@ -15,7 +15,7 @@ from ..core.drive import next_walk
 from ..values import Array
 from .calls import begin, stop_all
 from .capture import Capture, Captures
-from .contract import PiezoDriver, require_playable
+from .contract import PiezoDriver, plays_samples, require_playable
 from .diagnosis import WatchError
 from .monitor import Monitor, SensorHistory, Setup
 from .outputs import Outputs
@@ -128,7 +128,7 @@ class Axis(JobQueue):
         A driver that plays samples gets it through the inverse of the ``learner``'s hysteresis model.
         """
         (angle, volts, last), limits = self.played.at_rest(), self.driver.drive_limits
-        wanted, sampled = Walk(tables, frequency, steps, angle), getattr(self.driver, "plays_samples", False)
+        wanted, sampled = Walk(tables, frequency, steps, angle), plays_samples(self.driver)
         inverted = (
             self.played.feedforward.move(learner, limits, wanted, volts) if learner and sampled else None
         )

@@ -1,10 +1,12 @@
 """The device contract. Any ophyd or ophyd-async objects with these members will do, without subclassing."""
 
+import math
 from typing import Any, Protocol, runtime_checkable
 
 from bluesky.protocols import Readable, Status
 
 from ..core import DriveLimits, Walk
+from ..values import MAX_SAMPLES
 
 
 @runtime_checkable
@@ -66,11 +68,30 @@ class PositionSensor(Readable, Protocol):
         """Disarm."""
 
 
+# Optional members, each with what stands for it on a device that lacks it. docs/hardware.md lists them all.
+
+
+def plays_samples(driver: PiezoDriver) -> bool:
+    return getattr(driver, "plays_samples", False)
+
+
+def makes_pulses(driver: PiezoDriver) -> bool:
+    return getattr(driver, "makes_pulses", False)
+
+
+def longest_walk(driver: PiezoDriver) -> float:
+    return getattr(driver, "longest_walk", math.inf)
+
+
+def longest_capture(sensor: PositionSensor, sample_rate: float) -> float:
+    return getattr(sensor, "longest_capture", MAX_SAMPLES / sample_rate)
+
+
 def require_playable(driver: PiezoDriver, walk: Walk) -> None:
     """Raise ValueError unless the driver can play this kind of walk, and within its limits."""
-    if walk.needs_samples and not getattr(driver, "plays_samples", False):
+    if walk.needs_samples and not plays_samples(driver):
         raise ValueError(f"{driver.name} plays only tables, and this walk needs plays_samples")
-    if len(walk.pulses) and not getattr(driver, "makes_pulses", False):
+    if len(walk.pulses) and not makes_pulses(driver):
         raise ValueError(f"{driver.name} makes no pulses, and this walk needs makes_pulses")
     driver.drive_limits.check_walk(walk)
 

@@ -13,12 +13,12 @@ from ..core.drive import matches
 from ..core.learn import quiet_waveforms
 from ..core.lines import LineCorrector, PlannedLine, Trajectory, average_down, reference_frequency, take_up
 from ..runs import FlyLine, RawCapture
-from ..values import MAX_SAMPLES, frozen
+from ..values import frozen
 from .approach import Approach
 from .axis import Axis
 from .calls import begin, is_async, must_not_wait, read_now, stop_now
 from .capture import Capture
-from .contract import PiezoDriver, PositionSensor
+from .contract import PiezoDriver, PositionSensor, longest_capture, longest_walk, makes_pulses
 from .line import Flown, Line
 from .reckoning import MARGIN
 
@@ -48,7 +48,7 @@ class Flight:
         """Raise ValueError unless the devices can play and capture the line. Nothing is sent to them."""
         seconds = self.path.longest
         driver.drive_limits.check_walk(self.path.nominal_walk())
-        if seconds > (longest := getattr(driver, "longest_walk", math.inf)):
+        if seconds > (longest := longest_walk(driver)):
             raise ValueError(
                 f"the line takes {seconds:.3g} s with its run-up, but {driver.name} plays at most "
                 f"{longest:g} s without a pause (its longest_walk); shorten the line or fly faster"
@@ -56,9 +56,7 @@ class Flight:
         if not self.line.capture or must_not_wait(sensor.sample_rate):
             return
         rate = float(read_now(sensor.sample_rate))
-        if seconds + self.path.actuator.delay > (
-            longest := getattr(sensor, "longest_capture", MAX_SAMPLES / rate)
-        ):
+        if seconds + self.path.actuator.delay > (longest := longest_capture(sensor, rate)):
             raise ValueError(
                 f"the line takes {seconds:.3g} s with its run-up, but {sensor.name} captures at most "
                 f"{longest:.3g} s ({longest * rate:.0f} samples at {rate:g} Hz); shorten the line, fly "
@@ -125,7 +123,7 @@ class Flight:
         walk = planned.walk
         if not walk.needs_samples:  # its tables must meet the outputs
             walk = replace(walk, waveforms=axis.plan(planned.tables, walk.ramp[0], walk.steps).waveforms)
-        if len(walk.pulses) and not getattr(axis.driver, "makes_pulses", False):
+        if len(walk.pulses) and not makes_pulses(axis.driver):
             walk = replace(walk, pulses=frozen([]))
         return replace(planned, walk=walk)
 

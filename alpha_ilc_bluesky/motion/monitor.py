@@ -10,7 +10,7 @@ from ..core import Actuator, Walk
 from ..values import TWO_PI, finite
 from . import diagnosis
 from .calls import read_now
-from .contract import PiezoDriver, PositionSensor
+from .contract import PiezoDriver, PositionSensor, longest_walk
 from .diagnosis import Mismatch, WatchError
 from .following import SLACK, Excursion, FollowingError, net_steps
 from .readback import PERIOD, Readback, Reading
@@ -193,7 +193,7 @@ class Monitor:
         step = self._step(walk)
         gain = self._reckoning.gain
         period = self.readback.period
-        if walk.duration > getattr(self._driver, "longest_walk", math.inf):
+        if walk.duration > longest_walk(self._driver):
             period += 0.5  # the driver rests between bursts
         free = (self._reckoning.limits[step > 0] - self.position) / step + (_PAST_EXACT if exact else _PAST)
         if not exact and net_steps(walk) <= PROBE + 0.02:  # it was admitted although it may reach the limit

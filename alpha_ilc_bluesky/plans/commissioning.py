@@ -16,8 +16,8 @@ from ..values import MAX_SCHEDULE, finite, whole
 from .hysteresis import measure_hysteresis
 from .identify import identify
 from .learn import Learning
-from .schedule import TrialSpec, read_schedule
-from .stubs import read_position
+from .schedule import TrialSpec, longest_trial, read_schedule
+from .stubs import read, read_position
 from .travel import LEAST_STEPS, WIDEST, check_width, microns, read_travel
 from .trials import Trials
 from .verify import verify_specs
@@ -157,7 +157,7 @@ def learn_and_verify(
         travel = min(here, far), max(here, far)
 
     learning = Trials("learn_waveforms", driver, sensor, gauge_of(learner), None, retries, timeout, travel)
-    specs = _specs(learning, learned, _AVERAGED, actuator, travel)
+    specs = yield from _specs(learning, learned, _AVERAGED, actuator, travel)
     yield from learning.check(specs)
     longest = max(spec.length for spec in specs)
     margin = min(
@@ -170,9 +170,8 @@ def learn_and_verify(
 
     checking = Trials("verify_waveforms", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
     checking.centre = learning.centre
-    yield from verify_specs(
-        checking, learner, _specs(checking, verified, 0.0, actuator, travel), _REPEATS, md
-    )
+    specs = yield from _specs(checking, verified, 0.0, actuator, travel)
+    yield from verify_specs(checking, learner, specs, _REPEATS, md)
     yield from checking.session.during(checking.return_to_centre(speeds[0]))
 
 
@@ -187,8 +186,13 @@ def _speeds(frequencies: Any) -> list[float]:
 
 def _specs(
     trials: Trials, schedule: Sequence[float], seconds: float, actuator: Actuator, travel: tuple[float, float]
-) -> list[TrialSpec]:
-    """Return the trials. The travel was announced before the run-up was known, so that is cut to fit."""
+) -> MsgGenerator[list[TrialSpec]]:
+    """Return trials that last up to so many ``seconds``, as far as the travel and the devices allow.
+
+    The travel was announced before the run-up was known, so that is cut to fit.
+    """
+    # A sensor may give a few more samples than its rate implies.
+    allowed = 0.95 * longest_trial(trials.driver, trials.sensor, (yield from read(trials.sensor.sample_rate)))
     wanted = {
         frequency: TrialSpec.on(actuator, frequency, _STEPS, turning=True) for frequency in set(schedule)
     }
@@ -199,13 +203,9 @@ def _specs(
             f"the stage rings for so long that trials need {microns((longest + 1) * stride)} of room. Their "
             "run-ups are cut short, which leaves more ripple; give commission a travel as wide as that"
         )
-    devices = (
-        getattr(trials.driver, "longest_walk", math.inf),
-        getattr(trials.sensor, "longest_capture", math.inf),
-    )
     fitted = {}
     for f, spec in wanted.items():
-        spare = min(most - 2 * spec.run_up, abs(f) * (min(devices) - spec.linger) - spec.run_up)
+        spare = min(most - 2 * spec.run_up, abs(f) * (allowed - spec.linger) - spec.run_up)
         steps = max(spec.steps, math.floor(min(seconds * abs(f), _MOST_STEPS, spare)))
         fitted[f] = replace(spec, steps=steps, run_up=min(spec.run_up, most - steps))
     return [fitted[frequency] for frequency in schedule]

@@ -10,8 +10,17 @@ from ..core import Actuator, CaptureError, Hysteresis, SampledWalk, standard_wav
 from ..core.drive import ShearModel, walk_violation
 from ..core.lines import fit_sweep, judged, sweep_angle, sweep_walk
 from ..core.measure import Gauge
-from ..motion import Axis, Capture, PiezoDriver, PositionSensor, in_thread
-from ..values import MAX_SAMPLES, TWO_PI
+from ..motion import (
+    Axis,
+    Capture,
+    PiezoDriver,
+    PositionSensor,
+    in_thread,
+    longest_capture,
+    longest_walk,
+    plays_samples,
+)
+from ..values import TWO_PI
 from .stubs import read
 from .trials import Trials
 
@@ -36,14 +45,12 @@ def measure_hysteresis(
     ``actuator`` is the identified one, and the mover walks at ``frequency`` between the sweeps. The result is
     None if the driver plays only tables. A model that cannot be used comes with a warning, and its reason.
     """
-    if not getattr(driver, "plays_samples", False):
+    if not plays_samples(driver):
         return None
     trials = Trials("commission", driver, sensor, Gauge(actuator), None, retries, timeout, travel)
     yield from trials.check([])
     rate = yield from read(sensor.sample_rate)
-    longest = min(
-        getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", MAX_SAMPLES / rate)
-    )
+    longest = min(longest_walk(driver), longest_capture(sensor, rate))
 
     def both() -> MsgGenerator[Hysteresis]:
         tables = standard_waveforms(actuator)

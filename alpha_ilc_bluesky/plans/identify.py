@@ -12,8 +12,8 @@ from ..core.learn import as_actuator
 from ..core.measure import Probing
 from ..motion import PiezoDriver, PositionSensor
 from ..runs import identification_record
-from ..values import MAX_SAMPLES, finite, ramp, whole
-from .schedule import TrialSpec
+from ..values import finite, ramp, whole
+from .schedule import TrialSpec, longest_trial
 from .stubs import emit, read
 from .trials import Trials
 
@@ -74,8 +74,7 @@ def identify(trials: Trials, probing: Probing, md: Any, *, say: bool = False) ->
     yield from trials.check([TrialSpec(frequency)])
     rate = yield from read(sensor.sample_rate)
     # Whether the stage has mass is not known yet, so keep room for its longer trials, as far as devices go.
-    limits = getattr(driver, "longest_walk", math.inf), getattr(sensor, "longest_capture", math.inf)
-    longest = math.floor(min(probing.longest, MAX_SAMPLES / rate, *limits) * abs(frequency))
+    longest = math.floor(min(probing.longest, longest_trial(driver, sensor, rate)) * abs(frequency))
     yield from trials.check([TrialSpec(frequency), TrialSpec(frequency, 1, max(longest - 1, 0))])
     announcement = trials.shuttle(frequency, least=3, most=max(longest, 5), known=False)
     for strong in probing.strongest(rate):

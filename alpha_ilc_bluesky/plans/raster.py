@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from bluesky.utils import Msg, MsgGenerator
 
-from ..motion import Flown, Line, in_thread, is_simulated
+from ..motion import Flown, Line, in_thread, is_simulated, makes_pulses
 from ..runs import FlyLine, Record, headline, line_records, start_document
 from ..values import flag
 from .flyers import Detectors
@@ -65,7 +65,7 @@ class Raster:
                 self._travel, (yield from read_position(self.motor.sensor)), learning.learner.actuator
             )
         learning.simulated = yield from in_thread(lambda: is_simulated(driver))
-        yield from self.detectors.choose_triggers(triggers, line, getattr(driver, "makes_pulses", False))
+        yield from self.detectors.choose_triggers(triggers, line, makes_pulses(driver))
 
     def check(self, lines: Sequence[Line], *, flying: bool = True) -> MsgGenerator[None]:
         """Raise unless the lines can be flown. ``flying`` says that they are flown next."""

@@ -9,7 +9,7 @@ from typing import Any
 from ..core import Actuator, CaptureError, Walk, Waveforms, standard_waveforms
 from ..core.drive import sample_angles, sample_times
 from ..core.measure import Gauge
-from ..motion import PiezoDriver, PositionSensor
+from ..motion import PiezoDriver, PositionSensor, longest_capture, longest_walk
 from ..values import MAX_SAMPLES, MAX_SCHEDULE, Frequency, ramp
 
 # A fit is tried at each distinct entry, or at this many of the fastest: fewer samples are what spoils one.
@@ -56,6 +56,11 @@ def read_schedule(frequencies: Any) -> list[Frequency]:
     return [first if first == last else (first, last) for first, last in ramps]
 
 
+def longest_trial(driver: PiezoDriver, sensor: PositionSensor, rate: float) -> float:
+    """Return the seconds that a trial may last. Unlike a line's, its samples may not be averaged down."""
+    return min(longest_walk(driver), longest_capture(sensor, rate), MAX_SAMPLES / rate)
+
+
 def check_specs(
     specs: Iterable[TrialSpec], driver: PiezoDriver, sensor: PositionSensor, rate: float, gauge: Gauge
 ) -> int:
@@ -87,12 +92,12 @@ def _samples(spec: TrialSpec, walk: Walk, driver: PiezoDriver, sensor: PositionS
             f"{what} give {seconds * rate:.0f} samples at {rate:g} Hz, "
             f"past the limit of {MAX_SAMPLES}; raise the frequency, or lower steps or the sample rate"
         )
-    if seconds > (longest := getattr(sensor, "longest_capture", math.inf)):
+    if seconds > (longest := longest_capture(sensor, rate)):
         raise ValueError(
             f"{what} take {seconds:.3g} s, but {sensor.name} captures at most {longest:.3g} s; "
             "raise the frequency, or lower steps or the sample rate"
         )
-    if spec.run_up and walk.duration > (longest := getattr(driver, "longest_walk", math.inf)):
+    if spec.run_up and walk.duration > (longest := longest_walk(driver)):
         raise ValueError(
             f"{what} take {walk.duration:.3g} s, but {driver.name} plays at most {longest:.3g} s without a "
             "pause (its longest_walk); raise that or the frequency, or lower steps"

@@ -23,6 +23,7 @@ from ..motion import (
     foreign_learner,
     in_thread,
     is_simulated,
+    longest_walk,
     require_pair,
 )
 from ..runs import RawCapture, Trial, start_document, trial_record
@@ -128,7 +129,7 @@ class Trials:
 
     def most_steps(self, frequency: float) -> int:
         """Return the longest trial, run-up included, that the window, the storage and the driver allow."""
-        seconds = min((self._width - 16) / 1.05 / self._rate, getattr(self.driver, "longest_walk", math.inf))
+        seconds = min((self._width - 16) / 1.05 / self._rate, longest_walk(self.driver))
         return math.floor(min(seconds * abs(frequency), self._shuttle.most_steps()) + 1e-6)
 
     def warn(self, message: str) -> None:

@@ -173,6 +173,20 @@ def test_vibration_that_hides_the_probe_is_named(RE):
             RE(identify_actuator(*simulated_rig(vibration=6e-7, noise=2e-8, seed=seed), ACTUATOR))
 
 
+@pytest.mark.parametrize(
+    ("device", "limit"), [(0, "longest_walk"), (1, "longest_capture"), (1, "sample_rate")]
+)
+def test_learning_takes_the_longest_trials_that_the_limits_of_size_allow(RE, device, limit):
+    rig, documents, seconds = simulated_rig(plays_samples=False), Documents(), 1 / 3
+    if limit == "sample_rate":
+        rig[1].sample_rate.put(200_000 / seconds)
+    else:
+        setattr(rig[device], limit, seconds)
+    RE(commission(*rig, ACTUATOR, frequencies=[20], iterations=1), documents)
+    learning = [doc for name, doc in documents if name == "start"][1]
+    assert learning["plan_args"]["steps"] == 5  # and one of run-up, where 8 would be taken with no limit
+
+
 def test_run_ups_that_do_not_fit_are_cut_short_with_a_warning(RE):
     documents, (driver, sensor) = Documents(), simulated_rig("ideal", modes=[(250, 0.01, 1.0)])
     travel = driver.stepper.position + np.array([-10e-6, 10e-6])

@@ -7,6 +7,7 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.core import AlphaILC
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
+from alpha_ilc_bluesky.motion import Axis
 
 
 class StageClock:
@@ -30,14 +31,14 @@ def resting_motor(seed=0, actuator=ACTUATOR, *, motor=(), **effects):
     """Return a motor on a walker, just after a move of 3.3 µm to 0, and the stepper."""
     driver, sensor = simulated_rig("walker", seed=seed, position=-3.3e-6, **effects)
     motor = PiezoStepperMotor(driver, sensor, AlphaILC(actuator), name="x", **dict(motor))
-    motor.axis.clock = StageClock(driver.stepper, motor.axis.clock)
+    Axis.of(motor.driver).clock = StageClock(driver.stepper, Axis.of(motor.driver).clock)
     motor.move(0.0)
     return motor, driver.stepper
 
 
 def held_for(motor, seconds):
     """Let a motor hold for so long, or until it gives up. Return the true positions meanwhile."""
-    clock = motor.axis.clock
+    clock = Axis.of(motor.driver).clock
     end, first = clock.rested + seconds, len(clock.positions)
     while clock.rested < end and motor.hold.get():
         time.sleep(0.005)

@@ -109,7 +109,7 @@ class Hold(Signal):
         motor = self.parent
         try:
             with self._switch:
-                if ended.is_set() or motor.axis.parked or motor.line_ready:
+                if ended.is_set() or motor.parked.get() or motor.line_ready:
                     return
                 job = self._job = motor.submit(self._check, background=True)
             job.result()
@@ -117,7 +117,7 @@ class Hold(Signal):
             pass
         except Exception as error:
             with self._switch:
-                if not (ended.is_set() or motor.axis.parked):
+                if not (ended.is_set() or motor.parked.get()):
                     logger.error("%s has stopped holding its position: %s", motor.name, error)
                     motor.hold_fault.put(str(error))
                     self.put(False)

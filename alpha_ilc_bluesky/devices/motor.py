@@ -94,7 +94,8 @@ class PiezoStepperMotor(Positioner):
         flight, frequency = self._flight_of(info), self._frequency()
         self._warn_if_foreign()
         # After a turn the mover is there already, and the kickoff makes all the checks before it moves.
-        self._was_at_start = bool(self.flown) and not self.moving and flight.is_at_start(self.axis.latest)
+        position = Axis.of(self.driver).latest
+        self._was_at_start = bool(self.flown) and not self.moving and flight.is_at_start(position)
         if self._was_at_start:
             status = finished(self)
         else:
@@ -174,7 +175,7 @@ class PiezoStepperMotor(Positioner):
 
     @cached_property
     def _corrector(self) -> LineCorrector:
-        return LineCorrector(self.axis.played.feedforward)
+        return LineCorrector(Axis.of(self.driver).played.feedforward)
 
     def _flight_of(self, info: Any, travel: tuple[float, float] | None = None) -> Flight:
         line, offset = Line.of(info, self.capture.get()), -self.to_sensor(0.0)

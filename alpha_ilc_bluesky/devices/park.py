@@ -52,7 +52,7 @@ class Parked(LiveSignal):
     """Whether a motor is parked. Set it to park or unpark the motor; ``put`` also waits for that."""
 
     def source(self) -> bool:
-        return bool(self.parent.axis.parked)
+        return bool(Axis.of(self.parent.driver).parked)
 
     def put(self, value: bool, **_: Any) -> None:
         self.set(value).wait()
@@ -90,6 +90,6 @@ class Parked(LiveSignal):
             self._mark("")
 
     def _mark(self, reason: str) -> None:
-        changed, self.parent.axis.parked = bool(reason) != self.get(), reason
+        changed, Axis.of(self.parent.driver).parked = bool(reason) != self.get(), reason
         if changed:
             super().put(bool(reason))

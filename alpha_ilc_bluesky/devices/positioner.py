@@ -78,7 +78,7 @@ class Positioner(Readout):
         self.hold_range.measure_in(egu, self.precision)
         self.learning_run.source = lambda: self.learner.source or ""
         self.learner_warning.source = self._foreign
-        if getattr(sensor, "connected", True) and self.axis.history.position is None:
+        if getattr(sensor, "connected", True) and Axis.of(self.driver).history.position is None:
             with suppress(Exception):  # a sensor that does not answer yet must not break a profile
                 self._start_reckoning(background=True)
         self.refresh()
@@ -105,8 +105,8 @@ class Positioner(Readout):
         self, work: Callable[[Axis], T], *, background: bool = False, parked_ok: bool = False
     ) -> Job[T]:
         """Run ``work`` on the axis, with this motor's sensor, actuator and limits. See `Axis.submit`."""
-        user = f"the motor {self.name}"
-        return self.axis.submit(user, self._setup(), work, background=background, parked_ok=parked_ok)
+        axis, user = Axis.of(self.driver), f"the motor {self.name}"
+        return axis.submit(user, self._setup(), work, background=background, parked_ok=parked_ok)
 
     def set(
         self,
@@ -239,7 +239,7 @@ class Positioner(Readout):
             job.result()
 
     def _foreign(self) -> str:
-        if self.axis.simulated is None and not getattr(self.driver, "connected", True):
+        if Axis.of(self.driver).simulated is None and not getattr(self.driver, "connected", True):
             return ""
         return foreign_learner(self.learner, self.driver)
 

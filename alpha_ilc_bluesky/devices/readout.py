@@ -53,7 +53,6 @@ class Readout(Device, PositionerBase):
         self._egu = egu
         self._scale = _PER_METRE[egu]
         super().__init__(**kwargs)
-        self.axis = Axis.of(driver)
         self.limits = None
         self._latest = math.nan
         self._read_at = -math.inf
@@ -129,7 +128,7 @@ class Readout(Device, PositionerBase):
             self._latest, self._read_at = float(read_now(self.sensor.readback)), time.monotonic()
             if math.isnan(self.setpoint.get()):
                 self.setpoint.show(self.from_sensor(self._latest))
-        elif (history := self.axis.history).sensor is self.sensor and (known := history.position):
+        elif (history := Axis.of(self.driver).history).sensor is self.sensor and (known := history.position):
             return self.from_sensor(known.reading if known.when > self._read_at else self._latest)
         return self.from_sensor(self._latest)
 
@@ -216,7 +215,7 @@ class Readout(Device, PositionerBase):
             self._polling.release()
             return None
         if self.moving:
-            if not math.isnan(latest := self.axis.latest):
+            if not math.isnan(latest := Axis.of(self.driver).latest):
                 self._report(latest)
             return _MOVING
         with suppress(Exception):  # whoever reads the readback gets the error

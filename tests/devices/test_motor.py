@@ -29,7 +29,7 @@ from alpha_ilc_bluesky.core import (
 )
 from alpha_ilc_bluesky.core.drive import ShearModel
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import DriverBusyError
+from alpha_ilc_bluesky.motion import Axis, DriverBusyError
 from alpha_ilc_bluesky.plans import learn_waveforms
 
 STEP = ACTUATOR.step_length
@@ -156,7 +156,7 @@ def test_velocity_progress_and_stop():
     motor.stop()
     with pytest.raises(RuntimeError, match="x was stopped"):
         status.wait(20)
-    assert motor.axis.played.last.frequency == pytest.approx(10)
+    assert Axis.of(motor.driver).played.last.frequency == pytest.approx(10)
     assert updates[0]["initial"] < updates[3]["current"] < updates[3]["target"]
     rest = driver.stepper.position
     time.sleep(0.1)

@@ -284,7 +284,7 @@ def test_a_reading_that_jumped_is_believed_only_after_trust_sensor(rig):
 @pytest.mark.parametrize(("steps", "believed"), [(8, True), (12, False)])
 def test_a_stage_may_drift_overnight_but_not_without_bound(rig, steps, believed):
     motor, stepper = rig()
-    motor.axis.clock.time += 12 * 3600
+    Axis.of(motor.driver).clock.time += 12 * 3600
     stepper.fail("jump", size=steps * STEP)
     assert (motor.set(HOME + (steps + 1) * STEP).exception(30) is None) == believed
 
@@ -300,7 +300,7 @@ def test_a_mover_on_an_end_stop_can_walk_back(rig):
 @pytest.mark.parametrize("how", ["raises", "hangs"])
 def test_a_sensor_that_stops_answering_stops_the_walk(rig, how):
     motor, stepper = rig()
-    motor.axis.clock.hangs = lambda: how == "hangs" and stepper.walked > 0.05
+    Axis.of(motor.driver).clock.hangs = lambda: how == "hangs" and stepper.walked > 0.05
 
     def read():
         if stepper.walked > 0.05:
@@ -339,7 +339,7 @@ def test_a_readback_that_is_late_once_stops_the_walk_but_not_the_move(rig, caplo
 def test_a_pause_of_the_whole_process_is_not_held_against_the_sensor(rig, caplog):
     """The read is asked for, the process stands still for 0.2 s, and the answer comes a poll later."""
     motor, stepper = rig()
-    clock, wait, late = motor.axis.clock, motor.axis.clock.wait, []
+    clock, wait, late = Axis.of(motor.driver).clock, Axis.of(motor.driver).clock.wait, []
     clock.hangs = lambda: stepper.walked > 0.03 and not late
 
     def standing_still(futures, seconds):

@@ -27,7 +27,7 @@ from rigs import ACTUATOR, Documents, ripple
 
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, LearningWarning, Response
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
-from alpha_ilc_bluesky.motion import Line, WatchError
+from alpha_ilc_bluesky.motion import Axis, Line, WatchError
 from alpha_ilc_bluesky.plans import fly_scan, learn_waveforms, prepare_flying
 from alpha_ilc_bluesky.runs import from_documents
 
@@ -271,7 +271,9 @@ def test_a_snaking_line_on_tables_runs_on_to_the_next_start_unless_a_limit_is_ne
     motor, walks = stage(plays_samples=False, ripple=0), []
     motor.move(START)
     motor.limits = START - spare * STEP, STOP + spare * STEP
-    RE.subscribe(lambda _, event: "ilc_taught" in event["data"] and walks.append(motor.axis.walks), "event")
+    RE.subscribe(
+        lambda _, event: "ilc_taught" in event["data"] and walks.append(Axis.of(motor.driver).walks), "event"
+    )
     RE(fly_scan([], motor, START, STOP, SPEED, lines=4, snake=True))
     flown = motor.flown
     assert (flown.walk.duration - flown.window[1]) * 30 == pytest.approx(run_out, abs=0.02)
@@ -292,14 +294,16 @@ def test_a_line_that_needs_no_approach_still_gets_its_checks_and_warnings_before
     with pytest.warns(LearningWarning, match="nothing has been learned backward"):
         fly(back)
     motor.driver.stepper.fail("jump")
-    walks = motor.axis.walks
+    walks = Axis.of(motor.driver).walks
     with pytest.raises(WatchError, match="the reading jumped"):
         fly(there)
-    assert motor.axis.walks == walks
+    assert Axis.of(motor.driver).walks == walks
 
 
-def test_a_subclass_may_override_move(RE):
+def test_a_subclass_may_override_move_and_have_an_axis_of_its_own(RE):
     class Logged(PiezoStepperMotor):
+        axis = Component(Signal, value="horizontal", kind="config")
+
         def move(self, position, wait=True, *, moved_cb=None, timeout=None):
             targets.append(position)
             return super().move(position, wait, moved_cb=moved_cb, timeout=timeout)

@@ -27,6 +27,7 @@ from scanspec.specs import Ellipse, Fly, Linspace, Spiral
 
 from alpha_ilc_bluesky.core import load_learner
 from alpha_ilc_bluesky.devices import PiezoStepperMotor, SimulatedDetector, simulated_rig
+from alpha_ilc_bluesky.motion import Axis
 from alpha_ilc_bluesky.plans import fly_grid, fly_spec, learn_waveforms
 from alpha_ilc_bluesky.runs import CatalogError, RunFollower, from_documents, single_events
 
@@ -415,7 +416,7 @@ def test_a_row_is_kept_if_the_slow_axis_fails_once_during_its_run_out(RE, after)
 def test_a_fault_of_the_fast_axis_during_the_turn_is_named_as_its_own(RE):
     x, y = stage(real_time=True), SynAxis(name="y")
     walked, move, trigger = Status(), y.set, x.driver.trigger
-    x.driver.trigger = lambda: trigger() & walked if len(x.axis.played.last.pulses) else trigger()
+    x.driver.trigger = lambda: trigger() & walked if len(Axis.of(x.driver).played.last.pulses) else trigger()
 
     def set(position):
         if position:

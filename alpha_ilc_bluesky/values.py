@@ -90,7 +90,7 @@ def frozen(values: Any) -> Array:
     return array
 
 
-def settle(instance: object, **fields: Any) -> None:
+def set_fields(instance: object, **fields: Any) -> None:
     """Store the checked values of a frozen dataclass's fields."""
     for name, value in fields.items():
         object.__setattr__(instance, name, value)

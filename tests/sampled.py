@@ -7,7 +7,7 @@ from alpha_ilc_bluesky.core.drive import SampledWalk
 from alpha_ilc_bluesky.sim import SimulatedStepper
 from alpha_ilc_bluesky.sim.dynamics import dynamics_of
 from alpha_ilc_bluesky.sim.mechanics import grip, stopped
-from alpha_ilc_bluesky.sim.stage import Drive, State
+from alpha_ilc_bluesky.sim.stage import Drive, StageState
 
 
 class SampledStage:
@@ -23,7 +23,9 @@ class SampledStage:
         self._dynamics, walker = dynamics_of(self.model), self._stage.walker
         self.volts, self.largest_jump, self.dropped, self.gripped = np.zeros(4), 0.0, False, False
         memory = walker.at_rest(self.model, self.volts) if walker else np.ones(2)
-        self._state = State(0.0, self.model.position, memory, np.zeros(len(self._dynamics.poles), complex))
+        self._state = StageState(
+            0.0, self.model.position, memory, np.zeros(len(self._dynamics.poles), complex)
+        )
         self.rest()  # the walker is compiled now, and not while a clock runs
 
     @property
@@ -62,7 +64,7 @@ class SampledStage:
         for column, decay in enumerate(np.exp(self._dynamics.poles / rate)):
             kicks = np.append(self._state.ringing[column], decay * np.diff(positions))
             states[:, column] = lfilter([1], [1, -decay], kicks)
-        self._state = State(clock[-1], positions[-1], memory, states[-1])
+        self._state = StageState(clock[-1], positions[-1], memory, states[-1])
         return self._sensed(positions, states, clock)[:-1]
 
     def _sensed(self, positions, states, clock):

@@ -62,7 +62,7 @@ class Catalog:
         self._backlog.wait()
         with explained(f"Cannot open the catalog at {self.location}"):
             client = self._store.connect(for_user=True)
-        settled(self)
+        store_for_reading(self)
         hooks = client.context.http_client.event_hooks["request"]
         if self._backlog.wait not in hooks:
             hooks.append(self._backlog.wait)
@@ -127,7 +127,7 @@ class Catalog:
             warnings.warn(self._backlog.notes.pop(0), RuntimeWarning, stacklevel=3)
 
 
-def settled(catalog: Catalog) -> Store:
+def store_for_reading(catalog: Catalog) -> Store:
     """Return a catalog's store for reading, once the runs on their way have entered."""
     catalog._backlog.wait()
     catalog._recover_or_warn()

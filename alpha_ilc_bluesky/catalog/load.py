@@ -10,7 +10,7 @@ from typing import Any
 
 from ..runs import CatalogError, Run, explained, from_documents
 from .broker import Databroker, is_databroker_1
-from .catalog import Catalog, open_catalog, settled
+from .catalog import Catalog, open_catalog, store_for_reading
 from .journal import DAMAGED, REFUSED, SUFFIX, Journal
 from .query import Query
 from .reader import tiled_run
@@ -61,7 +61,7 @@ def load_run(source: Any, run: str | int = -1, *, any_plan: bool = False) -> Run
 def source_of(catalog: Any) -> Source | None:
     """Return a catalog for reading; None for anything that is not one."""
     if isinstance(catalog, Catalog):
-        return settled(catalog)
+        return store_for_reading(catalog)
     return Databroker(catalog) if is_databroker_1(catalog) else None
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 from ..core import CaptureError, Learner, Walk
 from ..core.lines import PlannedLine
 from ..runs import FlyLine
-from ..values import Array, finite, positive, settle
+from ..values import Array, finite, positive, set_fields
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Line:
     turns_back: bool = False
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self,
             start_position=finite("start_position", self.start_position),
             end_position=finite("end_position", self.end_position),

@@ -14,7 +14,7 @@ from .contract import PiezoDriver, PositionSensor, longest_walk
 from .diagnosis import Mismatch, WatchError
 from .following import SLACK, Excursion, FollowingError, net_steps
 from .readback import PERIOD, Readback, Reading
-from .reckoning import PROBE, DeadReckoning, LastPosition, Walked
+from .reckoning import TEST_STEPS, DeadReckoning, LastPosition, Walked
 from .running import RunningWalk
 
 logger = logging.getLogger(__name__)
@@ -27,9 +27,9 @@ STOPPING_TIME = 0.05
 # Seconds for which a reading that stands still after a walk is awaited, before it is called frozen.
 _LATE = 1.2
 # Radians within which two angles are the same.
-_SAME = 0.01
+_SAME_ANGLE = 0.01
 # Steps by which a reading may pass a limit: in a line, and in a move or a trial, whose ripple is unlearned.
-_PAST_EXACT, _PAST = 0.04, 0.25
+_LINE_OVERSHOOT, _OVERSHOOT = 0.04, 0.25
 
 
 @dataclass(frozen=True)
@@ -195,8 +195,12 @@ class Monitor:
         period = self.readback.period
         if walk.duration > longest_walk(self._driver):
             period += 0.5  # the driver rests between bursts
-        free = (self._reckoning.limits[step > 0] - self.position) / step + (_PAST_EXACT if exact else _PAST)
-        if not exact and net_steps(walk) <= PROBE + 0.02:  # it was admitted although it may reach the limit
+        free = (self._reckoning.limits[step > 0] - self.position) / step + (
+            _LINE_OVERSHOOT if exact else _OVERSHOOT
+        )
+        if (
+            not exact and net_steps(walk) <= TEST_STEPS + 0.02
+        ):  # it was admitted although it may reach the limit
             free = max(free, gain[1] * net_steps(walk) + SLACK)
         running.check = FollowingError(
             walk,
@@ -281,7 +285,7 @@ class Monitor:
         """Return the steps that may have been walked: the angle gives their fraction, the clock the rest."""
         walk, angle = check.walk, self._read_angle()
         turn, whole = (angle - walk.start) / math.copysign(TWO_PI, walk.end - walk.start), net_steps(walk)
-        if abs(math.remainder(angle - walk.end, TWO_PI)) < _SAME and not running.trip:
+        if abs(math.remainder(angle - walk.end, TWO_PI)) < _SAME_ANGLE and not running.trip:
             return [whole]
         # A sampled line corrects its position with the shears too, so its angle is only about its travel.
         turns = abs(walk.end - walk.start) / TWO_PI
@@ -338,7 +342,7 @@ class Monitor:
         angle, known = self._read_angle(), self._history.position
         if known is None or known.angle is None:
             return known
-        return None if abs(math.remainder(known.angle - angle, TWO_PI)) > _SAME else known
+        return None if abs(math.remainder(known.angle - angle, TWO_PI)) > _SAME_ANGLE else known
 
     def _note_rest(self) -> None:
         low, high = self._reckoning.bounds

@@ -15,7 +15,7 @@ from .capture import samples_of
 from .contract import PiezoDriver
 
 
-class Rest(NamedTuple):
+class RestingOutputs(NamedTuple):
     """The outputs between walks.
 
     Attributes
@@ -57,7 +57,7 @@ class Outputs:
     def angle(self) -> float:
         return wrap(finite(f"{self._driver.name}.angle", read_now(self._driver.angle)))
 
-    def at_rest(self) -> Rest:
+    def at_rest(self) -> RestingOutputs:
         """Return the last walk's voltages, unless the driver shows that someone has loaded it since."""
         angle, last = self.angle(), self.last
         signal = getattr(self._driver, "outputs", None)
@@ -66,7 +66,7 @@ class Outputs:
         if len(terminals) == 4:  # measured outputs may lie just outside the limits, where no walk may start
             told = limits.from_terminals(np.clip(terminals, *np.transpose(limits.ranges)))
         if last is None:
-            return Rest(angle, told, None)
+            return RestingOutputs(angle, told, None)
         if isinstance(last, SampledWalk):
             seconds = self._stopped_at(last, angle)
             cut = seconds < last.duration  # the clock cannot tell just where
@@ -74,8 +74,8 @@ class Outputs:
         else:
             volts, walk = last.waveforms.at(angle), last
         if told is None or matches(volts, told):
-            return Rest(angle, volts, walk)
-        return Rest(angle, told, None)
+            return RestingOutputs(angle, volts, walk)
+        return RestingOutputs(angle, told, None)
 
     def ramp_to(self, walk: Walk) -> Walk | None:
         """Return the ramp to a walk's start, if a sampled walk was stopped off its tables."""

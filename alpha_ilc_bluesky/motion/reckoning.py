@@ -13,10 +13,10 @@ from .readback import Reading
 MARGIN = 1.35
 
 # Steps that may be walked with no free travel left: to land on a limit, and to test a suspect sensor.
-_NUDGE, PROBE = 0.1, 0.5
+_LANDING_STEPS, TEST_STEPS = 0.1, 0.5
 
 # Steps over which a healthy reading must change.
-_BLIND = 0.25
+_MOST_UNCHANGED = 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class LastPosition:
         return self.low - slack <= position <= self.high + slack
 
 
-class _Rest(NamedTuple):
+class _RestingPosition(NamedTuple):
     """A position at rest, and the steps until then in which the reading should have risen, and fallen."""
 
     position: float
@@ -98,8 +98,8 @@ class DeadReckoning:
 
     def restart(self, position: float, bounds: tuple[float, float]) -> None:
         self.position, self.bounds = position, (min(position, bounds[0]), max(position, bounds[1]))
-        self._rests = deque([_Rest(position, 0.0, 0.0)], maxlen=64)
-        self._blind = 0.0  # steps since the reading last changed
+        self._rests = deque([_RestingPosition(position, 0.0, 0.0)], maxlen=64)
+        self._unchanged = 0.0  # steps since the reading last changed
 
     def shift(self, position: float) -> None:
         """Move the position, and the bounds with it."""
@@ -112,12 +112,12 @@ class DeadReckoning:
         return steps * self._step * max(MARGIN, 1.1 * longest)
 
     def free_steps(self, rising: bool, step: float) -> float:
-        """Return how many steps of this length may be walked. A bound passes no limit by over `PROBE`."""
+        """Return how many such steps may be walked. A bound passes a limit by `TEST_STEPS` at most."""
         ahead = 1 if rising else -1
         sure, seen = (
             ahead * (self.limits[rising] - at) / step for at in (self.bounds[rising], self.position)
         )
-        return max(sure, min(sure + PROBE, PROBE if seen > PROBE else _NUDGE))
+        return max(sure, min(sure + TEST_STEPS, TEST_STEPS if seen > TEST_STEPS else _LANDING_STEPS))
 
     def usual_gain(self, step: float) -> float:
         return self._measured.get(step > 0, (1.0, 0.0))[0]
@@ -134,7 +134,7 @@ class DeadReckoning:
         slack = self.slack(reading)
         seen, first = self._seen(walked, reading), not self._measured and check.best < SLACK
         end = Mismatch(max(steps - check.confirmed, 0.0), seen - check.best, first=first)
-        if self._unchanged_for(walked, reading) > _BLIND:
+        if self._unchanged_for(walked, reading) > _MOST_UNCHANGED:
             return Mismatch(end.steps, end.seen, unchanged=True)
         if not end.seen > -slack or check.shortfall(seen, steps) > slack / least:
             return end
@@ -160,7 +160,7 @@ class DeadReckoning:
         steps = walked.steps
         seen = self._seen(walked, reading)
         rising = walked.step > 0
-        self._blind = self._unchanged_for(walked, reading)
+        self._unchanged = self._unchanged_for(walked, reading)
         self._rests.append(self._rest_after(walked, reading))
         ends = [reading.position]
         if seen < self.gain[0] * steps / 2:  # ripple can do that to a short walk, but so can a faulty sensor
@@ -188,13 +188,15 @@ class DeadReckoning:
     def _seen(self, walked: Walked, reading: Reading) -> float:
         return (reading.position - self.position) / walked.step
 
-    def _rest_after(self, walked: Walked, reading: Reading) -> _Rest:
+    def _rest_after(self, walked: Walked, reading: Reading) -> _RestingPosition:
         _, up, down = self._rests[-1]
         steps = walked.steps
-        return _Rest(reading.position, *((up + steps, down) if walked.step > 0 else (up, down + steps)))
+        return _RestingPosition(
+            reading.position, *((up + steps, down) if walked.step > 0 else (up, down + steps))
+        )
 
     def _unchanged_for(self, walked: Walked, reading: Reading) -> float:
         check = walked.check
         if reading.live or self._seen(walked, reading) != check.latest:
             return 0.0
-        return walked.steps - check.changed_at if check.changed_at else walked.steps + self._blind
+        return walked.steps - check.changed_at if check.changed_at else walked.steps + self._unchanged

@@ -10,7 +10,7 @@ from .calls import begin
 from .following import Excursion, FollowingError
 
 # Seconds that a read may take, even when its answer is overdue.
-_ANSWER = 0.04
+_READ_TIME = 0.04
 
 
 class RunningWalk:
@@ -83,6 +83,6 @@ class RunningWalk:
             # Counted in polls, so that a pause of the whole process is not held against the sensor.
             self._waited += interval
             trip = self.check.overdue(self.elapsed)
-            trip = trip if trip == "limit" or self._waited >= _ANSWER else ""
+            trip = trip if trip == "limit" or self._waited >= _READ_TIME else ""
         if trip:
             self.trip, self.tripped_at = trip, self.elapsed

@@ -30,7 +30,7 @@ _AVERAGED, _MOST_STEPS = 0.4, 8
 _REPEATS = 4
 _IDENTIFICATIONS = 3  # at most
 # Probing at this share of the highest speed, or at this many Hz, covers the harmonics that are learned.
-_PROBED, _ENOUGH = 0.4, 20.0
+_PROBE_SHARE, _PROBE_HERTZ = 0.4, 20.0
 
 
 def commission(
@@ -91,7 +91,7 @@ def commission(
 
     identifications = 0
     while True:
-        probing = Probing(guess, max(speeds[0], min(_PROBED * speeds[-1], _ENOUGH)), 2)
+        probing = Probing(guess, max(speeds[0], min(_PROBE_SHARE * speeds[-1], _PROBE_HERTZ)), 2)
         probes = Trials("identify_actuator", driver, sensor, probing.gauge, None, retries, timeout, travel)
         found = yield from identify(probes, probing, md)
         learner, identifications = AdaptiveILC(found.actuator), identifications + 1

@@ -27,7 +27,7 @@ from .trials import Trials
 # The mover may go this many times as far as h0 says, and a sweep starts this many steps further from a limit.
 _GAIN, _CLEARANCE = 1.6, 0.5
 # A sweep that the devices cannot hold is played up to this many times as fast.
-_MOST_HASTE = 2.0
+_MOST_SPEED_UP = 2.0
 
 
 def measure_hysteresis(
@@ -57,8 +57,8 @@ def measure_hysteresis(
         for shear in range(2):
             angle = sweep_angle(actuator, shear)
             walk = sweep_walk(actuator, driver.drive_limits, tables, shear, angle, tables.at(angle))
-            haste = _haste(walk, longest)
-            if haste > _MOST_HASTE or walk_violation(driver.drive_limits, walk.retimed(haste)):
+            speed_up = _speed_up(walk, longest)
+            if speed_up > _MOST_SPEED_UP or walk_violation(driver.drive_limits, walk.retimed(speed_up)):
                 problem = f"a sweep takes {walk.duration:.2g} s, and the devices allow {longest:.2g} s"
                 return Hysteresis(problem=problem)
         shears: list[ShearModel] = []
@@ -94,11 +94,11 @@ def _sweep(axis: Axis, shear: int, frequency: float, longest: float) -> Capture:
     outputs = axis.outputs()
     outputs = tables.at(axis.angle()) if outputs is None else outputs
     walk = sweep_walk(actuator, axis.driver.drive_limits, tables, shear, axis.angle(), outputs)
-    walk = walk.retimed(_haste(walk, longest))
+    walk = walk.retimed(_speed_up(walk, longest))
     return axis.run(walk, capture=True, within=_GAIN * actuator.slope * np.abs(walk.travel(walk.times)).max())
 
 
-def _haste(walk: SampledWalk, longest: float) -> float:
+def _speed_up(walk: SampledWalk, longest: float) -> float:
     """Return how many times as fast a sweep must be played to be over in ``longest`` seconds."""
     return max(walk.duration / max(0.99 * longest - walk.linger, 1e-9), 1.0)
 

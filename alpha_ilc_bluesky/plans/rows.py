@@ -233,7 +233,8 @@ class GridRaster(Raster):
     def _emit_stored(self) -> MsgGenerator[None]:
         """Emit the last line's events. Validating and drawing them is slow, so they wait for the next line.
 
-        A row's do not wait if that could hold up the kickoff of a detector that software starts.
+        They go out at once if software starts a detector, since they could then delay its kickoff. A record
+        leaves the queue just before its save, so that an abort neither loses it nor emits it twice.
         """
         while self._records:
             yield from bundle(self._records[0].stream, [self._records[0]])

@@ -16,7 +16,7 @@ from .travel import TravelWindow, check_inside, microns
 _GAIN, _MEASURED_GAIN = (0.25, 4.0), (0.45, 1.7)
 
 # The factor by which a guess at h0 may be off.
-_ROUGHLY = 30.0
+_GUESS_RANGE = 30.0
 
 # Steps that the way to angle 0 may take.
 _TO_ZERO = 2.5
@@ -145,7 +145,7 @@ class Shuttle:
             frequency, steps = (frequency, 0.75) if moved * inward > 0 else (-frequency, 1.25)
         walked += self._run_unmonitored(axis, frequency, steps)
         step = (axis.locate() - start) / walked
-        check_travel(abs(step), guess.step_length, _ROUGHLY)
+        check_travel(abs(step), guess.step_length, _GUESS_RANGE)
         slope = guess.slope * abs(step) / guess.step_length
         self._expect(self.setup, replace(guess, slope=slope, sensor_sign=1 if step > 0 else -1))
         axis.use(self.setup)

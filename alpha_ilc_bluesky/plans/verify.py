@@ -31,7 +31,7 @@ from .trials import Trials
 
 # A run ends at once if the learned tables are this many times worse than the standard ones, and leave an
 # error of this share of a step.
-_WORSE, _FELT = 3.0, 0.1
+_WORSE, _LARGE_ERROR = 3.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def compare_tables(
                     ripple = replace(ripple, response_error=error, response_error_at=hertz)
                 ripples.append(ripple if trials.centre is None else replace(ripple, centre=trials.centre))
                 yield from emit(ripple_record(ripples[-1]))
-                ceiling = max(_WORSE * ripple.ripple, _FELT * actuator.step_length)
+                ceiling = max(_WORSE * ripple.ripple, _LARGE_ERROR * actuator.step_length)
         return tuple(ripples)
 
     return Verification(*(yield from trials.run(body(), start)))

@@ -10,7 +10,7 @@ import numpy as np
 from ..core import Actuator, AdaptiveILC, DriveLimits, Waveforms, standard_waveforms
 from ..core.drive import violation
 from ..core.learn import quiet_waveforms, seeded_learner
-from ..core.measure import Lines
+from ..core.measure import MeasuredGains
 from .estimate import estimate
 from .findings import findings, next_recording, table_of
 from .gait import with_base
@@ -49,7 +49,7 @@ class Learned:
     waveforms: Waveforms
     learner: AdaptiveILC
     rounds: tuple[Round, ...]
-    response: Lines = field(repr=False)
+    response: MeasuredGains = field(repr=False)
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from ..core import Actuator, standard_waveforms
-from ..core.measure import Lines
+from ..core.measure import MeasuredGains
 from ..values import TWO_PI, Array, Complex
 from .gait import local_gain, shear_input
 from .rounds import Round
@@ -40,7 +40,7 @@ class Estimate(NamedTuple):
 
     correction: Complex
     variance: Array
-    response: Lines
+    response: MeasuredGains
     held_back: float
 
 
@@ -79,7 +79,9 @@ def estimate(rounds: Sequence[Round], actuator: Actuator) -> Estimate:
     return Estimate(
         _harmonics(_curve(wanted, actuator.table_size), 1 / gain),
         variance,
-        Lines(hertz[measured], gains if best.frequency > 0 else gains.conj(), spread[measured] ** -0.5),
+        MeasuredGains(
+            hertz[measured], gains if best.frequency > 0 else gains.conj(), spread[measured] ** -0.5
+        ),
         float(np.linalg.norm(left[1:]) / np.sqrt(2)),
     )
 

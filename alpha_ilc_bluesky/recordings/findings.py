@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core import Actuator, DriveLimits, Waveforms
 from ..core.drive import CHANNELS
-from ..core.measure import Lines
+from ..core.measure import MeasuredGains
 from ..runs import nanometres
 from .estimate import Estimate
 from .rounds import Round
@@ -53,7 +53,7 @@ def findings(rounds: Sequence[Round], found: Estimate, actuator: Actuator) -> It
         yield f"{nanometres(found.held_back)} nm is left alone until the response is better known."
 
 
-def describe_response(response: Lines) -> str:
+def describe_response(response: MeasuredGains) -> str:
     """Name the largest gain that exceeds 1 by three standard errors, since noise alone makes a peak."""
     hertz, gain, error = response
     measured = f"The changes of tables measure the response at {len(hertz)} harmonics, to {hertz[-1]:.0f} Hz."

@@ -21,6 +21,8 @@ _NOTICEABLE_LAG, _DIVERGING_LAG = 0.035, 0.11
 _CAUTIOUS_TRIALS = 4
 # After this many lines in one direction, the correction from line to line has done most of its work.
 _SETTLING = 3
+# A line rings if its RMS error while the modes settle is this many times that of the rest.
+_RINGING = 2.0
 
 
 class Limit(NamedTuple):
@@ -119,9 +121,9 @@ def line_limit(run: Run) -> Limit:
 
 
 def _rings(error: Array, settling: Mask) -> bool:
-    """Whether most of a line's error comes while the stage's modes settle, and is over twice the rest's."""
+    """Whether most of a line's error comes while the stage's modes settle, and stands out from the rest."""
     early, late = error[settling] ** 2, error[~settling] ** 2
-    return bool(late.size and early.sum() > late.sum() and early.mean() > 4 * late.mean())
+    return bool(late.size and early.sum() > late.sum() and early.mean() > _RINGING**2 * late.mean())
 
 
 def _speed_part(line: FlyLine) -> float:

@@ -14,7 +14,7 @@ from event_model import unpack_event_page
 from ..core import Actuator, Identification, Learner, Ripple, load_learner
 from ..core.drive import Response
 from ..core.learn import as_actuator, encode
-from ..values import Array, ramp, settle
+from ..values import Array, ramp, set_fields
 from .documents import Document, RunDocuments, restored
 from .errors import CatalogError, explained
 from .frames import at_pixels, check_size, read_frames
@@ -61,7 +61,7 @@ class Run(RunDocuments):
     _detector_notes: list[tuple[float, str]] = field(default_factory=list)  # by the time that a line began
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self, start=dict(self.start), simulated=any(map(self.start.get, ("ilc_simulated", "simulated")))
         )
 
@@ -248,7 +248,7 @@ class Run(RunDocuments):
     def add(self, name: str, doc: Document) -> None:
         """Take in the run's next document. Pages are unpacked, except those with an event a pixel."""
         if name == "stop":
-            settle(self, stop=dict(doc) or None)  # Tiled invents an empty stop for an unfinished run
+            set_fields(self, stop=dict(doc) or None)  # Tiled invents an empty stop for an unfinished run
             return
         stream = self._descriptors.get(doc.get("descriptor", ""), {}).get("name", "")
         if self.grid and name in ("event", "event_page") and not stream.startswith("ilc_"):
@@ -262,7 +262,7 @@ class Run(RunDocuments):
             self._descriptors[doc["uid"]] = doc
             devices = [device.get("data", {}) for device in doc.get("configuration", {}).values()]
             if any(data[key] for data in devices for key in data if key.endswith("_simulated")):
-                settle(self, simulated=True)
+                set_fields(self, simulated=True)
         elif name == "event" and (self.kind or stream in (LINES, CAPTURE, LEARNING, FLYERS)):
             keys = self._descriptors[doc["descriptor"]]["data_keys"]
             data = {key: restored(key, value, keys.get(key, {})) for key, value in doc["data"].items()}
@@ -318,7 +318,7 @@ class Run(RunDocuments):
 
     def _add_event(self, stream: str | None, values: Document) -> None:
         if "state" in values:
-            settle(self, _state=values["state"])
+            set_fields(self, _state=values["state"])
         if stream == "primary" and "accepted" in values:
             self._add_trial(read_trial(values))
         elif stream == LINES:
@@ -331,20 +331,20 @@ class Run(RunDocuments):
         elif stream == "summary" and self.kind == "verify":
             self.ripples.append(read_ripple(values))
         elif stream == "summary" and self.kind == "identify":
-            settle(self, found=read_identification(values, self.actuator, self.uid))
+            set_fields(self, found=read_identification(values, self.actuator, self.uid))
 
     def _add_trial(self, trial: Trial) -> None:
         self._trials.append(trial if self._whole else without_arrays(trial))
         if trial.accepted and trial.learned is False:
-            settle(self, early=(trial,))
+            set_fields(self, early=(trial,))
         elif trial.accepted:
             if self.kind != "verify" and self.latest is not None and len(self.early) < EARLY:
-                settle(self, early=(*self.early, self.latest))
-            settle(self, latest=trial)
+                set_fields(self, early=(*self.early, self.latest))
+            set_fields(self, latest=trial)
 
     def _add_line(self, line: FlyLine) -> None:
         self._lines.append(line)
         if line.sound:
-            settle(self, _last_lines={**self._last_lines, line.learned: self._with_capture(line)})
+            set_fields(self, _last_lines={**self._last_lines, line.learned: self._with_capture(line)})
         if not self._whole:
             self._blocks.clear()

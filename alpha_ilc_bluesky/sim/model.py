@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from ..values import finite, interval, positive, settle
+from ..values import finite, interval, positive, set_fields
 
 MAX_MODES = 32
 
@@ -148,7 +148,7 @@ class StepperModel:
                 finite(field.name, value)
             elif field.type is float:
                 positive(field.name, value, or_zero=field.name not in _NOT_ZERO)
-        settle(
+        set_fields(
             self,
             modes=_terms("modes", self.modes, "frequency", "damping"),
             lags=_terms("lags", self.lags, "frequency"),

@@ -10,14 +10,14 @@ from ..core import Walk
 from ..values import TWO_PI, Array, weighted_sum
 from .dynamics import dynamics_of
 from .mechanics import Shape, grip, stopped
-from .stage import Stage, State, drive_between, points_per_second
+from .stage import Stage, StageState, drive_between, points_per_second
 
 
 class Segment:
     """The part of a walk between two times, which count from the walk's start."""
 
     def __init__(
-        self, stage: Stage, walk: Walk, first: float, last: float, start: State, wander: Shape | None
+        self, stage: Stage, walk: Walk, first: float, last: float, start: StageState, wander: Shape | None
     ) -> None:
         model, drive = stage.model, drive_between(walk, first, last)
         self._stage = stage
@@ -40,7 +40,7 @@ class Segment:
             self._velocities = np.append(velocities, 0.0)
             ringing = self._states[-1].copy()
             reached = reached + weighted_sum(self._dynamics.moved, self._states[1:].T).real
-        self.end = State(float(drive.times[-1]), float(self.positions[-1]), memory, ringing)
+        self.end = StageState(float(drive.times[-1]), float(self.positions[-1]), memory, ringing)
         self.extent = float(reached.min()), float(reached.max())
 
     def position(self, times: Array, sensed: bool) -> Array:
@@ -63,7 +63,7 @@ class Segment:
 class _Passed(NamedTuple):
     """What is kept of a segment once its arrays have been let go."""
 
-    end: State
+    end: StageState
     extent: tuple[float, float]
     dropped: bool
 
@@ -85,7 +85,7 @@ class Motion:
         self,
         stage: Stage,
         walk: Walk,
-        start: State,
+        start: StageState,
         began: float,
         clock: float,
         points: int,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from ..values import Array, pair, positive, settle, whole
+from ..values import Array, pair, positive, set_fields, whole
 
 _ABSORBED = 0.85  # the share of the beam that a spoke stops
 _FWHM = 2 * math.sqrt(2 * math.log(2))  # of a Gaussian, in standard deviations
@@ -35,7 +35,7 @@ class SiemensStar:
     beam: float = 30e-9
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self,
             centre=pair("the star's centre", self.centre),
             radius=positive("the star's radius", self.radius),

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _SLOWEST_RATE = 5e3
 
 
-class State(NamedTuple):
+class StageState(NamedTuple):
     """All that the stage remembers at one ``time``: its massless position, hysteresis and ringing."""
 
     time: float
@@ -79,7 +79,7 @@ class Stage:
     environment: Environment
     walker: "Walker | None"
 
-    def travel(self, drive: Drive, start: State) -> tuple[Array, Any]:
+    def travel(self, drive: Drive, start: StageState) -> tuple[Array, Any]:
         """Return how far the mover is from ``start`` at each point, and the memory after the last."""
         model, gaps = self.model, np.maximum(np.diff(drive.times, prepend=start.time), 0.0)
         memory: Any
@@ -97,7 +97,7 @@ class Stage:
             travel[1:] += np.cumsum(ripple)
         return tapered(model, start.position, travel) + model.stage_drift * np.cumsum(gaps), memory
 
-    def resting(self, start: State, times: Array) -> tuple[Array, Any]:
+    def resting(self, start: StageState, times: Array) -> tuple[Array, Any]:
         """Return the positions at rising ``times`` while the outputs rest, and the memory at the last."""
         waited = np.maximum(times - start.time, 0.0)
         positions, memory = start.position + self.model.stage_drift * waited, start.memory
@@ -108,13 +108,13 @@ class Stage:
             positions = positions + creep
         return positions, memory
 
-    def rested(self, start: State, time: float) -> State:
+    def rested(self, start: StageState, time: float) -> StageState:
         """Return the state after resting until ``time``."""
         positions, memory = self.resting(start, np.array([time]))
         ringing = dynamics_of(self.model).advance(start.ringing, max(time - start.time, 0.0))
-        return State(time, float(positions[0]), memory, ringing)
+        return StageState(time, float(positions[0]), memory, ringing)
 
-    def steady_step(self, drive: Drive, start: State) -> Array:
+    def steady_step(self, drive: Drive, start: StageState) -> Array:
         """Return the travel over one step that has been repeated for long, less all that does not repeat."""
         stage = replace(self, model=replace(self.model, stage_drift=0.0, roughness=0.0))
 

@@ -19,7 +19,7 @@ from .mechanics import Misalignment, smooth_shape, stopped
 from .model import adjusted, preset_model
 from .motion import Motion
 from .sensor import Sensor, SensorFault
-from .stage import Drive, Stage, State, drive_between, points_per_second
+from .stage import Drive, Stage, StageState, drive_between, points_per_second
 
 MAX_PATH_POINTS = 20_000_000
 
@@ -158,7 +158,9 @@ class SimulatedStepper:
                 step = Drive(waveforms, np.full(2, now), np.zeros(2), np.zeros(2), volts)
                 travel, memory = self._stage().travel(step, before)
                 position = float(stopped(self.model, before.position + travel)[-1])
-                self._set_state(State(now, position, memory, before.ringing + (position - before.position)))
+                self._set_state(
+                    StageState(now, position, memory, before.ringing + (position - before.position))
+                )
             self.outputs = outputs
 
     def check(self, walk: Walk) -> None:
@@ -305,17 +307,17 @@ class SimulatedStepper:
     def _stage(self) -> Stage:
         return Stage(self.model, self._misalignment, self._environment, self._walker)
 
-    def _state(self) -> State:
+    def _state(self) -> StageState:
         poles = dynamics_of(self.model).poles
         if poles is not self._poles and not np.array_equal(poles, self._poles):  # new modes start at rest
             self._poles, self._ringing = poles, np.zeros(len(poles), complex)
-        return State(self._rested, self.position, self._memory, self._ringing)
+        return StageState(self._rested, self.position, self._memory, self._ringing)
 
-    def _set_state(self, state: State) -> None:
+    def _set_state(self, state: StageState) -> None:
         self._rested, self.position, self._memory, self._ringing = state
         self._waited = 0.0
 
-    def _state_at(self, clock: float) -> State:
+    def _state_at(self, clock: float) -> StageState:
         return self._stage().rested(self._state(), clock)
 
     def _plan(self, walk: Walk, clock: float, wanders: bool) -> Motion:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from alpha_ilc_bluesky.core.learn.changes import Detector, gain_change
+from alpha_ilc_bluesky.core.learn.changes import ChangeDetector, gain_change
 
 SIZE = 61
 ONE, LOW = np.ones(SIZE), np.arange(SIZE) < 12
@@ -12,7 +12,7 @@ SHAPE = np.cos(np.arange(SIZE) ** 2) * np.sqrt(2) * LOW
 
 def run(offsets, seed=0):
     """Return the detector, and each trial's change and outlier, for unit noise about these offsets."""
-    draw, detector, findings = np.random.default_rng(seed), Detector.fresh(SIZE), []
+    draw, detector, findings = np.random.default_rng(seed), ChangeDetector.fresh(SIZE), []
     for offset in offsets:
         detector, *found = detector.after(offset + draw.normal(size=SIZE), 0 * ONE, ONE)
         findings.append(found)

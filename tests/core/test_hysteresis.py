@@ -19,7 +19,7 @@ from alpha_ilc_bluesky.core import (
     standard_waveforms,
 )
 from alpha_ilc_bluesky.core.drive import ShearModel
-from alpha_ilc_bluesky.core.lines import BlockMeans, average_down, fit_sweep, judged, sweep_angle, sweep_walk
+from alpha_ilc_bluesky.core.lines import average_down, fit_sweep, judged, sweep_angle, sweep_walk
 
 MODEL = ShearModel(
     1.5e-6,
@@ -172,7 +172,3 @@ def test_averaging_down_keeps_a_straight_line_straight():
     fewer, means = average_down(times, positions, 100)
     assert len(fewer) == 92
     assert means == pytest.approx(3 * fewer)
-    stream = BlockMeans(4)
-    for chunk in np.split(times[:10], [1, 1, 7]):
-        stream.add(chunk)
-    assert stream.values().tolist() == [1.5, 5.5, 8.5]

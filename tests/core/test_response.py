@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import freqs
 
 from alpha_ilc_bluesky.core import Response
-from alpha_ilc_bluesky.core.measure.modal import Lines, fit_response
+from alpha_ilc_bluesky.core.measure.modal import MeasuredGains, fit_response
 
 HERTZ = np.unique(np.outer([11, 14.3, 17, 20], np.arange(1, 121)))
 
@@ -41,7 +41,7 @@ def test_modes_narrower_than_the_spacing_of_the_lines_are_found(seed):
     modes = [(draw.uniform(200, 350) * 2.3**k, draw.uniform(0.01, 0.05), 0.9 / count) for k in range(count)]
     true = 0.8 * rational(modes, HERTZ) * np.exp(-2j * np.pi * HERTZ * 1e-4)
     noise = draw.normal(0, 0.1 / np.sqrt(2), (2, len(HERTZ)))
-    model = fit_response(Lines(HERTZ, true + [1, 1j] @ noise, np.full(len(HERTZ), 0.1)), 0.01)
+    model = fit_response(MeasuredGains(HERTZ, true + [1, 1j] @ noise, np.full(len(HERTZ), 0.1)), 0.01)
     found = np.array(model.response.modes)
     np.testing.assert_allclose(found[:, 0], np.array(modes)[:, 0], rtol=0.005)
     np.testing.assert_allclose(found[:, 1], np.array(modes)[:, 1], rtol=0.25)
@@ -52,4 +52,6 @@ def test_modes_narrower_than_the_spacing_of_the_lines_are_found(seed):
 
 def test_noise_alone_is_given_no_mode():
     noise = np.random.default_rng(0).normal(0, 0.3 / np.sqrt(2), (2, len(HERTZ)))
-    assert not fit_response(Lines(HERTZ, 1 + [1, 1j] @ noise, np.full(len(HERTZ), 0.3)), 0.01).response.terms
+    assert not fit_response(
+        MeasuredGains(HERTZ, 1 + [1, 1j] @ noise, np.full(len(HERTZ), 0.3)), 0.01
+    ).response.terms

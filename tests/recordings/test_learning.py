@@ -12,7 +12,7 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.cli import main
 from alpha_ilc_bluesky.core import Actuator, DriveLimits, Waveforms, load_learner, standard_waveforms
-from alpha_ilc_bluesky.core.measure import Lines
+from alpha_ilc_bluesky.core.measure import MeasuredGains
 from alpha_ilc_bluesky.recordings import learn_from_files
 from alpha_ilc_bluesky.recordings.findings import describe_response
 from alpha_ilc_bluesky.sim import SimulatedStepper
@@ -58,7 +58,9 @@ def test_one_round_leaves_a_third_and_three_leave_a_nanometre(seed, frequency):
 
 @pytest.mark.parametrize(("last_error", "words"), [(0.5, "1.5, at 60 Hz"), (0.2, "1.9, at 90 Hz")])
 def test_a_peak_within_its_error_is_not_reported(last_error, words):
-    response = Lines(np.array([30, 60, 90]), np.array([1, 1.5j, -1.9]), np.array([0.1, 0.1, last_error]))
+    response = MeasuredGains(
+        np.array([30, 60, 90]), np.array([1, 1.5j, -1.9]), np.array([0.1, 0.1, last_error])
+    )
     assert words in describe_response(response)
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import KW_ONLY, dataclass, field
 
-from ...values import MAX_TABLE_SIZE, TWO_PI, Frequency, finite, interval, positive, ramp, settle, whole
+from ...values import MAX_TABLE_SIZE, TWO_PI, Frequency, finite, interval, positive, ramp, set_fields, whole
 from .response import Response, as_response
 
 _SLACK = 1e-9
@@ -61,7 +61,7 @@ class Actuator:
     def __post_init__(self) -> None:
         if self.sensor_sign not in (1, -1):
             raise ValueError(f"sensor_sign is {self.sensor_sign!r}; give 1 or -1")
-        settle(
+        set_fields(
             self,
             h0=positive("h0", self.h0),
             slope=positive("slope", self.slope),
@@ -82,7 +82,9 @@ class Actuator:
         if self.base is not None:
             if [len(table) for table in self.base] != [self.table_size] * 4:
                 raise ValueError(f"base must be four tables of table_size = {self.table_size} points")
-            settle(self, base=tuple(tuple(finite("base", volts) for volts in table) for table in self.base))
+            set_fields(
+                self, base=tuple(tuple(finite("base", volts) for volts in table) for table in self.base)
+            )
 
     @property
     def step_length(self) -> float:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...values import TWO_PI, Array, finite, pair, positive, settle, weighted_sum
+from ...values import TWO_PI, Array, finite, pair, positive, set_fields, weighted_sum
 from .operators import lags, plays, undo_lags, undo_plays
 
 _MOST_TERMS = 32
@@ -60,7 +60,7 @@ class ShearModel:
     def __post_init__(self) -> None:
         if max(len(self.plays), len(self.lags)) > _MOST_TERMS:
             raise ValueError(f"a shear's model holds at most {_MOST_TERMS} play operators and as many lags")
-        settle(
+        set_fields(
             self,
             stroke=positive("stroke", self.stroke),
             centre=finite("centre", self.centre),
@@ -185,7 +185,7 @@ class Hysteresis:
         models = [shear for shear in self.shears if isinstance(shear, ShearModel)]
         if len(models) != len(self.shears) or len(models) not in ((0, 2) if self.problem else (2,)):
             raise ValueError(f"shears is {self.shears!r}; give two ShearModel, or none and a problem")
-        settle(self, shears=tuple(models), problem=str(self.problem))
+        set_fields(self, shears=tuple(models), problem=str(self.problem))
 
     def __repr__(self) -> str:
         return f"<Hysteresis: {self}>"

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Array, Frequency, interval, positive, ramp, settle
+from ...values import TWO_PI, Array, Frequency, interval, positive, ramp, set_fields
 from .sampled import SampledWalk
 from .walk import Walk
 from .waveforms import CHANNELS, Waveforms
@@ -38,7 +38,7 @@ class DriveLimits:
     phases: tuple[Range, ...] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        settle(
+        set_fields(
             self,
             shear=interval("the shear limit", self.shear),
             clamp=interval("the clamp limit", self.clamp),

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Array, Complex, finite, pair, positive, settle
+from ...values import TWO_PI, Array, Complex, finite, pair, positive, set_fields
 
 MOST_TERMS = 32
 _MOST_ERRORS = 2000
@@ -56,7 +56,7 @@ class Response:
             )
         doubts = sorted(pair("each of doubts", entry) for entry in self.doubts)
         terms = sorted(map(_checked, self.terms))
-        settle(self, terms=tuple(terms), band=positive("band", self.band), doubts=tuple(doubts))
+        set_fields(self, terms=tuple(terms), band=positive("band", self.band), doubts=tuple(doubts))
 
     @classmethod
     def from_modes(cls, modes: Iterable[Sequence[float]]) -> "Response":

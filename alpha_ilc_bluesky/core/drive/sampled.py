@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Array, Frequency, frozen, settle
+from ...values import TWO_PI, Array, Frequency, frozen, set_fields
 from .walk import Walk
 
 #: The most points in a sampled walk. They take 48 bytes each.
@@ -95,12 +95,12 @@ class SampledWalk(Walk):
                 raise ValueError(f"{name} has shape {values.shape}; with {count} times it must have {shape}")
             if not np.isfinite(values).all():
                 raise ValueError(f"{name} holds {values[~np.isfinite(values)][0]}; give finite numbers")
-            settle(self, **{name: values})
+            set_fields(self, **{name: values})
         gaps, turns = np.diff(self.times), np.diff(self.angles) / TWO_PI
         if self.times[0] != 0 or gaps.min() <= 0:
             raise ValueError("times must begin at 0 and rise from each point to the next")
         frequencies = turns / gaps
-        settle(
+        set_fields(
             self,
             frequency=float(frequencies[np.abs(frequencies).argmax()]),
             steps=float(np.abs(turns).sum()),

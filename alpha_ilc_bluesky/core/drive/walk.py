@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import TWO_PI, Array, Frequency, finite, frozen, positive, ramp, settle
+from ...values import TWO_PI, Array, Frequency, finite, frozen, positive, ramp, set_fields
 from .waveforms import Waveforms
 
 
@@ -55,7 +55,7 @@ class Walk:
             raise TypeError(f"waveforms is a {type(self.waveforms).__name__}; give a Waveforms")
         self._check_motion()
         self._check_pulses()
-        settle(self, linger=positive("linger", self.linger, or_zero=True))
+        set_fields(self, linger=positive("linger", self.linger, or_zero=True))
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
@@ -107,7 +107,9 @@ class Walk:
     def _check_motion(self) -> None:
         first, last = ramp(self.frequency)
         positive("steps", self.steps)
-        settle(self, frequency=first if first == last else (first, last), start=finite("start", self.start))
+        set_fields(
+            self, frequency=first if first == last else (first, last), start=finite("start", self.start)
+        )
 
     def _check_pulses(self) -> None:
         pulses = frozen(self.pulses)
@@ -121,7 +123,7 @@ class Walk:
                 f"the pulses last from {pulses[0]:g} to {pulses[-1] + width:g} s, but the walk lasts from "
                 f"0 to {self.duration:g} s"
             )
-        settle(self, pulses=pulses, pulse_width=width)
+        set_fields(self, pulses=pulses, pulse_width=width)
 
 
 def sample_times(walk: Walk, sample_rate: float) -> Array:

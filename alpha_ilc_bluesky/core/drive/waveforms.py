@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...values import MAX_TABLE_SIZE, TWO_PI, Array, frozen, settle
+from ...values import MAX_TABLE_SIZE, TWO_PI, Array, frozen, set_fields
 from .actuator import Actuator
 
 CHANNELS = ("clamp1", "clamp2", "shear1", "shear2")
@@ -39,7 +39,7 @@ class Waveforms:
         if not np.isfinite(tables).all():
             channel, index = np.argwhere(~np.isfinite(tables))[0]
             raise ValueError(f"{CHANNELS[channel]}[{index}] is {tables[channel, index]}; give finite volts")
-        settle(self, tables=tables, **dict(zip(CHANNELS, tables, strict=True)))
+        set_fields(self, tables=tables, **dict(zip(CHANNELS, tables, strict=True)))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Waveforms) and np.array_equal(self.tables, other.tables)

@@ -12,7 +12,7 @@ from ...values import Array, Complex, Frequency, Mask, ramp
 from ..drive import Actuator, DriveLimits
 from ..errors import LearningWarning
 from ..measure import ORDERS, VIBRATION_BAND, Background, Basis, Coordinates, Measurement, gains
-from .changes import Detector, gain_change
+from .changes import ChangeDetector, gain_change
 from .estimator import Estimator, pool
 from .gains import Gains, Harmonics, disturbance
 from .guard import Divergence
@@ -32,13 +32,13 @@ class Direction(NamedTuple):
 
     estimator: Estimator
     gains: Gains
-    detector: Detector
+    detector: ChangeDetector
     probe: Complex  # played on top of the estimate, in V, at harmonics whose gain is being measured
 
     @classmethod
     def unwalked(cls, size: int) -> "Direction":
         probe = np.zeros(len(ORDERS), complex)
-        return cls(Estimator.empty(size), Gains.unmeasured(), Detector.fresh(size), probe)
+        return cls(Estimator.empty(size), Gains.unmeasured(), ChangeDetector.fresh(size), probe)
 
     def probe_at(self, speed: float) -> Complex:
         """Return the probe, which fades out towards any speed whose last trial was learned in full."""
@@ -272,7 +272,7 @@ class AdaptiveILC(Learner):
 
         scatter, (detector, change, outlier) = detector.scatter, detector.after(innovation, predicted, noise)
         if change.sum() > (ABRUPT * ripple) ** 2:
-            estimator, detector = Estimator.empty(len(noise)), Detector.fresh(len(noise))
+            estimator, detector = Estimator.empty(len(noise)), ChangeDetector.fresh(len(noise))
         else:  # the earlier trials at this speed had the scatter that is known by now
             factor = 1 + (scatter - detector.scatter) / (noise + detector.scatter)
             estimator = estimator.aged(speed, change, factor)

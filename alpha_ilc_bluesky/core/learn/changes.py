@@ -25,7 +25,7 @@ CORRELATION = 0.7  # two outliers that correlate by this much show one change
 MOST_SCORE = 2.0  # scores are clipped to this in t, so that one outlier makes no drift
 
 
-class Detector(NamedTuple):
+class ChangeDetector(NamedTuple):
     """What the test remembers of one direction."""
 
     score: Array  # the last trial's s
@@ -33,10 +33,12 @@ class Detector(NamedTuple):
     scatter: Array  # the variance of motion that does not repeat, beyond each trial's own noise
 
     @classmethod
-    def fresh(cls, size: int) -> "Detector":
+    def fresh(cls, size: int) -> "ChangeDetector":
         return cls(*np.zeros((3, size)))
 
-    def after(self, innovation: Array, predicted: Array, noise: Array) -> tuple["Detector", Array, Array]:
+    def after(
+        self, innovation: Array, predicted: Array, noise: Array
+    ) -> tuple["ChangeDetector", Array, Array]:
         """Return the variances by which the ideal correction has changed, and by which one trial is off.
 
         ``predicted`` is the estimate's variance, and ``noise`` the measurement's: infinite if there is none.
@@ -54,7 +56,7 @@ class Detector(NamedTuple):
         change = np.where(sudden, power, 0.0) + np.where(drift > rare * MEMORY / (2 - MEMORY), drifted, 0.0)
         unshared = np.minimum((now + before) / 2 - shared, SIGMAS**2)
         scatter = np.maximum(self.scatter + MEMORY * (unshared - 1) * floor, 0.0)
-        return Detector(score, trend, scatter), change, np.where((now > rare) & ~sudden, power, 0.0)
+        return ChangeDetector(score, trend, scatter), change, np.where((now > rare) & ~sudden, power, 0.0)
 
 
 def gain_change(innovation: Array, variance: Array, estimate: Array, standard: Array, alone: bool) -> float:

@@ -19,7 +19,7 @@ from ..measure import (
     InverseQuadraticBasis,
     TabulatedBasis,
 )
-from .weights import Sampled, Weights
+from .weights import SampledWeight, Weights
 
 _BASES = {kind.__name__: kind for kind in (InverseQuadraticBasis, FourierBasis, BSplineBasis)}
 
@@ -43,7 +43,7 @@ def encode(value: Any) -> Any:
         return {name: encode(item) for name, item in value.items()}
     if isinstance(value, tuple):
         return [encode(item) for item in value]
-    if isinstance(value, Sampled):
+    if isinstance(value, SampledWeight):
         return {"at_nodes": encode_array(value.values)}
     if isinstance(value, TabulatedBasis):
         return {"kind": "table", "values": encode_array(value.values)}
@@ -85,5 +85,5 @@ def _basis(kind: str, **options: Any) -> Basis:
 def _weights(**weights: Any) -> Weights:
     for name, weight in weights.items():
         if isinstance(weight, Mapping):
-            weights[name] = Sampled(decode_array(weight["at_nodes"]).reshape(NODES.shape))
+            weights[name] = SampledWeight(decode_array(weight["at_nodes"]).reshape(NODES.shape))
     return Weights(**weights)

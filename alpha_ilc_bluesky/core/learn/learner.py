@@ -17,7 +17,16 @@ from ..drive import (
     violation,
 )
 from ..errors import DivergenceError
-from ..measure import Background, Basis, Gauge, Measurement, ServiceRecord, Update, storable, times_real
+from ..measure import (
+    Background,
+    Basis,
+    Gauge,
+    Measurement,
+    ServiceRecord,
+    Update,
+    complex_times_real,
+    storable,
+)
 from .constraints import constrain
 from .encoding import encode, encode_array
 from .guard import Divergence, Guard, Observation
@@ -245,7 +254,9 @@ class Learner(ABC):
 
     def _input_of(self, theta: Array) -> Input:
         return Input(
-            theta, times_real(self._space.to_harmonics, theta), tables_of(theta, self._actuator, self._space)
+            theta,
+            complex_times_real(self._space.to_harmonics, theta),
+            tables_of(theta, self._actuator, self._space),
         )
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)

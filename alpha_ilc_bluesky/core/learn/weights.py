@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...values import TWO_PI, Array, finite, frozen, positive, settle
+from ...values import TWO_PI, Array, finite, frozen, positive, set_fields
 from ..measure import NODE_WEIGHTS, NODES, PANEL_EDGES, Space, quadrature
 
 Weight = float | Sequence[float] | Array | Callable[[Array], Array]
@@ -15,7 +15,7 @@ MAX_WEIGHT_TABLE = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Sampled:
+class SampledWeight:
     """A weight function, kept as its values at the quadrature nodes: all that the cost sees of it."""
 
     values: Array
@@ -50,7 +50,9 @@ class Weights:
     change: Weight = 4.7e-17
 
     def __post_init__(self) -> None:
-        settle(self, **{f.name: _checked(f"weights.{f.name}", getattr(self, f.name)) for f in fields(self)})
+        set_fields(
+            self, **{f.name: _checked(f"weights.{f.name}", getattr(self, f.name)) for f in fields(self)}
+        )
 
     @classmethod
     def from_gain(cls, gain: float, h0: float) -> "Weights":
@@ -72,7 +74,7 @@ def _checked(name: str, weight: Any) -> Weight:
     if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
         angle = NODES[bad[0]] if callable(weight) else TWO_PI * bad[0] / len(values)
         raise ValueError(f"{name} is {values[bad[0]]:g} at angle {angle:.3f} rad; it must be zero or more")
-    return Sampled(values) if callable(weight) else tuple(values.tolist())
+    return SampledWeight(values) if callable(weight) else tuple(values.tolist())
 
 
 def gram(space: Space, weight: Weight) -> Array:

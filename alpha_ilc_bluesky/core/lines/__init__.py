@@ -1,6 +1,6 @@
 """Hysteresis feedforward, lines from rest to rest, and learning from one line to the next."""
 
-from .averaging import BlockMeans, average_down, block_size
+from .averaging import average_down, block_size
 from .correction import LineCorrector
 from .feedforward import Feedforward, reference_frequency
 from .fitting import fit_shear

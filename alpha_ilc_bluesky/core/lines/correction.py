@@ -53,7 +53,7 @@ class _Conditions(NamedTuple):
 
 
 @dataclass
-class _Learned:
+class _Correction:
     """The correction for one direction and speed, in the sensor's m at seconds since the line's start."""
 
     conditions: _Conditions
@@ -93,7 +93,7 @@ class LineCorrector:
 
     def __init__(self, feedforward: Feedforward) -> None:
         self._feedforward = feedforward
-        self._learned: dict[bool, _Learned] = {}
+        self._learned: dict[bool, _Correction] = {}
         self._past_limits: tuple[tuple[ShearModel, ...], str, DriveLimits] | None = None
         self._warned = False
 
@@ -163,10 +163,10 @@ class LineCorrector:
         learned.times, learned.correction = grid, correction * (most / max(np.abs(correction).max(), most))
         return "" if gain else f"its error of {error:.3g} m is far above the last line's"
 
-    def _for(self, path: Trajectory, conditions: _Conditions, angle: float) -> _Learned:
+    def _for(self, path: Trajectory, conditions: _Conditions, angle: float) -> _Correction:
         """Return as much of this direction's correction as holds for the line."""
         last = self._learned.get(path.velocity > 0)
-        learned = _Learned(conditions, path, angle, _bandwidth(path.actuator))
+        learned = _Correction(conditions, path, angle, _bandwidth(path.actuator))
         if (
             last
             and last.conditions == conditions
@@ -242,7 +242,7 @@ def _filtered(actuator: Actuator, grid: Array, correction: Array, change: Array,
     return np.fft.irfft(spectrum, 2 * len(grid) - 2)[: len(grid)]
 
 
-def _check_ringing(learned: _Learned, grid: Array, errors: Array, step: float) -> None:
+def _check_ringing(learned: _Correction, grid: Array, errors: Array, step: float) -> None:
     """Put the bandwidth below a tone that grows from line to line, as one at an unknown resonance does."""
     hertz, spectrum = _spectrum(grid, errors)
     power = np.abs(spectrum / len(grid)) ** 2 / 2 * (hertz < 2 * learned.bandwidth)

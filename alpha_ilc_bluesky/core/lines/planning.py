@@ -25,7 +25,7 @@ from .feedforward import Shears, usable_models
 from .trajectory import Trajectory
 
 # A shear may be this many steps off its table, and its strokes off by this share. The angle does the rest.
-_MOST_OFFSET, _MOST_STRETCH = 0.3, 0.03
+_MOST_OFFSET, _MOST_GAIN_ERROR = 0.3, 0.03
 # The steps of a run-up that take up the turn, and their least speed in Hz.
 _TAKE_UP, _TAKE_UP_SPEED = 0.9, 5.0
 
@@ -185,7 +185,7 @@ def _ramped(
 
     learned = sign * correction(since)
     learned -= learned[0] * (1 - smoothstep(since / ramp + 1))
-    most = bound + _MOST_STRETCH * abs(travel[-1])
+    most = bound + _MOST_GAIN_ERROR * abs(travel[-1])
     beyond = learned[-1] - np.clip(learned[-1], -most, most)
     in_angle = beyond * travel / travel[-1] if most_offset else learned
     angles = angle + (travel + by_angle * joined + in_angle) / actuator.slope

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...values import TWO_PI, Array, finite, positive, settle, whole
+from ...values import TWO_PI, Array, finite, positive, set_fields, whole
 from ..drive import MAX_POINTS, Actuator, Walk, standard_waveforms
 
 MAX_PIXELS = 1_000_000
@@ -66,9 +66,9 @@ class Trajectory:
         width = dwell / 2 if self.pulse_width is None else positive("pulse_width", self.pulse_width)
         if pixels and width >= dwell:
             raise ValueError(f"pulse_width is {width:g} s, but the pixels are only {dwell:g} s apart")
-        settle(self, start=start, end=end, duration=duration)
+        set_fields(self, start=start, end=end, duration=duration)
         sampled = bool(self.sampled) and (duration + 2 * self.ramp_time) / self.interval < MAX_POINTS / 2
-        settle(self, pixels=pixels, pulse_width=width if pixels else None, sampled=sampled)
+        set_fields(self, pixels=pixels, pulse_width=width if pixels else None, sampled=sampled)
 
     @classmethod
     def of_move(cls, actuator: Actuator, start: float, end: float, frequency: float) -> "Trajectory":

@@ -16,9 +16,9 @@ from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error
 from .health import Health, ServiceRecord, assess, response_error, response_probes
 from .identification import Identification, Probing
-from .modal import Lines, fit_response
+from .modal import MeasuredGains, fit_response
 from .probe import Pair, Probe
 from .ripple import Ripple, summarise
-from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, quadrature, times_real
+from .space import NODE_WEIGHTS, NODES, ORDERS, PANEL_EDGES, Space, complex_times_real, quadrature
 from .spectrum import Spectrum, gains
 from .vibration import VIBRATION_BAND, Background

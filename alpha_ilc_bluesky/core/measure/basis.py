@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ...values import MAX_BASIS_SIZE, TWO_PI, Array, frozen, positive, settle, whole
+from ...values import MAX_BASIS_SIZE, TWO_PI, Array, frozen, positive, set_fields, whole
 
 #: Any function from N angles in [0, 2π] to an (N, M) array of independent functions' values.
 Basis = Callable[[Array], Array]
@@ -29,7 +29,7 @@ class InverseQuadraticBasis:
 
     def __post_init__(self) -> None:
         size = whole("the basis size", self.size, 2, MAX_BASIS_SIZE)
-        settle(self, size=size, width=positive("width", self.width))
+        set_fields(self, size=size, width=positive("width", self.width))
 
     def __call__(self, alpha: Array) -> Array:
         centres = np.arange(self.size) * (TWO_PI / self.size)
@@ -43,7 +43,7 @@ class FourierBasis:
     harmonics: int
 
     def __post_init__(self) -> None:
-        settle(self, harmonics=whole("harmonics", self.harmonics, 1, MAX_BASIS_SIZE // 2 - 1))
+        set_fields(self, harmonics=whole("harmonics", self.harmonics, 1, MAX_BASIS_SIZE // 2 - 1))
 
     def __call__(self, alpha: Array) -> Array:
         phase = np.multiply.outer(alpha, np.arange(1, self.harmonics + 1))
@@ -60,7 +60,7 @@ class BSplineBasis:
     size: int
 
     def __post_init__(self) -> None:
-        settle(self, size=whole("the basis size", self.size, 4, MAX_BASIS_SIZE - 1))
+        set_fields(self, size=whole("the basis size", self.size, 4, MAX_BASIS_SIZE - 1))
 
     def __call__(self, alpha: Array) -> Array:
         turns = np.divide(alpha, TWO_PI)

@@ -20,12 +20,11 @@ _PREDICTORS, _MOST_WINDOWS = 12, 4000
 
 
 @dataclass(frozen=True)
-class Capture:
+class CheckedCapture:
     """The sound samples of a capture.
 
-    ``alpha`` is corrected for the known delay, and ``ramp`` is the frequency at its two ends.
-    ``travel`` is the position less its first sample, times
-    the sensor's sign. ``dropped`` says what was left out, if anything.
+    ``alpha`` is corrected for the known delay, and ``ramp`` is the frequency at its two ends. ``travel`` is
+    the position less its first sample, times the sensor's sign. ``dropped`` says what was left out.
     """
 
     alpha: Array
@@ -47,7 +46,7 @@ def clean(
     actuator: Actuator,
     steepest: float = 0.0,
     run_up: float = 0,
-) -> Capture:
+) -> CheckedCapture:
     """Leave out isolated bad samples, and raise CaptureError for any other fault.
 
     ``steepest`` is the most that the played correction changes the speed by, in m/rad. The first ``run_up``
@@ -109,7 +108,9 @@ def clean(
                 f"the position jumps by {jumps[worst]:.3g} m at angle {alpha[worst] % TWO_PI:.2f} rad, "
                 "like an interferometer that lost a fringe (if the mover really does, set Actuator.max_jump)"
             )
-    return Capture(alpha, actuator.sensor_sign * (position - position[0]), noise, "; ".join(dropped), ramp)
+    return CheckedCapture(
+        alpha, actuator.sensor_sign * (position - position[0]), noise, "; ".join(dropped), ramp
+    )
 
 
 def check_travel(measured: float, wanted: float, tolerance: float) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...values import Array, Complex
 from .gauge import Measurement
-from .space import ORDERS, Space, times_real
+from .space import ORDERS, Space, complex_times_real
 
 
 class Coordinates:
@@ -49,7 +49,7 @@ class Coordinates:
         return variance[self._order] * self._share if self._harmonic else self._spread @ variance
 
     def harmonics(self, coordinates: Array) -> Complex:
-        return times_real(self.to_harmonics, coordinates)
+        return complex_times_real(self.to_harmonics, coordinates)
 
     def of_harmonics(self, harmonics: Complex) -> Array:
         """Return the coordinates of the function nearest to these harmonics."""

@@ -11,7 +11,7 @@ from ..drive import Actuator
 from ..errors import CaptureError
 from ..result import RESULT_ANGLES, Update
 from .basis import Basis, FourierBasis
-from .capture import Capture, check_travel, clean
+from .capture import CheckedCapture, check_travel, clean
 from .fit import Fit, Fitter
 from .space import space_of
 from .spectrum import Spectrum, spectrum
@@ -28,7 +28,7 @@ _FINEST = 1e-6
 
 @dataclass(frozen=True)
 class Measurement:
-    capture: Capture
+    capture: CheckedCapture
     fit: Fit
     spectrum: Spectrum
     result: Update
@@ -43,7 +43,7 @@ def sampled_error(
     *,
     known: bool,
     run_up: float = 0,
-) -> tuple[Capture, Array]:
+) -> tuple[CheckedCapture, Array]:
     """Return a capture's sound samples, and their error about its mean. See `Gauge.measure`."""
     steepest = actuator.h0 * np.abs(np.diff(applied)).max() / RESULT_ANGLES[1]
     capture = clean(alpha, position, ramp(frequency), actuator, steepest, run_up)

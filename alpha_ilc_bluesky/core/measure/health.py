@@ -233,16 +233,17 @@ def response_error(
     """
     actuator = gauge.actuator
     assert actuator.response is not None
-    lines = Pair(probe.as_played(actuator.table_size), *pair).lines(gauge.space, actuator.h0)
-    expected = actuator.response(lines.hertz)
-    gain = lines.gain if actuator.dynamics else np.abs(lines.gain)  # then only a low harmonic's lag is known
+    measured = Pair(probe.as_played(actuator.table_size), *pair).gains(gauge.space, actuator.h0)
+    expected = actuator.response(measured.hertz)
+    # With no modes, the lag is known only at the low harmonics.
+    gain = measured.gain if actuator.dynamics else np.abs(measured.gain)
     background = np.mean(
         [np.abs(each.spectrum.values[probe.orders.astype(int)]) ** 2 for each in unprobed], 0
     )
-    variance = lines.error**2 + background / 2 / np.abs(actuator.h0 * probe.volts) ** 2
-    beyond = np.abs(gain - expected) - 3 * np.sqrt(variance + actuator.response.error(lines.hertz) ** 2)
+    variance = measured.error**2 + background / 2 / np.abs(actuator.h0 * probe.volts) ** 2
+    beyond = np.abs(gain - expected) - 3 * np.sqrt(variance + actuator.response.error(measured.hertz) ** 2)
     shares = beyond / np.maximum(np.abs(expected), 1)
-    return max(float(shares.max()), 0.0), float(lines.hertz[shares.argmax()])
+    return max(float(shares.max()), 0.0), float(measured.hertz[shares.argmax()])
 
 
 def _figures(ripple: Ripple) -> Ripple:

@@ -9,17 +9,17 @@ import numpy as np
 from ...values import TWO_PI
 from ..drive import Actuator
 from .gauge import Gauge, Measurement
-from .modal import Lines, Model, fit_response
+from .modal import MeasuredGains, Model, fit_response
 from .probe import Pair, Probe, fit_lag
 from .vibration import VIBRATION_BAND
 
 _LONGEST_LAG = 0.25  # of a step
 # A multisine has every harmonic up to about 40, then one each 2.5% up to this, if the samples resolve it.
 _HIGHEST = 240
-# It changes the speed by this share, RMS, and no line of it is more than these shares of a step and of the
-# ripple. Even a mode that amplifies a line 50 times then adds little to the ripple.
+# It changes the speed by this share, RMS, and no harmonic of it is more than these shares of a step and of
+# the ripple. Even a mode that amplifies one 50 times then adds little to the ripple.
 _SPEED, _OF_STEP, _OF_RIPPLE = 0.35, 5e-4, 0.013
-# With mass, probing walks at down to this share of its frequency, so that the lines cover the axis finely.
+# With mass, probing walks at down to this share of its frequency, so that the harmonics lie close in Hz.
 _SLOWEST = 0.55
 # The shortest and the longest run-up of a probe with mass, in s.
 _RUN_UP = 0.15, 0.6
@@ -71,7 +71,7 @@ class Probing:
     One standard step and a pair with a faint multisine show whether the stage is more than a gain and a
     delay. If not, stronger pairs on two low harmonics measure those closely. If so, pairs of longer trials
     measure the response in steady walking, back and forth at several speeds. So they do if the sensor is too
-    noisy to tell, or if a line stands out.
+    noisy to tell, or if one gain stands out.
 
     Attributes
     ----------
@@ -132,11 +132,11 @@ class Probing:
         pairs = self._pairs
         if len(self._taken) == 3:
             self._model = self._fit(pairs, most_terms=2)
-            lines = self._lines(pairs)
-            blur = float(np.median(lines.error)) / _CLEAR
-            unclear = blur > 1 or _stands_out(lines, self._model)
+            gains = self._gains(pairs)
+            noisiness = float(np.median(gains.error)) / _CLEAR
+            unclear = noisiness > 1 or _stands_out(gains, self._model)
             self._long_pairs = 2 * self.repeats if self._has_mass or unclear else 0
-            self._steps = max(math.ceil(2 * blur**2), 2)
+            self._steps = max(math.ceil(2 * noisiness**2), 2)
         elif len(self._taken) % 2 and self._long_pairs and len(pairs) in (2, self._long_pairs + 1):
             self._model = self._fit(pairs[1:])  # the first pair began from rest
 
@@ -195,12 +195,12 @@ class Probing:
             for (probe, plus), (_, minus) in halves
         ]
 
-    def _lines(self, pairs: list[Pair]) -> Lines:
-        lines = (pair.lines(self.gauge.space, self._gain * self.actuator.h0) for pair in pairs)
-        return Lines(*map(np.concatenate, zip(*lines, strict=True)))
+    def _gains(self, pairs: list[Pair]) -> MeasuredGains:
+        gains = (pair.gains(self.gauge.space, self._gain * self.actuator.h0) for pair in pairs)
+        return MeasuredGains(*map(np.concatenate, zip(*gains, strict=True)))
 
     def _fit(self, pairs: list[Pair], **options: int) -> Model:
-        return fit_response(self._lines(pairs), _LONGEST_LAG / abs(self.frequency), **options)
+        return fit_response(self._gains(pairs), _LONGEST_LAG / abs(self.frequency), **options)
 
     def _multisine(self, frequency: float, rate: float, seed: int, ripple: float) -> Probe:
         actuator = self.actuator
@@ -219,7 +219,7 @@ class Probing:
         )
 
 
-def _stands_out(lines: Lines, model: Model) -> bool:
-    """Tell whether there may be a weak, narrow mode. It reaches too few lines of one pair to be fitted."""
-    miss = np.abs(lines.gain - model.gain * np.exp(-1j * TWO_PI * lines.hertz * model.delay))
-    return bool((miss > np.maximum(_STANDS_OUT * lines.error, _MISSES))[lines.hertz > VIBRATION_BAND].any())
+def _stands_out(gains: MeasuredGains, model: Model) -> bool:
+    """Tell whether there may be a weak, narrow mode. It reaches too few harmonics of a pair to be fitted."""
+    miss = np.abs(gains.gain - model.gain * np.exp(-1j * TWO_PI * gains.hertz * model.delay))
+    return bool((miss > np.maximum(_STANDS_OUT * gains.error, _MISSES))[gains.hertz > VIBRATION_BAND].any())

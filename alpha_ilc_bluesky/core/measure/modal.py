@@ -2,7 +2,7 @@
 
 Lightly damped modes are narrower than the spacing of the measurements, so they cannot be interpolated; but
 each bends the gain far to either side, and that a model can follow. Terms are added one at a time, for as
-long as the data pay for them. Each is stable by construction, and comes with a covariance.
+long as they lower χ² enough. Each is stable by construction, and comes with a covariance.
 """
 
 from typing import NamedTuple
@@ -20,11 +20,11 @@ _TRIED_DAMPINGS = (0.01, 0.04, 0.2, 1.5)
 _NONLINEAR = 0.01
 # A mode's skew is about this small. Left free, it would trade against the delay.
 _SKEW = 0.1
-# What a term must save, in χ². It is more than the Bayesian criterion asks, and than one outlier can offer.
-_PRICE = 45.0
+# A term must lower χ² by this much: more than the Bayesian criterion asks, and than one outlier can.
+_SIGNIFICANT = 45.0
 
 
-class Lines(NamedTuple):
+class MeasuredGains(NamedTuple):
     """Complex gains, and their standard errors, at positive frequencies in Hz."""
 
     hertz: Array
@@ -42,16 +42,16 @@ class Model(NamedTuple):
     response: Response
 
 
-def fit_response(lines: Lines, longest_delay: float, most_terms: int = _MOST_TERMS) -> Model:
-    """Return the simplest model that explains the lines."""
-    problem = _Problem(lines, longest_delay)
+def fit_response(gains: MeasuredGains, longest_delay: float, most_terms: int = _MOST_TERMS) -> Model:
+    """Return the simplest model that explains the gains."""
+    problem = _Problem(gains, longest_delay)
     starts = [problem.refined(np.array([1.0, delay])) for delay in problem.likely_delays()]
     best = min(starts, key=problem.cost)
     for count in range(most_terms):
         # Until the main mode is in, the delay stands in for its lag: keep every guess of it open.
         bases = [np.array([1.0, delay]) for delay in problem.likely_delays()] if not count else [best]
         grown = min((problem.refined(problem.grown(base)) for base in bases), key=problem.cost)
-        if problem.cost(grown) > problem.cost(best) - _PRICE:
+        if problem.cost(grown) > problem.cost(best) - _SIGNIFICANT:
             break
         best = grown
     return problem.model(problem.pruned(best))
@@ -89,9 +89,9 @@ def _prior(parameters: Array) -> Array:
 
 
 class _Problem:
-    def __init__(self, lines: Lines, longest_delay: float) -> None:
-        self.hertz, self.gain, self.longest = lines.hertz, lines.gain, longest_delay * 1e3
-        self.weight = np.sqrt(2) / np.hypot(lines.error, _NONLINEAR * np.abs(lines.gain))
+    def __init__(self, gains: MeasuredGains, longest_delay: float) -> None:
+        self.hertz, self.gain, self.longest = gains.hertz, gains.gain, longest_delay * 1e3
+        self.weight = np.sqrt(2) / np.hypot(gains.error, _NONLINEAR * np.abs(gains.gain))
         self.span = np.log([2 * self.hertz.min(), 3 * self.hertz.max()])
 
     def misfit(self, parameters: Array) -> Array:
@@ -101,14 +101,14 @@ class _Problem:
         return _real(_evaluate(parameters, self.hertz)[1] * self.weight[:, None])
 
     def cost(self, parameters: Array) -> float:
-        """Return χ², in a form that a line spoiled by vibration cannot dominate."""
+        """Return χ², in a form that a gain spoiled by vibration cannot dominate."""
         return float(4 * np.log1p((self.misfit(parameters).reshape(2, -1) ** 2).sum(axis=0) / 4).sum())
 
     def likely_delays(self) -> list[float]:
-        """Return, in ms, 0 and the delays that best line up the phases of all lines and of the lowest."""
+        """Return, in ms, 0 and the delays that best line up the phases of all gains and of the lowest."""
         delays = np.arange(0, self.longest, 1e2 / self.hertz.max())
-        votes = np.minimum(np.abs(self.gain) * self.weight, 10) ** 2 * np.exp(1j * np.angle(self.gain))
-        lined_up = (np.exp(1j * TWO_PI * 1e-3 * np.outer(delays, self.hertz)) * votes).real
+        phasors = np.minimum(np.abs(self.gain) * self.weight, 10) ** 2 * np.exp(1j * np.angle(self.gain))
+        lined_up = (np.exp(1j * TWO_PI * 1e-3 * np.outer(delays, self.hertz)) * phasors).real
         lowest = self.hertz <= 12 * self.hertz.min()
         return sorted(
             {0.0, delays[lined_up.sum(axis=1).argmax()], delays[lined_up[:, lowest].sum(axis=1).argmax()]}
@@ -136,16 +136,19 @@ class _Problem:
         )
         left = -self.misfit(parameters)
         size = np.hypot(*left.reshape(2, -1))
-        weight = self.weight * (tamed := (1 + (size / max(3, 3 * np.median(size))) ** 2) ** -0.25)
+        weight = self.weight * (robust := (1 + (size / max(3, 3 * np.median(size))) ** 2) ** -0.25)
         s = 1j * np.divide.outer(self.hertz, frequency)
         term = (weight * np.exp(-1j * TWO_PI * 1e-3 * parameters[1] * self.hertz))[:, None] / (
             1 + s * (2 * damping + s)
         )
-        others = np.linalg.qr(self.slopes(parameters) * np.tile(tamed, 2)[:, None])[0]
+        others = np.linalg.qr(self.slopes(parameters) * np.tile(robust, 2)[:, None])[0]
         columns = np.stack([c - others @ (others.T @ c) for c in (_real(term), _real(term * s))])
-        gram, pull = np.einsum("inc,jnc->cij", columns, columns), (left * np.tile(tamed, 2) @ columns).T
-        shares = np.linalg.solve(gram + 1e-9 * np.eye(2), pull[..., None])[..., 0]
-        best = np.argmax((shares * pull).sum(axis=1))
+        gram, projections = (
+            np.einsum("inc,jnc->cij", columns, columns),
+            (left * np.tile(robust, 2) @ columns).T,
+        )
+        shares = np.linalg.solve(gram + 1e-9 * np.eye(2), projections[..., None])[..., 0]
+        best = np.argmax((shares * projections).sum(axis=1))
         return self._with_best_shares(
             np.append(parameters, [np.log(frequency[best]), np.log(damping[best]), 0, 0])
         )
@@ -160,7 +163,7 @@ class _Problem:
         """Take out the terms that later ones have made needless."""
         for first in range(len(parameters) - 4, 0, -4):
             fewer = self.refined(self._with_best_shares(np.delete(parameters, slice(first, first + 4))))
-            if self.cost(fewer) < self.cost(parameters) + _PRICE:
+            if self.cost(fewer) < self.cost(parameters) + _SIGNIFICANT:
                 parameters = fewer
         return parameters
 
@@ -179,12 +182,10 @@ class _Problem:
         widths = np.array([-16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16])
         near = [term.frequency * (1 + widths * term.damping) for term in terms if term.damping < 0.1]
         hertz = np.unique(np.clip(np.concatenate([[0], np.geomspace(10, band, 24), *near]), 0, band).round(1))
-        # Doubled, for the terms that were too faint to pay their price.
+        # Doubled, for the terms that were too faint to be kept.
         errors = 2 * np.linalg.norm(_evaluate(parameters, hertz)[1] @ root, axis=1)
-        doubts = tuple(
-            (float(f), float(f"{error / abs(gain):.2g}")) for f, error in zip(hertz, errors, strict=True)
-        )
-        response = Response(tuple(terms), band=band, doubts=doubts)
+        rounded = [float(f"{error / abs(gain):.2g}") for error in errors]
+        response = Response(tuple(terms), band=band, doubts=tuple(zip(hertz.tolist(), rounded, strict=True)))
         return Model(
             float(gain), float(errors[0]), parameters[1] / 1e3, float(np.linalg.norm(root[1])) / 1e3, response
         )

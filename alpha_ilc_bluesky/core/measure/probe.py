@@ -10,7 +10,7 @@ from ...values import TWO_PI, Array, Complex
 from ..drive import Actuator, Waveforms, enhanced_waveforms, table_angles
 from ..result import RESULT_ANGLES
 from .gauge import Measurement
-from .modal import Lines
+from .modal import MeasuredGains
 from .space import Space
 
 _INDEPENDENT = 10  # values that slow motion takes in a trial
@@ -47,7 +47,7 @@ class Pair(NamedTuple):
     plus: Measurement
     minus: Measurement
 
-    def lines(self, space: Space, h0: float) -> Lines:
+    def gains(self, space: Space, h0: float) -> MeasuredGains:
         """Return the gain at each of the probe's harmonics, as a multiple of ``h0``."""
         orders = self.probe.orders.astype(int)
         harmonics, variance = [], np.zeros(len(orders))
@@ -63,7 +63,7 @@ class Pair(NamedTuple):
         asked = 2 * h0 * self.probe.volts
         gain = (harmonics[1] - harmonics[0]) / asked
         forward = self.probe.frequency > 0
-        return Lines(
+        return MeasuredGains(
             orders * abs(self.probe.frequency),
             gain if forward else gain.conj(),
             np.sqrt(variance) / np.abs(asked),

@@ -97,19 +97,26 @@ class Space:
 
     def with_harmonics(self, coefficients: Array, harmonics: Complex) -> Array:
         """Return the coordinates of a function once its harmonics are these, as far as the basis can go."""
-        return self.plus_harmonics(coefficients, harmonics - times_real(self.to_harmonics, coefficients))
+        return self.plus_harmonics(
+            coefficients, harmonics - complex_times_real(self.to_harmonics, coefficients)
+        )
 
     def plus_harmonics(self, coefficients: Array, change: Complex) -> Array:
         """Return the same once its harmonics have changed by this much."""
-        return coefficients + real_product(self.from_harmonics, change) if change.any() else coefficients
+        return (
+            coefficients + real_part_of_product(self.from_harmonics, change) if change.any() else coefficients
+        )
 
 
-def times_real(matrix: Complex, real: Array) -> Complex:
-    """Return ``matrix @ real`` in real arithmetic. Even a small complex one wakes BLAS's threads."""
+def complex_times_real(matrix: Complex, real: Array) -> Complex:
+    """Return ``matrix @ real``, worked out in real arithmetic.
+
+    BLAS starts its threads for even a small complex product, which takes longer than the product itself.
+    """
     return (real.T @ np.ascontiguousarray(matrix.T).view(float)).view(complex).T
 
 
-def real_product(matrix: Complex, values: Complex) -> Array:
+def real_part_of_product(matrix: Complex, values: Complex) -> Array:
     """Return the real part of ``matrix @ values``, also in real arithmetic."""
     return np.ascontiguousarray(matrix).view(float) @ np.conj(values, dtype=complex).view(float)
 

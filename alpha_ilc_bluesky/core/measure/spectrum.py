@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 from ...values import TWO_PI, Array, Complex, Mask, frozen
 from ..drive import Response, frequency_along
 from .fit import Fit
-from .space import ORDERS, Space, times_real
+from .space import ORDERS, Space, complex_times_real
 from .vibration import STEPS, Background, find_vibration
 
 _BINS = 1024  # a step
@@ -71,7 +71,7 @@ def spectrum(
 
     What repeats from step to step falls on the harmonics. What lies between them does not repeat, so two
     steps or more show how much vibration each harmonic has caught. No noise is taken as below ``finest``.
-    At a constant frequency, and given a ``background``, the lines of that vibration are taken out.
+    At a constant frequency, and given a ``background``, that vibration is taken out.
     """
     turns = np.abs(alpha - alpha[0]) / TWO_PI
     steps = max(int(turns.max() + 0.1), 1)
@@ -81,7 +81,7 @@ def spectrum(
         bins = np.rint(alpha[whole] * (_BINS / TWO_PI)).astype(int) % (steps * _BINS)
         left = np.fft.rfft(np.bincount(bins, fit.left[whole], steps * _BINS)) * (2 / count)
 
-    values, resolved = times_real(space.to_harmonics, fit.coefficients), 0.45 * count / steps > ORDERS
+    values, resolved = complex_times_real(space.to_harmonics, fit.coefficients), 0.45 * count / steps > ORDERS
     if complete:
         resolved = np.count_nonzero(np.isfinite(fit.variance)) > 2 * ORDERS
     else:
@@ -98,9 +98,9 @@ def spectrum(
     least = white**2 * np.maximum(fit.harmonic_variance, 4 / count * (ORDERS > 0))
     known = None
     if background and ramp[0] == ramp[1] and steps in STEPS:
-        lines = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], background)
-        values, caught = values - lines.caught, caught * ~lines.covered + lines.variance
-        known = lines.background
+        vibration = find_vibration(alpha[whole], fit.left[whole], steps, white, ramp[0], background)
+        values, caught = values - vibration.caught, caught * ~vibration.covered + vibration.variance
+        known = vibration.background
     return Spectrum(values, np.where(resolved, least + caught, np.inf), least, white, steps, known)
 
 

@@ -1,9 +1,9 @@
 """Take room vibration out of a capture's harmonics.
 
-A line of vibration close to a harmonic of the step looks much like ripple. But it slips in phase from step to
+A tone of vibration close to a harmonic of the step looks much like ripple. But it slips in phase from step to
 step, which no ripple does. What slips gives the vibration spectrum, and with that spectrum, generalised least
 squares gives the vibration's likeliest share of each harmonic. The spectrum is kept from trial to trial,
-because a line that falls right on a harmonic at one speed is plain to see at most others.
+because a tone that falls right on a harmonic at one speed is plain to see at most others.
 """
 
 from functools import lru_cache
@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy.linalg import orth
 
 from ...values import TWO_PI, Array, Complex, Mask
-from .space import ORDERS, times_real
+from .space import ORDERS, complex_times_real
 
-#: Fewer steps cannot tell several lines apart, and with more they hardly reach the harmonics.
+#: Fewer steps cannot tell several tones apart, and with more they hardly reach the harmonics.
 STEPS = range(4, 13)
 #: Floor vibration reaches this many Hz. Resonances are looked for above it.
 VIBRATION_BAND = 145.0
@@ -36,7 +36,7 @@ _GUESS = 1e-3
 class Background(NamedTuple):
     """The vibration spectrum, as fading sums over trials for each band.
 
-    Their quotient is the power there, in m². Lines are taken to be a band wide, so a pure tone shows with
+    Their quotient is the power there, in m². Each tone is taken to be a band wide, so a pure one shows with
     little over half of its mean square.
     """
 
@@ -60,7 +60,7 @@ class Vibration(NamedTuple):
     background: Background  # with this capture in it
 
 
-class _Grid(NamedTuple):
+class _Cells(NamedTuple):
     """What depends only on the number of steps.
 
     Reversing time changes neither the covariance nor the set of possible ripples. So the even and the odd
@@ -77,7 +77,7 @@ def find_vibration(
     alpha: Array, left: Array, steps: int, noise: float, frequency: float, background: Background
 ) -> Vibration:
     """Find the vibration in what a fit has ``left`` of the samples, whose white ``noise`` is known."""
-    size, (repeating, harmonics, near, far) = steps * _CELLS, _grid(steps)
+    size, (repeating, harmonics, near, far) = steps * _CELLS, _cells(steps)
     cell = np.minimum(np.abs(alpha - alpha[0]) / TWO_PI * _CELLS, size - 1).astype(int)
     counts = np.bincount(cell, minlength=size)
     parts = _even_and_odd(np.bincount(cell, left, size) / np.maximum(counts, 1))
@@ -86,7 +86,7 @@ def find_vibration(
     kernels = _kernels(steps, abs(frequency))
     guess = max(np.sum(signal**2) / (size - _CELLS - 1) - white, _GUESS * white) / len(_HERTZ)
 
-    # MacKay's iteration for the likeliest spectrum. It gathers the power into the few lines that there are.
+    # MacKay's iteration for the likeliest spectrum. It gathers the power into the few tones that there are.
     past = background = Background(_MEMORY * background.found, _MEMORY * background.seen)
     for _ in range(_ROUNDS if past.seen.any() else _FIRST_ROUNDS):
         power = background.power(guess)
@@ -103,9 +103,11 @@ def find_vibration(
 
     caught, variance, count = np.zeros(len(ORDERS), complex), np.zeros(len(ORDERS)), len(harmonics[0])
     for part, rows in enumerate(harmonics):
-        share = times_real(rows, covariance[part])
+        share = complex_times_real(rows, covariance[part])
         caught[:count] += share @ weights[part]
-        variance[:count] += np.sum((rows - times_real(share, inverse[part])) * share.conj(), axis=1).real
+        variance[:count] += np.sum(
+            (rows - complex_times_real(share, inverse[part])) * share.conj(), axis=1
+        ).real
     if frequency < 0:  # the cells run in time, against the angle
         caught = caught.conj() * np.where(ORDERS, 1, -1)
     covered = (count > ORDERS) & (abs(frequency) * ORDERS < VIBRATION_BAND)
@@ -136,7 +138,7 @@ def _kernels(steps: int, frequency: float) -> Array:
 
 
 @lru_cache(maxsize=len(STEPS))
-def _grid(steps: int) -> _Grid:
+def _cells(steps: int) -> _Cells:
     index = np.arange(steps * _CELLS)
     time = (index + 0.5) / _CELLS
     repeating = [orth(part.T) for part in _even_and_odd(np.vstack([np.tile(np.eye(_CELLS), steps), time]))]
@@ -147,4 +149,4 @@ def _grid(steps: int) -> _Grid:
     harmonics[0] = tilt
     half = index[: len(index) // 2]
     near, far = np.abs(np.subtract.outer(half, half)), index[-1] - np.add.outer(half, half)
-    return _Grid(repeating, _even_and_odd(harmonics), near, far)
+    return _Cells(repeating, _even_and_odd(harmonics), near, far)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from ..core.lines import straight_line, without_spikes
+from ..core.measure import quantisation_noise
 from ..values import Array, frozen
 from .record import Record
 from .trial import EMPTY, RawCapture, padded
@@ -113,6 +114,7 @@ class FlyLine:
         error = position - line.wanted(time)
         # Third differences leave little of any ripple, and √20 times the noise.
         noise = 1.4826 * np.median(np.abs(np.diff(ripple, 3))) / math.sqrt(20)
+        noise = max(noise, quantisation_noise(position))
         line = replace(line, ripple=float(ripple.std()), speed=speed, noise=float(min(noise, ripple.std())))
         return replace(line, position_error=math.sqrt(np.mean(error**2)), offset=float(error.mean()))
 

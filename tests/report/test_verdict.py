@@ -7,9 +7,10 @@ from rigs import ACTUATOR
 
 from alpha_ilc_bluesky.callbacks import LiveTrials
 from alpha_ilc_bluesky.core import AdaptiveILC, AlphaILC, DriveLimits, Response, Weights, standard_waveforms
-from alpha_ilc_bluesky.devices import simulated_rig
+from alpha_ilc_bluesky.devices import PiezoStepperMotor, simulated_rig
 from alpha_ilc_bluesky.plans import (
     commission,
+    fly_scan,
     identify_actuator,
     learn_waveforms,
     verify_stage,
@@ -182,3 +183,18 @@ def test_an_identified_stage_is_not_told_to_run_the_identification(learned):
 def test_the_noise_is_never_above_the_ripple_that_includes_it(learned):
     verdicts = [judge(learned([30] * 6, learner=AdaptiveILC(ACTUATOR), seed=seed)) for seed in range(4)]
     assert all(0.85e-9 < verdict.noise <= verdict.after for verdict in verdicts)
+
+
+@pytest.mark.parametrize(("quantum", "frequency"), [(5e-9, 5), (5e-9, 30), (2e-8, 20)])
+def test_an_encoder_that_counts_less_often_than_it_is_sampled_has_its_rounding_as_noise(
+    ran, quantum, frequency
+):
+    rig, learner = simulated_rig(quantum=quantum, noise=0, sample_rate=5e4), AdaptiveILC(ACTUATOR)
+    verdict = judge(ran(learn_waveforms(*rig, [-frequency] + [frequency] * 8, learner)))
+    assert verdict.limit == "sensor noise"
+    assert verdict.noise == pytest.approx(quantum / np.sqrt(12), rel=0.25)
+
+    speed = frequency * ACTUATOR.step_length
+    motor = PiezoStepperMotor(*rig, learner, name="x", velocity=speed)
+    (line,) = ran(fly_scan([], motor, motor.position + 2e-6, motor.position + 8e-6, speed)).lines
+    assert line.noise == pytest.approx(quantum / np.sqrt(12), rel=0.05)

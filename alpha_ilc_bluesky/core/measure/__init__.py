@@ -10,7 +10,7 @@ from .basis import (
     TabulatedBasis,
     storable,
 )
-from .capture import check_travel
+from .capture import check_travel, quantisation_noise
 from .coordinates import Coordinates
 from .fit import Fit
 from .gauge import Gauge, Measurement, sampled_error

@@ -108,6 +108,7 @@ def clean(
                 f"the position jumps by {jumps[worst]:.3g} m at angle {alpha[worst] % TWO_PI:.2f} rad, "
                 "like an interferometer that lost a fringe (if the mover really does, set Actuator.max_jump)"
             )
+    noise = max(noise, quantisation_noise(position))
     return CheckedCapture(
         alpha, actuator.sensor_sign * (position - position[0]), noise, "; ".join(dropped), ramp
     )
@@ -136,6 +137,16 @@ def check_travel(measured: float, wanted: float, tolerance: float) -> None:
         f"a step measured {measured:.3g} m where {wanted:.3g} m was wanted, {ratio:.3g} times as far: "
         + ", and ".join(causes)
     )
+
+
+def quantisation_noise(position: Array) -> float:
+    """Return the RMS rounding error of a reading that mostly repeats, as an encoder's does in a slow walk.
+
+    Differences between samples miss that error, since most are zero. For any other reading, return 0.
+    """
+    repeats = position[1:][position[1:] == position[:-1]]
+    counts = np.diff(np.unique(repeats))
+    return _middle(counts) / math.sqrt(12) if counts.size and 2 * len(repeats) > len(position) else 0.0
 
 
 def _before_tail(good: Mask) -> Mask:

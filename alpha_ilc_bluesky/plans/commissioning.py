@@ -24,9 +24,9 @@ from .verify import verify_specs
 
 # Two steps a trial measure the step length much better than one, and long moves add its error up.
 _STEPS = 2
-# Long trials tell vibration from ripple, and average rough handovers. They last this many seconds, up to this
-# many steps, if there is room.
-_AVERAGED, _MOST_STEPS = 0.4, 8
+# Long trials tell vibration from ripple, and average rough handovers. They have this many steps, if those
+# fit in the travel and in this many seconds.
+_MOST_STEPS, _MOST_SECONDS = 8, 2.0
 _REPEATS = 4
 _IDENTIFICATIONS = 3  # at most
 # Probing at this share of the highest speed, or at this many Hz, covers the harmonics that are learned.
@@ -157,7 +157,7 @@ def learn_and_verify(
         travel = min(here, far), max(here, far)
 
     learning = Trials("learn_waveforms", driver, sensor, gauge_of(learner), None, retries, timeout, travel)
-    specs = yield from _specs(learning, learned, _AVERAGED, actuator, travel)
+    specs = yield from _specs(learning, learned, _MOST_SECONDS, actuator, travel)
     yield from learning.check(specs)
     longest = max(spec.length for spec in specs)
     margin = min(

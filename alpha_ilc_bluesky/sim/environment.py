@@ -10,13 +10,13 @@ from .model import StepperModel
 
 _BAND = 10.0, 140.0
 _LINES = 4
-_TONES = 3  # in each line: they beat, so that its size and phase wander
+_TONES = 3  # in each peak: they beat, so that its size and phase wander
 _LINE_WIDTH = 0.6
 _HUM_HARMONICS = np.array([1.0, 3.0, 5.0])
 
 
 class Environment:
-    """One seed's vibration lines, and the phases of its hum and cyclic error."""
+    """One seed's peaks of vibration, and the phases of its hum and cyclic error."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         centres = rng.uniform(_BAND[0] + _LINE_WIDTH, _BAND[1] - _LINE_WIDTH, (_LINES, 1))

@@ -75,7 +75,7 @@ class StepperModel:
     amplifier, sensor_filter
         Bandwidths in Hz of a first-order lag before the stage, and of one in the sensor. 0 is no lag.
     vibration
-        RMS in m of four narrow lines between 10 and 140 Hz, by which the floor moves the stage.
+        RMS in m of four narrow peaks between 10 and 140 Hz, by which the floor moves the stage.
     pause
         The time in s between two walks, and between two readings at rest, unless the rig runs in real time.
     hum, mains

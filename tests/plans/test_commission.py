@@ -167,6 +167,13 @@ def test_a_vibrating_room_is_no_bar_to_commissioning(RE):
     assert ripple(driver.stepper, learner, 30) < 10e-9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_slow_trials_have_enough_steps_to_tell_vibration_from_ripple(RE, seed):
+    driver, sensor = simulated_rig("ideal", seed=seed, vibration=5e-9, sample_rate=4e3, plays_samples=False)
+    learner = RE(commission(driver, sensor, ACTUATOR, frequencies=[5], iterations=4)).plan_result
+    assert ripple(driver.stepper, learner, 5) < 5e-9 / 3
+
+
 def test_vibration_that_hides_the_probe_is_named(RE):
     for seed in range(2):
         with pytest.raises(ValueError, match="vibration does not repeat"):

@@ -173,13 +173,12 @@ def walks_to_zero(axis: Axis, actuator: Actuator, tables: Waveforms, frequency: 
     on_tables = not loaded or (not loaded.needs_samples and matches(loaded.waveforms.at(0), first))
     if not axis.angle() and on_tables:
         return []
-    angle, outputs, last = axis.played.at_rest()
+    (angle, outputs, last), limits = axis.played.at_rest(), axis.driver.drive_limits
     parts = list(unshifting(actuator, tables, shift_to_meet(tables, angle, outputs), angle, frequency))
-    if any(violation(axis.driver.drive_limits, part.waveforms, frequency) for part in parts):
-        if loaded and loaded.needs_samples:  # a line has left the shears off these very tables
-            parts = [within_range(axis.driver.drive_limits, part) for part in parts]
-        elif not angle:
-            return []  # another actuator's tables, too far off to meet; at angle 0 both clamps hold
-        elif last and matches(last.waveforms.at(0), first):
+    if any(violation(limits, part.waveforms, frequency) for part in parts):
+        if angle and last and matches(last.waveforms.at(0), first):
             return to_zero(last.waveforms, angle, np.copysign(min(map(abs, last.ramp)), frequency))
+        parts = [within_range(limits, part) for part in parts]
+        if not angle and any(violation(limits, part.waveforms, frequency) for part in parts):
+            return []  # the slew limit allows no such walk, so the outputs step while both clamps hold
     return parts + to_zero(tables, wrap(parts[-1].end) if parts else angle, frequency)

@@ -219,3 +219,9 @@ def test_a_bad_request_is_refused_before_anything_moves(RE, options, message):
     with pytest.raises(ValueError, match=message):
         RE(commission(driver, sensor, ACTUATOR, **options))
     assert driver.stepper.walks == 0
+
+
+def test_tables_for_a_much_lower_gain_are_taken_up_without_a_step_in_the_outputs(RE):
+    driver, sensor = simulated_rig("ideal", gain=0.58, plays_samples=False)  # they nearly fill the ±150 V
+    RE(commission(driver, sensor, ACTUATOR, frequencies=[30], iterations=1))
+    assert driver.stepper.largest_jump < 1e-6

@@ -128,6 +128,17 @@ def test_the_model_makes_up_a_turn_and_earlier_lines_do_so_without_it(length):
     assert max(stage.stepper.largest_jump, blind.stepper.largest_jump) < 1e-9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_long_lines_converge_although_correcting_their_ripple_changes_the_step_length(seed):
+    stepper = SimulatedStepper("walker", seed, mass=None)
+    start = stepper.read()
+    stepper.walk(Walk(tables(AdaptiveILC(ACTUATOR), 20), 20, 20))
+    h0 = ACTUATOR.h0 * (stepper.read() - start) / (20 * STEP)
+    stage = Stage(stepper, AdaptiveILC(replace(ACTUATOR, h0=h0, response=Response())))  # with all its ripple
+    stage.move(2 * STEP, modelled=False)
+    assert stage.snake(30 * STEP, 1.5, 20)[16:].max() < 40
+
+
 def test_many_short_lines_do_not_drive_the_shears_apart():
     stage = walker()
     stage.move(0.8e-6)  # so that the lines cross a handover

@@ -40,8 +40,10 @@ _GROWTH, _QUIET = 2.5, 1e-3
 _LOWEST_TONE, _TONE_WIDTH = 1 / 8, 1 / 5
 # A correction is at most this share of the line's length, plus this many steps.
 _MOST_SHARE, _MOST_STEPS = 0.3, 0.25
-# A line that starts this many rad from the last has its handovers elsewhere, and keeps only the trend.
+# A line that starts this many rad from the last has its handovers elsewhere, and keeps only the steady part.
 _SAME_ANGLE = 0.6
+# In a line of this many steps, what repeats is told from the turn. It is averaged at so many phases a step.
+_FEWEST_REPEATS, _PHASES = 8, 128
 
 
 class _Conditions(NamedTuple):
@@ -70,6 +72,20 @@ class _Correction:
 
     def at(self, times: Array) -> Array:
         return np.interp(times, self.times, self.correction)
+
+    def steady_part(self, angle: float) -> Array:
+        """Return the trend, and the part that repeats each step as it falls in a line from another angle.
+
+        Through hysteresis the repeating part changes the step length, so the trend holds only beside it.
+        """
+        trend, steps = _straight(self.times, self.correction), self.times * self.path.frequency
+        if np.ptp(steps) < _FEWEST_REPEATS:
+            return trend
+        phase = np.rint(steps * _PHASES).astype(int) % _PHASES
+        counts = np.maximum(np.bincount(phase, minlength=_PHASES), 1)
+        repeating = np.bincount(phase, self.correction - trend, _PHASES) / counts
+        moved = steps + (angle - self.angle) / TWO_PI
+        return trend + np.interp(moved, np.arange(_PHASES) / _PHASES, repeating, period=1)
 
     def weigh(self, error: float) -> float:
         """Return the gain for a line with this RMS error; 0 for an outlier."""
@@ -174,8 +190,8 @@ class LineCorrector:
         ):
             shifted = abs(math.remainder(angle - last.angle, TWO_PI)) > _SAME_ANGLE
             if shifted or abs(path.start - last.path.start) > _SAME_ANGLE * path.actuator.slope:
-                straight = _straight(last.times, last.correction) if conditions.tables else 0 * last.times
-                learned = replace(learned, bandwidth=last.bandwidth, times=last.times, correction=straight)
+                kept = last.steady_part(angle) if conditions.tables else 0 * last.times
+                learned = replace(learned, bandwidth=last.bandwidth, times=last.times, correction=kept)
             else:
                 learned = replace(last, angle=angle)
         self._learned[path.velocity > 0] = learned

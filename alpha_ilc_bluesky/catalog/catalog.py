@@ -62,7 +62,7 @@ class Catalog:
         self._backlog.wait()
         with explained(f"Cannot open the catalog at {self.location}"):
             client = self._store.connect(for_user=True)
-        store_for_reading(self)
+        store_for_reading(self)  # takes in any runs that still wait in the journal
         hooks = client.context.http_client.event_hooks["request"]
         if self._backlog.wait not in hooks:
             hooks.append(self._backlog.wait)

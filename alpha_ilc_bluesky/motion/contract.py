@@ -68,7 +68,7 @@ class PositionSensor(Readable, Protocol):
         """Disarm."""
 
 
-# Optional members, each with what stands for it on a device that lacks it. docs/hardware.md lists them all.
+# These read an optional member, or give its default. docs/hardware.md lists all the optional members.
 
 
 def plays_samples(driver: PiezoDriver) -> bool:

@@ -195,12 +195,10 @@ class Monitor:
         period = self.readback.period
         if walk.duration > longest_walk(self._driver):
             period += 0.5  # the driver rests between bursts
-        free = (self._reckoning.limits[step > 0] - self.position) / step + (
-            _LINE_OVERSHOOT if exact else _OVERSHOOT
-        )
-        if (
-            not exact and net_steps(walk) <= TEST_STEPS + 0.02
-        ):  # it was admitted although it may reach the limit
+        overshoot = _LINE_OVERSHOOT if exact else _OVERSHOOT
+        free = (self._reckoning.limits[step > 0] - self.position) / step + overshoot
+        if not exact and net_steps(walk) <= TEST_STEPS + 0.02:
+            # A walk this short was admitted although it may reach the limit.
             free = max(free, gain[1] * net_steps(walk) + SLACK)
         running.check = FollowingError(
             walk,

@@ -190,10 +190,9 @@ class DeadReckoning:
 
     def _rest_after(self, walked: Walked, reading: Reading) -> _RestingPosition:
         _, up, down = self._rests[-1]
-        steps = walked.steps
-        return _RestingPosition(
-            reading.position, *((up + steps, down) if walked.step > 0 else (up, down + steps))
-        )
+        if walked.step > 0:
+            return _RestingPosition(reading.position, up + walked.steps, down)
+        return _RestingPosition(reading.position, up, down + walked.steps)
 
     def _unchanged_for(self, walked: Walked, reading: Reading) -> float:
         check = walked.check

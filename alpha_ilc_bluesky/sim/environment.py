@@ -9,9 +9,9 @@ from .faults import FRINGE
 from .model import StepperModel
 
 _BAND = 10.0, 140.0
-_LINES = 4
+_PEAKS = 4
 _TONES = 3  # in each peak: they beat, so that its size and phase wander
-_LINE_WIDTH = 0.6
+_PEAK_WIDTH = 0.6
 _HUM_HARMONICS = np.array([1.0, 3.0, 5.0])
 
 
@@ -19,10 +19,10 @@ class Environment:
     """One seed's peaks of vibration, and the phases of its hum and cyclic error."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        centres = rng.uniform(_BAND[0] + _LINE_WIDTH, _BAND[1] - _LINE_WIDTH, (_LINES, 1))
-        self._hertz = (centres + _LINE_WIDTH * rng.uniform(-0.5, 0.5, (_LINES, _TONES))).ravel()
-        self._sizes = (rng.uniform(0.3, 1, (_LINES, 1)) * [1.0, 0.4, 0.4]).ravel()
-        self._phases = rng.uniform(0, TWO_PI, _LINES * _TONES)
+        centres = rng.uniform(_BAND[0] + _PEAK_WIDTH, _BAND[1] - _PEAK_WIDTH, (_PEAKS, 1))
+        self._hertz = (centres + _PEAK_WIDTH * rng.uniform(-0.5, 0.5, (_PEAKS, _TONES))).ravel()
+        self._sizes = (rng.uniform(0.3, 1, (_PEAKS, 1)) * [1.0, 0.4, 0.4]).ravel()
+        self._phases = rng.uniform(0, TWO_PI, _PEAKS * _TONES)
         self._hum_phases = rng.uniform(0, TWO_PI, len(_HUM_HARMONICS))
         self._cyclic_phase = rng.uniform(0, TWO_PI)
 

@@ -253,11 +253,8 @@ class Learner(ABC):
         return self._input_of(theta)._replace(constrained=True)
 
     def _input_of(self, theta: Array) -> Input:
-        return Input(
-            theta,
-            complex_times_real(self._space.to_harmonics, theta),
-            tables_of(theta, self._actuator, self._space),
-        )
+        harmonics = complex_times_real(self._space.to_harmonics, theta)
+        return Input(theta, harmonics, tables_of(theta, self._actuator, self._space))
 
     def _warn_if_unseen(self, frequency: Frequency) -> None:  # noqa: B027 (most laws have nothing to say)
         """Warn if the correction for this frequency is a guess."""

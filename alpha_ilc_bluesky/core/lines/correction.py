@@ -40,10 +40,11 @@ _GROWTH, _QUIET = 2.5, 1e-3
 _LOWEST_TONE, _TONE_WIDTH = 1 / 8, 1 / 5
 # A correction is at most this share of the line's length, plus this many steps.
 _MOST_SHARE, _MOST_STEPS = 0.3, 0.25
-# A line that starts this many rad from the last has its handovers elsewhere, and keeps only the steady part.
+# A line that starts this many rad from the last has its handovers elsewhere. See `trend_and_ripple`.
 _SAME_ANGLE = 0.6
-# In a line of this many steps, what repeats is told from the turn. It is averaged at so many phases a step.
-_FEWEST_REPEATS, _PHASES = 8, 128
+# With fewer steps than this, the mean over a line's steps would hold too much of the error after the turn.
+_FEWEST_REPEATS = 8
+_PHASES = 128  # points in a step at which that mean is taken
 
 
 class _Conditions(NamedTuple):
@@ -73,10 +74,11 @@ class _Correction:
     def at(self, times: Array) -> Array:
         return np.interp(times, self.times, self.correction)
 
-    def steady_part(self, angle: float) -> Array:
-        """Return the trend, and the part that repeats each step as it falls in a line from another angle.
+    def trend_and_ripple(self, angle: float) -> Array:
+        """Return the correction's straight line and its periodic part, for a line that starts at ``angle``.
 
-        Through hysteresis the repeating part changes the step length, so the trend holds only beside it.
+        Because of hysteresis, correcting the ripple changes the step length, and the straight line makes up
+        for that. Keeping only the straight line would therefore give the next line the wrong speed.
         """
         trend, steps = _straight(self.times, self.correction), self.times * self.path.frequency
         if np.ptp(steps) < _FEWEST_REPEATS:
@@ -190,7 +192,7 @@ class LineCorrector:
         ):
             shifted = abs(math.remainder(angle - last.angle, TWO_PI)) > _SAME_ANGLE
             if shifted or abs(path.start - last.path.start) > _SAME_ANGLE * path.actuator.slope:
-                kept = last.steady_part(angle) if conditions.tables else 0 * last.times
+                kept = last.trend_and_ripple(angle) if conditions.tables else 0 * last.times
                 learned = replace(learned, bandwidth=last.bandwidth, times=last.times, correction=kept)
             else:
                 learned = replace(last, angle=angle)

@@ -145,8 +145,8 @@ def quantisation_noise(position: Array) -> float:
     Differences between samples miss that error, since most are zero. For any other reading, return 0.
     """
     repeats = position[1:][position[1:] == position[:-1]]
-    counts = np.diff(np.unique(repeats))
-    return _middle(counts) / math.sqrt(12) if counts.size and 2 * len(repeats) > len(position) else 0.0
+    quanta = np.diff(np.unique(repeats))
+    return _middle(quanta) / math.sqrt(12) if quanta.size and 2 * len(repeats) > len(position) else 0.0
 
 
 def _before_tail(good: Mask) -> Mask:

@@ -143,10 +143,8 @@ class _Problem:
         )
         others = np.linalg.qr(self.slopes(parameters) * np.tile(robust, 2)[:, None])[0]
         columns = np.stack([c - others @ (others.T @ c) for c in (_real(term), _real(term * s))])
-        gram, projections = (
-            np.einsum("inc,jnc->cij", columns, columns),
-            (left * np.tile(robust, 2) @ columns).T,
-        )
+        gram = np.einsum("inc,jnc->cij", columns, columns)
+        projections = (left * np.tile(robust, 2) @ columns).T
         shares = np.linalg.solve(gram + 1e-9 * np.eye(2), projections[..., None])[..., 0]
         best = np.argmax((shares * projections).sum(axis=1))
         return self._with_best_shares(

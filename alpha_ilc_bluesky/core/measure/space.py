@@ -97,15 +97,14 @@ class Space:
 
     def with_harmonics(self, coefficients: Array, harmonics: Complex) -> Array:
         """Return the coordinates of a function once its harmonics are these, as far as the basis can go."""
-        return self.plus_harmonics(
-            coefficients, harmonics - complex_times_real(self.to_harmonics, coefficients)
-        )
+        present = complex_times_real(self.to_harmonics, coefficients)
+        return self.plus_harmonics(coefficients, harmonics - present)
 
     def plus_harmonics(self, coefficients: Array, change: Complex) -> Array:
         """Return the same once its harmonics have changed by this much."""
-        return (
-            coefficients + real_part_of_product(self.from_harmonics, change) if change.any() else coefficients
-        )
+        if not change.any():
+            return coefficients
+        return coefficients + real_part_of_product(self.from_harmonics, change)
 
 
 def complex_times_real(matrix: Complex, real: Array) -> Complex:

@@ -60,7 +60,7 @@ class Vibration(NamedTuple):
     background: Background  # with this capture in it
 
 
-class _Cells(NamedTuple):
+class _CellMatrices(NamedTuple):
     """What depends only on the number of steps.
 
     Reversing time changes neither the covariance nor the set of possible ripples. So the even and the odd
@@ -77,7 +77,7 @@ def find_vibration(
     alpha: Array, left: Array, steps: int, noise: float, frequency: float, background: Background
 ) -> Vibration:
     """Find the vibration in what a fit has ``left`` of the samples, whose white ``noise`` is known."""
-    size, (repeating, harmonics, near, far) = steps * _CELLS, _cells(steps)
+    size, (repeating, harmonics, near, far) = steps * _CELLS, _matrices(steps)
     cell = np.minimum(np.abs(alpha - alpha[0]) / TWO_PI * _CELLS, size - 1).astype(int)
     counts = np.bincount(cell, minlength=size)
     parts = _even_and_odd(np.bincount(cell, left, size) / np.maximum(counts, 1))
@@ -138,7 +138,7 @@ def _kernels(steps: int, frequency: float) -> Array:
 
 
 @lru_cache(maxsize=len(STEPS))
-def _cells(steps: int) -> _Cells:
+def _matrices(steps: int) -> _CellMatrices:
     index = np.arange(steps * _CELLS)
     time = (index + 0.5) / _CELLS
     repeating = [orth(part.T) for part in _even_and_odd(np.vstack([np.tile(np.eye(_CELLS), steps), time]))]
@@ -149,4 +149,4 @@ def _cells(steps: int) -> _Cells:
     harmonics[0] = tilt
     half = index[: len(index) // 2]
     near, far = np.abs(np.subtract.outer(half, half)), index[-1] - np.add.outer(half, half)
-    return _Cells(repeating, _even_and_odd(harmonics), near, far)
+    return _CellMatrices(repeating, _even_and_odd(harmonics), near, far)
